@@ -1,0 +1,100 @@
+// The contract between the core and whatever carries messages: Postgres, the log, a WebSocket or memory.
+import type { HeraldError } from "./errors.ts";
+import type { GapReason } from "./events.ts";
+import type { Topic } from "./topics.ts";
+
+/** A message as a driver hands it over, not yet decoded. */
+export interface MessageEntry {
+  type: "message";
+  channel: string;
+  payload: string;
+  processId?: number;
+  cursor?: string;
+  source?: string;
+}
+
+/** A place where messages are missing. */
+export interface GapEntry {
+  type: "gap";
+  reason: GapReason;
+  /** Whose subscribers are told: topics exactly as given to `listen` or `read`. Default: everyone's. */
+  topics?: readonly Topic[];
+  dropped?: number;
+  /** Where the stream goes on. */
+  cursor?: string;
+  source?: string;
+}
+
+export type Entry = MessageEntry | GapEntry;
+
+/** One step of a replay. */
+export interface Page {
+  /** What followed the cursor that was asked for, in order. What is no longer kept is a gap. */
+  readonly entries: readonly Entry[];
+  /** How far this page has looked, which may be past its last entry. The next read starts here. */
+  readonly cursor: string;
+  /** False only if `cursor` is at least where the live stream stood when `read` was called. */
+  readonly more: boolean;
+}
+
+/** Where a connection reports. Calls on the sink of a connection that has ended are ignored. */
+export interface Sink {
+  /** The next entry of the stream. The core keeps the object and adds to it, so never pass one twice. */
+  deliver(entry: Entry): void;
+  /** With cursors: everything up to `cursor` has been delivered. Due before a `listen` resolves. */
+  advance(cursor: string): void;
+  /** `topic` is refused, or no longer allowed. Its waiting listens fail and its subscriptions end. */
+  refuse(topic: Topic, error: HeraldError): void;
+  /** The connection is fine, but a `source` behind it went away or came back. */
+  upstream(up: boolean, source: string, error?: HeraldError): void;
+  /** The connection has ended. */
+  lost(error: unknown): void;
+}
+
+/** One open connection. Calls may overlap, and must take effect in the order in which they were made. */
+export interface Connection {
+  /** Resolves once every later message on each topic will be delivered, or the topic has been refused. */
+  listen(topics: readonly Topic[]): Promise<void>;
+  unlisten(topics: readonly Topic[]): Promise<void>;
+  /** Resolves after a round trip. */
+  ping(): Promise<void>;
+  /** Frees the connection, even a dead one, in bounded time. Called once. */
+  close(): Promise<void>;
+  /** With cursors: about `limit` entries at most, on topics being listened to, after the cursor `after`. */
+  read?(topics: readonly Topic[], after: string, limit: number): Promise<Page>;
+  /** With cursors, optional: a cursor just before the last message that is kept for the channel. */
+  beforeLast?(channel: string): Promise<string | undefined>;
+}
+
+export interface ConnectContext {
+  /** Aborts when the core gives up on this connection, during the attempt or later. */
+  readonly signal: AbortSignal;
+  /** Whether to prove that messages really arrive, for a driver that can be deaf without knowing it. */
+  readonly probe: boolean;
+  /** Reports a fault that does not end the connection. */
+  readonly onError: (error: unknown) => void;
+}
+
+export interface NotifyOptions {
+  /** Sends inside the transaction of this pg client or postgres.js `sql`, so only if that commits. */
+  readonly client?: unknown;
+  /** With `mergeDrivers`: the database to send to. */
+  readonly source?: string;
+}
+
+/** Opens connections. A driver never retries, buffers or counts references: the core does all three. */
+export interface Driver {
+  /** Whether messages carry cursors, and connections have `read`. Default: false. */
+  readonly cursors?: boolean;
+  /** Whether `listen` takes patterns. Default: false. */
+  readonly patterns?: boolean;
+  /** Whether a slow reader can always be served later, which makes `catch-up` the default. Default: false. */
+  readonly durable?: boolean;
+  /** The longest name. Default: 255. */
+  readonly maxChannelBytes?: number;
+  connect(sink: Sink, context: ConnectContext): Promise<Connection>;
+  /** Sends one message. Calls keep their order. Without it, `notify` fails with `UNSUPPORTED`. */
+  notify?(channel: string, payload: string, options: NotifyOptions): Promise<void>;
+  /** Frees what the driver opened for sending. A later call may open it again. */
+  close?(): Promise<void>;
+}

@@ -1,0 +1,49 @@
+// Waiting: backoff, pauses and deadlines.
+
+/** The longest delay that a timer takes. A longer one would fire at once. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+export type Timer = ReturnType<typeof setTimeout>;
+
+/** `setTimeout` that also takes `Infinity`. */
+export const after = (ms: number, run: () => void): Timer => setTimeout(run, Math.min(ms, MAX_TIMER_MS));
+
+/** The pause before retry number `failures`, from 1: it doubles up to the cap, and is jittered from the first. */
+export const backoffMs = (failures: number, minMs: number, maxMs: number): number =>
+  Math.min(maxMs, minMs * 2 ** Math.min(failures - 1, 40)) * (0.5 + Math.random() / 2);
+
+/** Resolves after `ms`, or as soon as `signal` aborts. Never rejects. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", end);
+      resolve();
+    };
+    const timer = after(ms, end);
+    signal?.addEventListener("abort", end);
+    if (signal?.aborted) end();
+  });
+}
+
+/** Settles as `work` does, or rejects with the reason of `signal` if that aborts first. */
+export function abortable<Result>(work: Promise<Result>, signal: AbortSignal): Promise<Result> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason);
+    signal.addEventListener("abort", abort);
+    if (signal.aborted) abort();
+    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
+  });
+}
+
+/** Resolves true if `work` settles within `ms`, either way, and false if it does not. */
+export function settlesWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const timer = after(ms, () => resolve(false));
+    const settled = (): void => {
+      clearTimeout(timer);
+      resolve(true);
+    };
+    work.then(settled, settled);
+  });
+}
