@@ -1,0 +1,66 @@
+// The JSON that the Worker serves at `/health` and `/stats`.
+import type { GapReason } from "../core/events.ts";
+
+/** `/health`, for anyone. It answers 200 whenever the Worker runs, and wakes no object. */
+export interface EdgeHealth {
+  readonly ok: true;
+  readonly service: "pgherald";
+  readonly protocol: number;
+}
+
+export interface HubStats {
+  /** What feeds the Hub, or fed it last. */
+  readonly source: "bridge" | "direct";
+  /** Whether that source is attached and listening to Postgres. In direct mode: only while there is interest. */
+  readonly connected: boolean;
+  readonly durable: boolean;
+  /** Distinct names and patterns that it follows, lingering ones included. */
+  readonly channels: number;
+  readonly cursor?: string | undefined;
+  readonly windowMessages: number;
+  readonly windowBytes: number;
+  /** Totals since its storage was made. `breaks` counts the times that the stream from Postgres broke. */
+  readonly messages: number;
+  readonly breaks: number;
+  /** Since it last woke. */
+  readonly logReads: number;
+}
+
+/** Totals since a Gateway's storage was made. */
+export interface GatewayCounts {
+  connections: number;
+  /** Messages times the sockets that they went to. */
+  deliveries: number;
+  frames: number;
+  /** Deliveries withheld from neglected sockets. */
+  dropped: number;
+  slowCloses: number;
+  refusals: number;
+  /** Times that its link to the Hub was lost. */
+  reconnects: number;
+  gaps: Partial<Record<GapReason, number>>;
+}
+
+export interface GatewayStats extends GatewayCounts {
+  readonly region: string;
+  readonly shard: number;
+  readonly sockets: number;
+  readonly channels: number;
+  readonly subscriptions: number;
+  /** Sent to sockets and not yet taken by the network. */
+  readonly bufferedBytes: number;
+  /** How far its cursor is behind the Hub's, counting only a Gateway that has messages waiting. */
+  readonly lag: number;
+  /** Whether its link to the Hub is open. If not, it is parked and may hibernate. */
+  readonly linked: boolean;
+}
+
+/** `/stats`, with the bridge secret. */
+export interface EdgeStats {
+  readonly hub: HubStats;
+  readonly sockets: number;
+  /** Sockets by region. */
+  readonly regions: Record<string, number>;
+  /** Those that hold sockets. */
+  readonly gateways: GatewayStats[];
+}
