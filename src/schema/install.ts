@@ -1,0 +1,101 @@
+// Adds the schema `herald` to a database, and removes it.
+import { HeraldError, messageOf, toHeraldError } from "../core/errors.ts";
+import type { Query } from "../drivers/sql-driver.ts";
+import { type Target, toSqlDriver } from "../drivers/target.ts";
+import { installScript, SCHEMA_LOCK } from "./script.ts";
+import { installedVersion, refuseNewer, SCHEMA_VERSION } from "./version.ts";
+
+// Whoever waited for the lock must see what its holder committed, whatever the database's default is.
+const READ_COMMITTED = "set transaction isolation level read committed;";
+
+const REFUSE_LOSS = `
+do $$
+declare
+  store regclass;
+  held boolean;
+  dependent text;
+begin
+  for store in
+    select oid from pg_class
+    where relnamespace = to_regnamespace('herald') and relname in ('pending', 'log', 'dead_letters')
+    order by oid
+  loop
+    -- The lock keeps a message from being committed between this look and the drop.
+    execute format('lock table %s', store);
+    execute format('select exists (select from %s)', store) into held;
+    if held then
+      raise exception '% still holds messages. Use --force to drop them.', store
+        using errcode = 'dependent_objects_still_exist';
+    end if;
+  end loop;
+
+  select pg_describe_object(d.classid, d.objid, d.objsubid) into dependent
+  from pg_depend ours
+  join pg_depend d on (d.refclassid, d.refobjid) = (ours.classid, ours.objid)
+  where ours.refclassid = 'pg_namespace'::regclass and ours.refobjid = to_regnamespace('herald')
+    and d.deptype = 'n' and d.classid <> 'pg_trigger'::regclass
+    and (pg_identify_object_as_address(d.classid, d.objid, d.objsubid)).object_names[1] !~ '^herald($|\\.)';
+  if found then
+    raise exception '% depends on it. Drop that first, or use --force to drop both.', dependent
+      using errcode = 'dependent_objects_still_exist';
+  end if;
+end
+$$;`;
+
+/**
+ * Adds the schema `herald`, or brings it up to date, in one transaction. It is safe to call at every start and
+ * from several processes at once, and needs no superuser.
+ *
+ * Fails with `CONNECTION_FAILED`, with `FORBIDDEN` if the role may not create the schema, and with
+ * `UNSUPPORTED` if the schema is newer than this code or the server cannot take it.
+ */
+export async function install(target?: Target): Promise<void> {
+  await changeSchema(target, "install", async (query, version) => {
+    if (version < SCHEMA_VERSION) await query(`${READ_COMMITTED}\n${installScript()}`);
+  });
+}
+
+/**
+ * Removes the schema and every watch's triggers, and tells whether there was one. Without `force` it fails with
+ * `FORBIDDEN` rather than drop stored messages, dead letters, or objects of the user's that depend on it.
+ */
+export function uninstall(target?: Target, { force = false }: { force?: boolean } = {}): Promise<boolean> {
+  return changeSchema(target, "uninstall", async (query, version) => {
+    if (!version) return false;
+    await query(
+      `${READ_COMMITTED} select ${SCHEMA_LOCK}; ${force ? "" : REFUSE_LOSS} drop schema if exists herald cascade;`,
+    );
+    return true;
+  });
+}
+
+async function changeSchema<Result>(
+  target: Target,
+  verb: string,
+  change: (query: Query, version: number) => Promise<Result>,
+): Promise<Result> {
+  const driver = toSqlDriver(target);
+  const what = `Could not ${verb} the schema herald`;
+  try {
+    const version = await installedVersion(driver.query).catch((error: unknown) => {
+      throw toHeraldError(error, "CONNECTION_FAILED", what);
+    });
+    refuseNewer(version);
+    return await change(driver.query, version).catch((error: unknown) => {
+      throw explain(error, what);
+    });
+  } finally {
+    await driver.close();
+  }
+}
+
+function explain(cause: unknown, what: string): HeraldError {
+  const { code, severity } = cause as { code?: string; severity?: string };
+  if (code === "42501") {
+    const mend =
+      "Use the role that owns the schema or, for a first install, one with CREATE on the database.";
+    return new HeraldError("FORBIDDEN", `${what}: ${messageOf(cause)}. ${mend}`, { cause });
+  }
+  if (code === "2BP01") return toHeraldError(cause, "FORBIDDEN", what);
+  return toHeraldError(cause, severity === "ERROR" ? "UNSUPPORTED" : "CONNECTION_FAILED", what);
+}

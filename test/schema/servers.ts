@@ -1,0 +1,80 @@
+// Runs a suite on each PostgreSQL version at hand, and gives its tests a database with the schema in it.
+import { randomUUID } from "node:crypto";
+import { dirname } from "node:path";
+import pg from "pg";
+import { afterAll, beforeAll, describe, inject, onTestFinished } from "vitest";
+import { installScript } from "../../src/schema/script.ts";
+import { freshDatabase } from "../support/database.ts";
+import { type Cluster, startPostgres } from "../support/postgres.ts";
+import { findProgram } from "../support/programs.ts";
+
+const initdb = findProgram(["initdb"], ["/usr/lib/postgresql/15/bin"]);
+
+/** The folder of the system's PostgreSQL, which also has pg_dump and psql. */
+export const systemBinDir = initdb && dirname(initdb);
+
+export function onEachServer(suite: (clusterUrl: () => string) => void): void {
+  describe("on the embedded PostgreSQL", () => suite(() => inject("postgresUrl")));
+  onSystemServer(suite);
+}
+
+export function onSystemServer(suite: (clusterUrl: () => string) => void): void {
+  describe.skipIf(!systemBinDir)("on the system's PostgreSQL", () => {
+    let cluster: Cluster;
+    beforeAll(async () => {
+      cluster = await startPostgres({ binDir: systemBinDir });
+    });
+    afterAll(() => cluster?.destroy());
+    suite(() => cluster.url);
+  });
+}
+
+/** A new role that can log in to the database at `url`, and has no rights. */
+export async function newRole(db: { url: string; query(text: string): Promise<unknown> }) {
+  const name = `role_${randomUUID().replaceAll("-", "")}`;
+  await db.query(`create role ${name} login password 'secret'`);
+  return { name, url: Object.assign(new URL(db.url), { username: name, password: "secret" }).href };
+}
+
+/** A listening session. `heard()` gives all that was committed on its channels since the last call. */
+export async function listener(url: string, channels: string[]) {
+  const client = new pg.Client(url).on("error", () => {});
+  await client.connect();
+  onTestFinished(() => client.end());
+  const arrived: pg.Notification[] = [];
+  client.on("notification", (notification) => arrived.push(notification));
+  const listen = (...names: string[]) =>
+    client.query(names.map((name) => `listen ${pg.escapeIdentifier(name)};`).join(""));
+  await listen("barrier", ...channels);
+  const raw = async () => {
+    // Notifications keep commit order, and a session gets its own before the reply ends.
+    await client.query("notify barrier");
+    return arrived.splice(0).filter(({ channel }) => channel !== "barrier");
+  };
+  const heard = async () =>
+    (await raw()).map(({ channel, payload }) => {
+      const { seq: _, ...change } = JSON.parse(payload ?? "");
+      return { channel, ...change };
+    });
+  return { listen, raw, heard };
+}
+
+/** An installed database after `setup`, with a listener on `channels`. `after(sql)` gives what `sql` sends. */
+export async function installed(clusterUrl: string, setup: string, channels = ["t"]) {
+  const db = await freshDatabase(clusterUrl);
+  await db.query(installScript() + setup);
+  const ear = await listener(db.url, channels);
+  const writer = await db.session();
+  const warnings: string[] = [];
+  writer.on("notice", ({ severity, message }) => severity === "WARNING" && warnings.push(message ?? ""));
+  const after = async (sql: string, params?: unknown[]) => {
+    await writer.query(sql, params);
+    return ear.heard();
+  };
+  /** As `after`, with each change as "channel op key". */
+  const brief = async (sql: string) =>
+    (await after(sql)).map(({ channel, op, key }) => [channel, op, ...Object.values(key ?? {})].join(" "));
+  const problems = async () =>
+    (await db.query("select unnest(problems) p from herald.watches")).map(({ p }) => p);
+  return { ...db, ...ear, writer, warnings, after, brief, problems };
+}
