@@ -1,0 +1,58 @@
+// `pgherald/client`: the dispatcher on a WebSocket to the edge, for browsers and any runtime with one.
+import type { Channels } from "./core/channel-types.ts";
+import { Dispatcher } from "./core/dispatcher.ts";
+import type { Herald, HeraldOptions } from "./core/herald.ts";
+import { type SocketOptions, websocketDriver } from "./drivers/websocket.ts";
+
+export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
+export { type ErrorCode, HeraldError } from "./core/errors.ts";
+export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
+export type { Handler, ListenOptions, Subscription } from "./core/herald.ts";
+export type { Topic } from "./core/topics.ts";
+
+export interface ClientOptions<Typed extends Channels = Channels>
+  extends Omit<HeraldOptions<Typed>, "probe">,
+    SocketOptions {}
+
+/** A dispatcher at the edge. It cannot publish. */
+export interface Client<Typed extends Channels = Channels> extends Omit<Herald<Typed>, "notify"> {
+  /**
+   * Calls `token` now and sends what it gives, for when the user signs in or out or their rights change.
+   * Fails with `UNAUTHORIZED` for a bad token, or `CONNECTION_FAILED` if `token` throws.
+   */
+  refreshToken(): Promise<void>;
+}
+
+/**
+ * Connects to the Worker at `url`, and stays connected until `close`.
+ * Unless `lazy` is set, it fails with `CONNECTION_FAILED`, or with `LIMIT_EXCEEDED` when the edge is full.
+ */
+export async function connect<Typed extends Channels = Channels>(
+  url: string | URL,
+  options: ClientOptions<Typed> = {},
+): Promise<Client<Typed>> {
+  const driver = websocketDriver(url, options, () => {
+    if (!options.slowReader && dispatcher.slowReader === "close") dispatcher.slowReader = "catch-up";
+  });
+  const dispatcher = new Dispatcher(driver, {
+    ...options,
+    heartbeatMs: options.heartbeatMs ?? 15_000,
+    heartbeatTimeoutMs: options.heartbeatTimeoutMs ?? 10_000,
+    minBackoffMs: options.minBackoffMs ?? 1_000,
+  });
+
+  await dispatcher.start();
+
+  const page = globalThis as Partial<EventTarget> & { document?: { hidden: boolean } };
+  const wake = ({ type }: Event): void => {
+    if (type === "online" || !page.document?.hidden) dispatcher.wake();
+  };
+  const watchPage = (method: "addEventListener" | "removeEventListener"): void => {
+    for (const type of ["online", "visibilitychange"]) page[method]?.(type, wake, true);
+  };
+  watchPage("addEventListener");
+  dispatcher.on("status", ({ state }) => state === "closed" && watchPage("removeEventListener"));
+
+  const refreshToken = async (): Promise<void> => driver.rights?.renew();
+  return Object.assign(dispatcher as Dispatcher & Herald<Typed>, { refreshToken });
+}
