@@ -1,6 +1,7 @@
 // The contract between the core and whatever carries messages: Postgres, the log, a WebSocket or memory.
 import type { HeraldError } from "./errors.ts";
 import type { GapReason } from "./events.ts";
+import type { TimingOptions } from "./supervisor.ts";
 import type { Topic } from "./topics.ts";
 
 /** A message as a driver hands it over, not yet decoded. */
@@ -71,6 +72,8 @@ export interface ConnectContext {
   readonly signal: AbortSignal;
   /** Whether to prove that messages really arrive, for a driver that can be deaf without knowing it. */
   readonly probe: boolean;
+  /** The dispatcher's timing, for a driver that supervises connections of its own. */
+  readonly timing?: TimingOptions;
   /** Reports a fault that does not end the connection. */
   readonly onError: (error: unknown) => void;
 }

@@ -27,6 +27,11 @@ export class HeraldError extends Error {
     super(message, options);
     this.code = code;
   }
+
+  /** By name, so that it holds when a program has loaded pgherald through both `import` and `require`. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return value instanceof Error && value.name === "HeraldError";
+  }
 }
 
 /** A thrown value as text. Node's error for a host with several addresses has a code and no message. */
@@ -42,9 +47,14 @@ export function toHeraldError(cause: unknown, code: ErrorCode, what: string): He
     : new HeraldError(code, `${what}: ${messageOf(cause)}`, { cause });
 }
 
-/** Throws `INVALID_OPTION` unless `value` is absent or a number of at least `min`. */
-export function checkNumber(name: string, value: number | undefined, min: number): void {
-  if (value !== undefined && !(typeof value === "number" && value >= min)) {
-    throw new HeraldError("INVALID_OPTION", `${name} is ${value}. Use a number of at least ${min}.`);
-  }
+/** Throws `INVALID_OPTION` unless `value` is absent or a number of at least `min`, whole if so asked. */
+export function checkNumber(name: string, value: number | undefined, min: number, whole = false): void {
+  if (value === undefined || (typeof value === "number" && value >= min && !(whole && value % 1))) return;
+  throw new HeraldError(
+    "INVALID_OPTION",
+    `${name} is ${value}. Use a ${whole ? "whole " : ""}number of at least ${min}.`,
+  );
 }
+
+export const closedError = (): HeraldError =>
+  new HeraldError("CLOSED", "It has been closed. Connect or listen again to go on.");

@@ -1,5 +1,5 @@
 // Keeps one connection alive: a deadline on opening it, a heartbeat on it, and jittered backoff after it.
-import { checkNumber, HeraldError, toHeraldError } from "./errors.ts";
+import { checkNumber, closedError, type HeraldError, toHeraldError } from "./errors.ts";
 import { abortable, after, backoffMs, sleep, type Timer } from "./time.ts";
 
 export interface TimingOptions {
@@ -97,7 +97,7 @@ export class Supervisor<L extends Link> {
 
   /** Stops for good, and resolves once the connection is freed. */
   async close(): Promise<void> {
-    this.#closed ??= new HeraldError("CLOSED", "The connection is closed. Connect again to go on.");
+    this.#closed ??= closedError();
     this.#attempt?.lose(this.#closed);
     this.wake();
     await this.#running;

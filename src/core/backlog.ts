@@ -1,0 +1,93 @@
+// Serves one subscription from the past, at its reader's pace: for `since`, `replayLast` and `catch-up`.
+import { isAtOrBefore } from "./cursor.ts";
+import type { Entry } from "./driver.ts";
+import { type HeraldError, toHeraldError } from "./errors.ts";
+import type { Host } from "./host.ts";
+import { PAGE_ENTRIES, Replay } from "./replay.ts";
+import type { Topic } from "./topics.ts";
+
+/** A subscription, as its backlog sees it. */
+export interface Reader {
+  readonly topics: Topic[];
+  /** Whether it is open and has nothing waiting. */
+  readonly hungry: boolean;
+  /** Takes an entry even when the buffer is full. */
+  accept(entry: Entry): void;
+  end(error: HeraldError): void;
+}
+
+export class Backlog {
+  readonly #host: Host;
+  readonly #reader: Reader;
+  readonly #replay: Replay;
+  readonly #pageEntries: number;
+  #reading: AbortController | undefined;
+
+  /** With no `since`, it starts with each topic's last message and goes on from the present. */
+  constructor(host: Host, reader: Reader, since: string | undefined, bufferSize: number) {
+    this.#host = host;
+    this.#reader = reader;
+    // Half the buffer for the last page, and half for what arrives while it is read.
+    const half = Math.ceil(bufferSize / 2);
+    this.#pageEntries = Math.min(half, PAGE_ENTRIES);
+    this.#replay = new Replay(since ?? "", Math.min(half, 10 * PAGE_ENTRIES));
+  }
+
+  /** How far it has served, until the live stream has reached that place too. */
+  get cursor(): string | undefined {
+    const { joined, cursor } = this.#replay;
+    return joined && isAtOrBefore(cursor, this.#host.router.cursor) ? undefined : cursor;
+  }
+
+  /** Offers a live entry. True means that the reader should take it, and needs the backlog no more. */
+  admits(entry: Entry): boolean {
+    return this.cursor === undefined || this.#replay.admits(entry);
+  }
+
+  /** Reads on for as long as the reader keeps up. */
+  async refill(): Promise<void> {
+    if (this.#reading || this.#replay.joined) return;
+    const { feed, router } = this.#host;
+    const reader = this.#reader;
+    this.#reading = new AbortController();
+    const { signal } = this.#reading;
+    try {
+      if (!this.#replay.cursor) await this.#startAtLast(signal);
+      while (reader.hungry && !this.#replay.joined) {
+        await this.#replay.step(
+          async (after) => router.decode(await feed.read(reader.topics, after, this.#pageEntries, signal)),
+          (entry) => reader.accept(entry),
+          signal,
+        );
+      }
+    } catch (error) {
+      if (!signal.aborted) reader.end(toHeraldError(error, "CONNECTION_FAILED", "Could not replay"));
+    }
+    if (!signal.aborted) this.#reading = undefined;
+  }
+
+  /** Discards the read that is under way, because the reader has closed or its topics have changed. */
+  interrupt(): void {
+    this.#reading?.abort();
+    this.#reading = undefined;
+  }
+
+  async #startAtLast(signal: AbortSignal): Promise<void> {
+    const { feed, router } = this.#host;
+    const now = router.cursor ?? (feed.cursor as string);
+    const lastOf = async (topic: Topic): Promise<Entry | undefined> => {
+      const known = router.last(topic);
+      if (known || typeof topic !== "string") return known;
+      const before = await feed.ask(async (connection) => connection.beforeLast?.(topic), signal);
+      const page = before && (await router.decode(await feed.read([topic], before, 1, signal)));
+      // Anything newer than `now` comes with the replay.
+      return page ? page.entries.findLast((entry) => isAtOrBefore(entry.cursor, now)) : undefined;
+    };
+    const found = new Set(await Promise.all(this.#reader.topics.map(lastOf)));
+    signal.throwIfAborted();
+    this.#replay.cursor = now;
+    const messages = [...found].filter((entry) => entry?.type === "message");
+    messages.sort((a, b) => (isAtOrBefore(a.cursor, b.cursor) ? -1 : 1));
+    for (const message of messages) this.#reader.accept(message);
+  }
+}

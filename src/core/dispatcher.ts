@@ -1,0 +1,287 @@
+// The dispatcher that `connect` returns: it checks what callers ask, and ties the feed to their subscriptions.
+import { parseCursor } from "./cursor.ts";
+import type { Driver, NotifyOptions } from "./driver.ts";
+import { checkNumber, closedError, HeraldError, toHeraldError } from "./errors.ts";
+import type { HeraldEvent, Status } from "./events.ts";
+import { Feed } from "./feed.ts";
+import type {
+  Handler,
+  Herald,
+  HeraldOptions,
+  ListenOptions,
+  Middleware,
+  ReaderOptions,
+  SlowReader,
+  Stats,
+} from "./herald.ts";
+import type { Host } from "./host.ts";
+import { Router } from "./router.ts";
+import { ASYNC_DISPOSE, Subscriber } from "./subscription.ts";
+import { settlesWithin } from "./time.ts";
+import { checkTopic, type Topic } from "./topics.ts";
+
+const SLOW_READERS: readonly SlowReader[] = ["close", "neglect", "drop-oldest", "catch-up"];
+
+const needsLog = (what: string): HeraldError =>
+  new HeraldError("UNSUPPORTED", `This connection cannot do ${what}. Use durable mode: { durable: true }.`);
+
+type Topics = Topic | readonly Topic[];
+
+export class Dispatcher {
+  readonly #driver: Driver;
+  readonly #options: HeraldOptions;
+  readonly #host: Host;
+  readonly #subscribers = new Set<Subscriber>();
+  readonly #statusListeners = new Set<(status: Status) => void>();
+  readonly #abort = (): unknown => this.close();
+  #reconnects = 0;
+  /** Set while a send waits for something, so that later sends stay behind it. */
+  #gate: Promise<unknown> | undefined;
+  #idle: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(driver: Driver, options: HeraldOptions) {
+    this.#driver = driver;
+    this.#options = options;
+    this.#checkReader(options);
+    checkNumber("closeTimeoutMs", options.closeTimeoutMs, 0);
+    const report = (error: unknown): void => {
+      (async () => (options.onError ?? console.error)(error))().catch(console.error);
+    };
+    const router = new Router(options.channels ?? {}, report);
+    const end = (topic: Topic, error?: HeraldError): void => router.end(topic, error);
+    const feed = new Feed(
+      driver,
+      {
+        deliver: (entry) => router.deliver(entry),
+        advance: (cursor) => router.advance(cursor),
+        refuse: end,
+        ended: end,
+        status: (status) => this.#emit(status),
+        error: report,
+      },
+      options,
+    );
+    this.#host = {
+      feed,
+      router,
+      slowReader: options.slowReader ?? (driver.durable ? "catch-up" : "close"),
+      bufferSize: options.bufferSize ?? 10_000,
+      gapOnReconnect: options.gapOnReconnect ?? true,
+      middleware: [],
+      closed: false,
+      dropped: 0,
+      gaps: { reconnect: 0, overflow: 0, expired: 0, invalid: 0 },
+      busy: 0,
+      done: () => {
+        if (!--this.#host.busy) this.#idle?.();
+      },
+      report,
+      check(topic) {
+        checkTopic(topic, driver.maxChannelBytes);
+        if (typeof topic !== "string" && !driver.patterns) throw needsLog("patterns");
+      },
+    };
+  }
+
+  /** Connects, or with `lazy` only begins to. */
+  async start(): Promise<void> {
+    const { lazy = false, signal } = this.#options;
+    signal?.throwIfAborted();
+    signal?.addEventListener("abort", this.#abort);
+    const starting = this.#host.feed.start(lazy).catch(async (error) => {
+      await this.close();
+      if (!lazy) throw signal?.aborted ? signal.reason : error;
+    });
+    if (!lazy) await starting;
+  }
+
+  get slowReader(): SlowReader {
+    return this.#host.slowReader;
+  }
+
+  set slowReader(slowReader: SlowReader) {
+    this.#checkReader({ slowReader });
+    this.#host.slowReader = slowReader;
+  }
+
+  get bufferSize(): number {
+    return this.#host.bufferSize;
+  }
+
+  set bufferSize(bufferSize: number) {
+    this.#checkReader({ bufferSize });
+    this.#host.bufferSize = bufferSize;
+  }
+
+  get gapOnReconnect(): boolean {
+    return this.#host.gapOnReconnect;
+  }
+
+  set gapOnReconnect(gapOnReconnect: boolean) {
+    this.#host.gapOnReconnect = gapOnReconnect;
+  }
+
+  get activeChannels(): number {
+    return this.#host.feed.size;
+  }
+
+  get connected(): boolean {
+    return this.#host.feed.connected;
+  }
+
+  async listen(topics: Topics, second?: Handler | ListenOptions, third?: ListenOptions): Promise<Subscriber> {
+    const handler = typeof second === "function" ? second : undefined;
+    const options = (typeof second === "function" ? third : (second ?? third)) ?? {};
+    const cursors = !!this.#driver.cursors;
+    const since = String(options.since ?? "").trim();
+    if (this.#host.closed) throw closedError();
+    options.signal?.throwIfAborted();
+    this.#checkReader(options);
+    checkNumber("limit", options.limit, 1, true);
+    checkNumber("concurrency", options.concurrency, 1, true);
+    if (since && !cursors) throw needsLog("since");
+    if (since && !parseCursor(since)) {
+      throw new HeraldError("INVALID_OPTION", "since is not a cursor. Pass a message's cursor unchanged.");
+    }
+    const subscriber = new Subscriber(this.#host, this.#subscribers, options, handler);
+    await subscriber.open(topics, since, !!options.replayLast, cursors);
+    return subscriber;
+  }
+
+  async once(topics: Topics, options: ListenOptions = {}): Promise<HeraldEvent> {
+    for await (const event of await this.listen(topics, options)) return event;
+    options.signal?.throwIfAborted();
+    throw closedError();
+  }
+
+  async notify(channel: string, data?: unknown, options: NotifyOptions = {}): Promise<void> {
+    const host = this.#host;
+    const driver = this.#driver;
+    // A handler that `close` is waiting for may still send.
+    if (host.closed && !this.#idle) throw closedError();
+    if (!driver.notify)
+      throw new HeraldError("UNSUPPORTED", "Clients cannot publish. Send through your server.");
+    checkTopic(typeof channel === "string" ? channel : "", driver.maxChannelBytes);
+    const payload = host.router.types.encode(channel, data);
+    const send = (text: string): Promise<void> | undefined => driver.notify?.(channel, text, options);
+    // Waiting for a LISTEN that was asked for earlier lets `once` hear a `notify` made right after it.
+    const listening = options.client ? undefined : (host.feed.underway(channel) ?? this.#gate);
+    host.busy++;
+    try {
+      if (!listening && typeof payload === "string") return await send(payload);
+      const earlier = this.#gate;
+      const turn = Promise.all([payload, listening, earlier]).then(([text]) => [send(text)]);
+      const gate: Promise<unknown> = Promise.allSettled([turn, earlier]).then(() => {
+        if (this.#gate === gate) this.#gate = undefined;
+      });
+      this.#gate = gate;
+      await (await turn)[0];
+    } catch (error) {
+      throw toHeraldError(error, "CONNECTION_FAILED", "Could not send");
+    } finally {
+      host.done();
+    }
+  }
+
+  async closeChannel(topic: Topic): Promise<void> {
+    this.#host.check(topic);
+    this.#host.feed.evict(topic, closedError());
+  }
+
+  use(middleware: Middleware): () => void {
+    const host = this.#host;
+    host.middleware = [...host.middleware, middleware];
+    return () => {
+      host.middleware = host.middleware.filter((other) => other !== middleware);
+    };
+  }
+
+  on(event: "status", listener: (status: Status) => void): () => void {
+    if (event !== "status") {
+      throw new HeraldError(
+        "INVALID_OPTION",
+        'The only event is "status". Use listen for messages, onError for errors.',
+      );
+    }
+    this.#statusListeners.add(listener);
+    return () => void this.#statusListeners.delete(listener);
+  }
+
+  stats(): Stats {
+    const { feed, router, dropped, gaps } = this.#host;
+    const now = Date.now();
+    let buffered = 0;
+    let lagMs = 0;
+    for (const { load } of this.#subscribers) {
+      buffered += load[0];
+      lagMs = Math.max(lagMs, now - (load[1] ?? now));
+    }
+    return {
+      connected: feed.connected,
+      channels: feed.size,
+      subscriptions: this.#subscribers.size,
+      messages: router.messages,
+      buffered,
+      lagMs,
+      dropped,
+      gaps: { ...gaps },
+      reconnects: this.#reconnects,
+    };
+  }
+
+  /** Retries or checks the connection now. */
+  wake(): void {
+    this.#host.feed.wake();
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  [ASYNC_DISPOSE](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    const host = this.#host;
+    host.closed = true;
+    this.#options.signal?.removeEventListener("abort", this.#abort);
+    for (const subscriber of this.#subscribers) subscriber.end();
+    if (host.busy) {
+      const idle = new Promise<void>((resolve) => {
+        this.#idle = resolve;
+      });
+      await settlesWithin(idle, this.#options.closeTimeoutMs ?? 5_000);
+      this.#idle = undefined;
+    }
+    await host.feed.close().catch(host.report);
+    this.#emit({ state: "closed" });
+    this.#statusListeners.clear();
+  }
+
+  #emit(status: Status): void {
+    if (status.state === "reconnected") this.#reconnects++;
+    for (const listener of [...this.#statusListeners])
+      (async () => listener(status))().catch(this.#host.report);
+  }
+
+  #checkReader({ slowReader, bufferSize }: ReaderOptions): void {
+    checkNumber("bufferSize", bufferSize, 1, true);
+    if (slowReader !== undefined && !SLOW_READERS.includes(slowReader)) {
+      throw new HeraldError(
+        "INVALID_OPTION",
+        `slowReader is ${slowReader}. Use one of ${SLOW_READERS.join(", ")}.`,
+      );
+    }
+    if (slowReader === "catch-up" && !this.#driver.cursors) throw needsLog("catch-up");
+  }
+}
+
+/** A dispatcher on `driver`, connected unless `lazy` is set. */
+export async function openDispatcher(driver: Driver, options: HeraldOptions): Promise<Dispatcher & Herald> {
+  const dispatcher = new Dispatcher(driver, options);
+  await dispatcher.start();
+  return dispatcher as Dispatcher & Herald;
+}

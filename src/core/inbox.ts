@@ -1,0 +1,260 @@
+// Carries one subscription's events to its reader: the filter, the buffer, the slow-reader policy and the limit.
+import { Backlog, type Reader } from "./backlog.ts";
+import { EventBuffer, gapOf } from "./buffer.ts";
+import type { Entry } from "./driver.ts";
+import { HeraldError } from "./errors.ts";
+import type { HeraldEvent, Message } from "./events.ts";
+import type { Handler, ListenOptions, Middleware } from "./herald.ts";
+import type { Host } from "./host.ts";
+import type { Topic } from "./topics.ts";
+
+function throughMiddleware(
+  chain: readonly Middleware[],
+  handler: Handler,
+  event: HeraldEvent,
+): Promise<void> {
+  const step = async (index: number): Promise<void> => {
+    const middleware = chain[index];
+    await (middleware ? middleware(event, () => step(index + 1)) : handler(event));
+  };
+  return step(0);
+}
+
+/** The delivering half of a subscription. The subclass owns its topics and its life. */
+export abstract class Inbox implements Reader {
+  abstract readonly topics: Topic[];
+  readonly #host: Host;
+  readonly #options: ListenOptions;
+  readonly #filter: ListenOptions["filter"];
+  readonly #handler: Handler | undefined;
+  #state: "starting" | "open" | "ended" = "starting";
+  /** How many more calls of the handler may start. Whenever it is above 0, the buffer is empty. */
+  #free = 0;
+  /** How many messages remain before the limit; 0 if there is none. */
+  #left: number;
+  #buffer: EventBuffer | undefined;
+  #backlog: Backlog | undefined;
+  #served: string | undefined;
+  #waitingSince = 0;
+  #error: HeraldError | undefined;
+  #arrival: Promise<void> | undefined;
+  #arrived: (() => void) | undefined;
+
+  constructor(host: Host, options: ListenOptions, handler: Handler | undefined) {
+    this.#host = host;
+    this.#options = options;
+    this.#filter = options.filter;
+    this.#handler = handler;
+    this.#left = options.limit ?? 0;
+  }
+
+  /** Ends the subscription. With an error, the reader first gets what is buffered. */
+  abstract end(error?: HeraldError): void;
+
+  get hungry(): boolean {
+    return this.#state === "open" && !this.#hasWaiting;
+  }
+
+  get cursor(): string | undefined {
+    const idle = this.hungry && (!this.#handler || this.#free === (this.#options.concurrency ?? 1));
+    return idle ? this.#position : this.#served;
+  }
+
+  /** How many messages are buffered, and since when the reader has been behind, if it is. */
+  get load(): [messages: number, since: number | undefined] {
+    const behind = this.#hasWaiting || this.#backlog?.cursor;
+    return [this.#buffer?.messages ?? 0, (behind && this.#waitingSince) || undefined];
+  }
+
+  get #hasWaiting(): boolean {
+    return this.#buffer?.isEmpty === false;
+  }
+
+  get #position(): string | undefined {
+    return this.#backlog?.cursor || this.#host.router.cursor;
+  }
+
+  /** Takes a live entry. */
+  push(entry: Entry): void {
+    if (this.#backlog) {
+      if (!this.#backlog.admits(entry)) return;
+      this.#backlog = undefined;
+    }
+    this.accept(entry, true);
+  }
+
+  accept(entry: Entry, live?: boolean): void {
+    if (this.#state === "ended") return;
+    const event = entry.type === "message" && !this.#filter ? (entry as Message) : this.#sift(entry);
+    if (!event) return;
+    if (this.#free) {
+      if (event.type === "gap") this.#host.gaps[event.reason]++;
+      this.#call(event);
+      return;
+    }
+    this.#buffer ??= new EventBuffer();
+    const buffer = this.#buffer;
+    if (buffer.isEmpty) {
+      this.#served = this.#position;
+      if (live || !this.#waitingSince) this.#waitingSince = Date.now();
+      this.#wake();
+    }
+    const size = this.#options.bufferSize ?? this.#host.bufferSize;
+    if (event.type === "gap") this.#host.gaps[event.reason] += Number(buffer.push(event));
+    else if (buffer.messages < size || !live) buffer.push(event);
+    else this.#overflow(buffer, event, size);
+  }
+
+  /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
+  protected rewind(since: string | undefined): void {
+    this.#backlog = new Backlog(this.#host, this, since, this.#options.bufferSize ?? this.#host.bufferSize);
+  }
+
+  /** Starts serving the reader, once `listen` has succeeded. */
+  protected start(): void {
+    if (this.#state === "starting") this.#state = "open";
+    const begin = (): void => {
+      if (this.#handler) this.#free = this.#options.concurrency ?? 1;
+      this.#pump();
+    };
+    // A handler may use its own subscription, so `listen` must have returned it before the first call.
+    if (this.#handler && (this.#hasWaiting || this.#backlog)) setTimeout(begin);
+    else begin();
+  }
+
+  /** A page that was asked for with other topics would leave a hole. */
+  protected topicsChanged(): void {
+    this.#backlog?.interrupt();
+    if (this.hungry) this.#backlog?.refill();
+  }
+
+  protected stop(error?: HeraldError): void {
+    if (this.#state !== "ended") this.#served = this.cursor;
+    this.#state = "ended";
+    this.#error = error;
+    this.#backlog?.interrupt();
+    this.#backlog = undefined;
+    if (!error) this.#buffer = undefined;
+    this.#wake();
+  }
+
+  /** The next step of an iterator over single events, or over batches. */
+  protected next(batch: boolean): Promise<IteratorResult<HeraldEvent | HeraldEvent[]>> {
+    const buffer = this.#buffer;
+    if (buffer && !buffer.isEmpty) {
+      const value = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
+      if (this.#backlog && this.hungry) this.#backlog.refill();
+      return Promise.resolve({ done: false, value });
+    }
+    if (this.#state === "ended") {
+      const error = this.#error;
+      this.#error = undefined;
+      return error ? Promise.reject(error) : Promise.resolve({ done: true, value: undefined });
+    }
+    this.#arrival ??= new Promise((resolve) => {
+      this.#arrived = resolve;
+    });
+    return this.#arrival.then(() => this.next(batch));
+  }
+
+  #wake(): void {
+    this.#arrived?.();
+    this.#arrival = this.#arrived = undefined;
+  }
+
+  /** The event for an entry, or nothing if this reader does not want it. */
+  #sift(entry: Entry): HeraldEvent | undefined {
+    if (entry.type === "gap") {
+      const wanted =
+        entry.reason !== "reconnect" || (this.#options.gapOnReconnect ?? this.#host.gapOnReconnect);
+      return wanted ? gapOf(entry.reason, entry.dropped, entry.source) : undefined;
+    }
+    try {
+      return this.#options.filter?.(entry as Message) ? (entry as Message) : undefined;
+    } catch (error) {
+      this.#host.report(error);
+      return gapOf("invalid", 1, entry.source);
+    }
+  }
+
+  #overflow(buffer: EventBuffer, message: Message, size: number): void {
+    const host = this.#host;
+    const policy = this.#options.slowReader ?? host.slowReader;
+    if (policy === "catch-up") this.rewind(this.#position);
+    else if (policy === "close") {
+      const advice = "Read faster, raise bufferSize, or choose another slowReader.";
+      this.end(new HeraldError("SLOW_READER", `A reader fell ${size} messages behind. ${advice}`));
+    } else if (policy === "neglect") {
+      host.dropped++;
+      host.gaps.overflow += Number(buffer.push(gapOf("overflow", 1)));
+    } else {
+      for (buffer.push(message); buffer.messages > size; host.dropped++) {
+        host.gaps.overflow += Number(buffer.dropOldest());
+      }
+    }
+  }
+
+  /** Notes that the reader is being given `event`. */
+  #serve(event: HeraldEvent): HeraldEvent {
+    if (event.type === "gap") return event;
+    const isLast = this.#left && !--this.#left;
+    if (isLast) this.stop();
+    this.#served = event.cursor;
+    if (isLast && !this.#handler) this.end();
+    return event;
+  }
+
+  #takeAll(buffer: EventBuffer): HeraldEvent[] {
+    if (this.#left) {
+      const events: HeraldEvent[] = [];
+      while (this.#hasWaiting) events.push(this.#serve(buffer.shift()));
+      return events;
+    }
+    const events = buffer.drain();
+    this.#served = events.findLast((event) => event.type === "message")?.cursor ?? this.#served;
+    return events;
+  }
+
+  #call(event: HeraldEvent): void {
+    const host = this.#host;
+    const handler = this.#handler as Handler;
+    let result: unknown;
+    this.#free--;
+    this.#serve(event);
+    try {
+      result = host.middleware.length ? throughMiddleware(host.middleware, handler, event) : handler(event);
+    } catch (error) {
+      host.report(error);
+    }
+    if (result !== undefined && typeof (result as Promise<void> | null)?.then === "function")
+      this.#await(result);
+    else this.#returned();
+  }
+
+  #await(result: unknown): void {
+    const finish = (): void => {
+      this.#returned();
+      this.#pump();
+      this.#host.done();
+    };
+    this.#host.busy++;
+    Promise.resolve(result).then(finish, (error) => {
+      this.#host.report(error);
+      finish();
+    });
+  }
+
+  /** A subscription that has reached its limit counts as closed only when its last call has returned. */
+  #returned(): void {
+    this.#free++;
+    if (this.#state === "ended" && !this.#error && this.#free === (this.#options.concurrency ?? 1))
+      this.end();
+  }
+
+  #pump(): void {
+    while (this.#free && this.#buffer && !this.#buffer.isEmpty && !this.#host.closed) {
+      this.#call(this.#buffer.shift());
+    }
+    if (this.#backlog && this.hungry) this.#backlog.refill();
+  }
+}

@@ -1,0 +1,113 @@
+// Decodes each entry of a feed once, and hands it to the subscriptions that it concerns, found by lookup.
+import { type Channels, ChannelTypes } from "./channel-types.ts";
+import type { Entry, GapEntry, Page } from "./driver.ts";
+import type { HeraldError } from "./errors.ts";
+import { type Topic, TopicMap } from "./topics.ts";
+
+/** A subscription, as the router sees it. */
+export interface Recipient {
+  push(entry: Entry): void;
+  /** One of its topics has been taken away: refused with an error, or closed without one. */
+  lose(topic: Topic, error?: HeraldError): void;
+}
+
+interface Route {
+  readonly recipients: Set<Recipient>;
+  /** The same, as an array that no change during a delivery can touch. Made when first needed. */
+  snapshot: Recipient[] | undefined;
+  last: Entry | undefined;
+}
+
+const recipientsOf = (routes: Iterable<Route | undefined>): Recipient[] => [
+  ...new Set([...routes].flatMap((route) => [...(route?.recipients ?? [])])),
+];
+
+export class Router {
+  /** How far entries have been routed. While one is being routed, it stands just before that one. */
+  cursor: string | undefined;
+  messages = 0;
+  readonly types: ChannelTypes;
+  readonly #routes = new TopicMap<Route>();
+  /** Set while an asynchronous schema is at work, so that what comes later stays behind it. */
+  #queue: Promise<void> | undefined;
+
+  constructor(channels: Channels, report: (error: HeraldError) => void) {
+    this.types = new ChannelTypes(channels, report);
+  }
+
+  attach(topic: Topic, recipient: Recipient): void {
+    const route = this.#routes.get(topic) ?? { recipients: new Set(), snapshot: undefined, last: undefined };
+    this.#routes.set(topic, route);
+    route.recipients.add(recipient);
+    route.snapshot = undefined;
+  }
+
+  detach(topic: Topic, recipient: Recipient): void {
+    const route = this.#routes.get(topic);
+    if (route?.recipients.delete(recipient)) route.snapshot = undefined;
+  }
+
+  /** The topic's last message, unless a gap came after it. */
+  last(topic: Topic): Entry | undefined {
+    return this.#routes.get(topic)?.last;
+  }
+
+  /** Forgets a topic, and tells the recipients that it still has. */
+  end(topic: Topic, error?: HeraldError): void {
+    const recipients = this.#routes.get(topic)?.recipients;
+    this.#routes.delete(topic);
+    for (const recipient of recipients ?? []) recipient.lose(topic, error);
+  }
+
+  deliver(entry: Entry): void {
+    if (entry.type === "gap") {
+      this.#inOrder(() => this.#routeGap(entry));
+      return;
+    }
+    this.messages++;
+    const { channel } = entry;
+    const routes = this.#routes.match(channel);
+    const decoded = routes.length ? this.types.decode(entry) : entry;
+    if (this.#queue || decoded instanceof Promise)
+      this.#enqueue(async () => this.#route(routes, await decoded));
+    else this.#route(routes, decoded);
+  }
+
+  advance(cursor: string): void {
+    this.#inOrder(() => {
+      this.cursor = cursor;
+    });
+  }
+
+  /** The page with its messages decoded. */
+  async decode(page: Page): Promise<Page> {
+    const entries = page.entries.map((entry) => (entry.type === "gap" ? entry : this.types.decode(entry)));
+    return { ...page, entries: await Promise.all(entries) };
+  }
+
+  #route(routes: Route[], entry: Entry): void {
+    const last = entry.type === "gap" ? undefined : entry;
+    for (const route of routes) route.last = last;
+    const only = routes.length === 1 ? routes[0] : undefined;
+    if (only) only.snapshot ??= [...only.recipients];
+    for (const recipient of only?.snapshot ?? recipientsOf(routes)) recipient.push(entry);
+    this.cursor = entry.cursor ?? this.cursor;
+  }
+
+  #routeGap(gap: GapEntry): void {
+    const routes = gap.topics?.flatMap((topic) => this.#routes.get(topic) ?? []);
+    this.#route(routes ?? [...this.#routes.values()], gap);
+  }
+
+  #inOrder(step: () => void): void {
+    if (this.#queue) this.#enqueue(step);
+    else step();
+  }
+
+  #enqueue(step: () => unknown): void {
+    const queue = (this.#queue ?? Promise.resolve()).then(step).then(() => {
+      if (this.#queue === queue) this.#queue = undefined;
+    });
+    this.#queue = queue;
+  }
+}

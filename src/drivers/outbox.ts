@@ -1,0 +1,97 @@
+// Lets concurrent sends share a statement, in their order, with one statement under way at a time.
+import { HeraldError } from "../core/errors.ts";
+import { settlesWithin } from "../core/time.ts";
+
+export const MAX_BATCH_MESSAGES = 1_000;
+const MAX_BATCH_CHARACTERS = 2_000_000;
+/** A link that has gone silent must not hold up every later send. */
+const SEND_TIMEOUT_MS = 30_000;
+
+interface Letter {
+  readonly channel: string;
+  readonly payload: string;
+  resolve(): void;
+  reject(error: unknown): void;
+}
+
+type Send = (channels: string[], payloads: string[]) => Promise<unknown>;
+
+/** SQLSTATE class 22: the statement was rolled back for one of its values, so the others can be sent again. */
+const isBadValue = (error: unknown): boolean => /^22...$/.test(String((error as { code?: unknown })?.code));
+
+export class Outbox {
+  readonly #send: Send;
+  readonly #distinct: boolean;
+  #waiting: Letter[] = [];
+  #running = false;
+
+  /** With `distinct`, equal messages never share a batch, because Postgres would deliver only one of them. */
+  constructor(send: Send, options: { distinct?: boolean } = {}) {
+    this.#send = send;
+    this.#distinct = options.distinct ?? false;
+  }
+
+  push(channel: string, payload: string): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.#waiting.push({ channel, payload, resolve, reject });
+      if (this.#running) return;
+      this.#running = true;
+      queueMicrotask(() => this.#run());
+    });
+  }
+
+  async #run(): Promise<void> {
+    while (this.#waiting.length) {
+      const letters = this.#waiting;
+      this.#waiting = [];
+      for (let start = 0; start < letters.length; ) {
+        const batch = this.#batchAt(letters, start);
+        start += batch.length;
+        await this.#post(batch);
+      }
+    }
+    this.#running = false;
+  }
+
+  #batchAt(letters: Letter[], start: number): Letter[] {
+    const batch: Letter[] = [];
+    const seen = new Map<string, Set<string>>();
+    let characters = 0;
+    while (batch.length < MAX_BATCH_MESSAGES && characters < MAX_BATCH_CHARACTERS) {
+      const letter = letters[start + batch.length];
+      if (!letter) break;
+      if (this.#distinct && letters.length > 1) {
+        const payloads = seen.get(letter.channel) ?? new Set();
+        if (payloads.has(letter.payload)) break;
+        seen.set(letter.channel, payloads.add(letter.payload));
+      }
+      characters += letter.payload.length;
+      batch.push(letter);
+    }
+    return batch;
+  }
+
+  async #post(batch: Letter[]): Promise<void> {
+    try {
+      const sending = this.#send(
+        batch.map((letter) => letter.channel),
+        batch.map((letter) => letter.payload),
+      );
+      if (!(await settlesWithin(sending, SEND_TIMEOUT_MS))) {
+        const message = `Postgres gave no answer in ${SEND_TIMEOUT_MS} ms. The message may or may not have been sent.`;
+        throw new HeraldError("CONNECTION_FAILED", message);
+      }
+      await sending;
+      for (const letter of batch) letter.resolve();
+    } catch (cause) {
+      if (!isBadValue(cause)) for (const letter of batch) letter.reject(cause);
+      else if (batch.length > 1) {
+        await this.#post(batch.slice(0, batch.length >> 1));
+        await this.#post(batch.slice(batch.length >> 1));
+      } else {
+        const message = `Postgres refused a message: ${(cause as Error).message}. Mend its channel or payload.`;
+        batch[0]?.reject(new HeraldError("INVALID_PAYLOAD", message, { cause }));
+      }
+    }
+  }
+}

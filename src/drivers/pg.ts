@@ -1,0 +1,87 @@
+// The driver on node-postgres, from a config or from the user's pool.
+import pg from "pg";
+import { HeraldError } from "../core/errors.ts";
+import { settlesWithin } from "../core/time.ts";
+import { notifyDriver } from "./notify-driver.ts";
+import { borrowedSession, ignore, ownSession, PROMPT_ANSWER_MS, queryOf, sever } from "./pg-session.ts";
+import type { Query, SqlDriver } from "./sql-driver.ts";
+
+const SEND_CONNECT_TIMEOUT_MS = 10_000;
+
+/** How many clients of each pool are ours, across all dispatchers. */
+const borrowed = new WeakMap<pg.Pool, number>();
+
+function queryOn(client: unknown): Query {
+  if (typeof (client as pg.ClientBase).query === "function") return queryOf(client as pg.ClientBase);
+  throw new HeraldError(
+    "INVALID_OPTION",
+    "client is not a pg client. Pass the one that runs your transaction.",
+  );
+}
+
+/** Listens on a client borrowed from `pool`, and sends through the pool. */
+export function poolDriver(pool: pg.Pool): SqlDriver {
+  const count = (change: number): number => {
+    const total = (borrowed.get(pool) ?? 0) + change;
+    borrowed.set(pool, total);
+    return total;
+  };
+  const Client = (pool as { Client?: typeof pg.Client }).Client ?? pg.Client;
+  return notifyDriver({
+    open(events, signal, apart) {
+      // Holding the pool's last client would starve every query of the application.
+      if (apart || count(0) + 1 >= pool.options.max)
+        return ownSession(new Client(pool.options), events, signal);
+      count(1);
+      return borrowedSession(pool, events, signal, () => count(-1));
+    },
+    query: queryOf(pool),
+    queryOn,
+    distrust: ignore,
+    close: async () => {},
+  });
+}
+
+/** Listens on a connection of its own, and sends on another that is opened at need and closed when idle. */
+export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = pg.Client): SqlDriver {
+  // A pool's options hide the password from a spread.
+  const config = {
+    fallback_application_name: "pgherald",
+    keepAlive: true,
+    ...given,
+    password: given.password,
+  };
+  const clients = new Set<pg.ClientBase>();
+  let senders: pg.Pool | undefined;
+  const openSenders = (): pg.Pool =>
+    new pg.Pool({
+      connectionTimeoutMillis: SEND_CONNECT_TIMEOUT_MS,
+      ...config,
+      Client,
+      allowExitOnIdle: true,
+    })
+      .on("error", ignore)
+      .on("connect", (client) =>
+        clients.add(client.on("error", ignore).once("end", () => clients.delete(client))),
+      );
+  const retire = async (): Promise<void> => {
+    const pool = senders;
+    senders = undefined;
+    await pool?.end();
+  };
+  return notifyDriver({
+    open: async (events, signal) => ownSession(new Client(config), events, signal),
+    async query(text, params) {
+      senders ??= openSenders();
+      return queryOf(senders)(text, params);
+    },
+    queryOn,
+    distrust: retire,
+    async close() {
+      const ended = [...clients].map((client) => new Promise((resolve) => client.once("end", resolve)));
+      const open = [...clients];
+      await settlesWithin(Promise.all([retire(), ...ended]), PROMPT_ANSWER_MS);
+      for (const client of open) sever(client);
+    },
+  });
+}

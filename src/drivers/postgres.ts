@@ -1,0 +1,98 @@
+// The driver on postgres.js. It imports nothing from Node, so it also runs in a Worker.
+import type postgres from "postgres";
+import { HeraldError } from "../core/errors.ts";
+import { abortable } from "../core/time.ts";
+import { notifyDriver } from "./notify-driver.ts";
+import type { Query, SqlDriver } from "./sql-driver.ts";
+
+/** A postgres.js instance, whatever custom types it has. */
+export type PostgresSql = Pick<postgres.Sql, "end"> & { readonly options: object };
+
+const IDLE_SECONDS = 10;
+
+function queryOf(sql: Pick<postgres.Sql, "unsafe">): Query {
+  return async (text, params = []) => {
+    const result = await sql.unsafe(text, params as string[]);
+    // Several statements give a list of results, and the last one counts.
+    return [...(Array.isArray(result[0]) ? (result.at(-1) as unknown as unknown[]) : result)] as never;
+  };
+}
+
+/**
+ * Connects with the settings of `sql`, on connections of its own: `sql.listen` reconnects in silence, and the
+ * user's transforms would rename our columns. `create` is the library's default export.
+ */
+export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDriver {
+  if (typeof sql !== "function" || !("end" in sql)) {
+    throw new HeraldError("INVALID_OPTION", "postgresDriver takes what postgres() returns.");
+  }
+  const options = (sql as PostgresSql).options as { shared?: object };
+  const sibling = (settings: object): postgres.Sql =>
+    create({
+      ...options,
+      shared: { ...options.shared, retries: 0 },
+      shared_types: undefined,
+      types: {},
+      fetch_types: false,
+      transform: { column: {}, value: {}, row: {} },
+      parameters: {},
+      min: 0,
+      no_subscribe: true,
+      onnotice() {},
+      onnotify: undefined,
+      onclose: undefined,
+      ...settings,
+    } as never);
+  let senders: postgres.Sql | undefined;
+  const retire = async (timeout: number): Promise<void> => {
+    const old = senders;
+    senders = undefined;
+    await old?.end({ timeout });
+  };
+
+  return notifyDriver({
+    async open(events, signal) {
+      let open = false;
+      const close = (timeout: number): Promise<void> => {
+        open = false;
+        return session.end({ timeout });
+      };
+      const session = sibling({
+        max: 1,
+        idle_timeout: null,
+        max_lifetime: null,
+        query_timeout: 0,
+        unref_sockets: false,
+        onnotify: events.notification,
+        // Left alone, the next query would open a new session that listens on nothing and holds no lock.
+        onclose(_id: number, error?: Error) {
+          if (!open) return;
+          close(0);
+          events.lost(error ?? new Error("the connection closed"));
+        },
+      });
+      const query = queryOf(session);
+      try {
+        await abortable(query("select 1"), signal);
+      } catch (error) {
+        await close(0);
+        throw error;
+      }
+      open = true;
+      return { query, close: () => close(0) };
+    },
+    query(text, params) {
+      senders ??= sibling({ idle_timeout: IDLE_SECONDS });
+      return queryOf(senders)(text, params);
+    },
+    queryOn(client) {
+      if (typeof (client as postgres.Sql).unsafe === "function") return queryOf(client as postgres.Sql);
+      throw new HeraldError(
+        "INVALID_OPTION",
+        "client is not a postgres.js sql. Pass the one that sql.begin gives you.",
+      );
+    },
+    distrust: () => retire(IDLE_SECONDS),
+    close: () => retire(1),
+  });
+}

@@ -1,0 +1,20 @@
+// The entry point `pgherald`.
+export { type ConnectOptions, connect } from "./connect.ts";
+export type { Channels } from "./core/channel-types.ts";
+export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
+export type { ConnectContext, Connection, Driver, Entry, NotifyOptions, Page, Sink } from "./core/driver.ts";
+export { type ErrorCode, HeraldError } from "./core/errors.ts";
+export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
+export type {
+  Handler,
+  Herald,
+  ListenOptions,
+  Middleware,
+  SlowReader,
+  Stats,
+  Subscription,
+} from "./core/herald.ts";
+export type { Topic } from "./core/topics.ts";
+export { type MemoryDriver, type MemoryDriverOptions, memoryDriver } from "./drivers/memory.ts";
+export { mergeDrivers } from "./drivers/merge.ts";
+export type { Target } from "./drivers/target.ts";
