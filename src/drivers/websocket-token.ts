@@ -41,6 +41,7 @@ export function keepAuthorized(link: Link, source: TokenSource, { signal, onErro
   };
   const send = async (): Promise<void> => {
     try {
+      signal.throwIfAborted();
       const fetching = (async () => (typeof source === "function" ? source() : source))();
       const token = (await abortable(fetching, AbortSignal.timeout(FETCH_TIMEOUT_MS)))?.trim() || null;
       const { expiresInMs = Infinity } = await link.request<"authorized">({ type: "auth", token });
@@ -48,6 +49,8 @@ export function keepAuthorized(link: Link, source: TokenSource, { signal, onErro
       expiresAt = Date.now() + expiresInMs;
       schedule(Math.max(expiresInMs - EARLY_MS, expiresInMs / 2, MIN_PAUSE_MS));
     } catch (cause) {
+      // The next connection fetches a token of its own.
+      if (signal.aborted) return;
       schedule(backoffMs(++failures, MIN_PAUSE_MS, MAX_PAUSE_MS));
       throw toHeraldError(cause, "CONNECTION_FAILED", "Could not get a token");
     }
@@ -61,7 +64,7 @@ export function keepAuthorized(link: Link, source: TokenSource, { signal, onErro
   };
   const renewQuietly = (): Promise<void> =>
     renew().catch((error: HeraldError) => {
-      if (failures === 1 && !signal.aborted) onError(error);
+      if (failures === 1) onError(error);
     });
 
   signal.addEventListener("abort", () => clearTimeout(timer));

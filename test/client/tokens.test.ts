@@ -1,0 +1,93 @@
+// When the client fetches a token, and what it does when it cannot get a good one.
+import { expect, onTestFinished, test, vi } from "vitest";
+import { record, scriptedEdge } from "./scripted-edge.ts";
+
+const tokensOf = (edge) => edge.sent("auth").map(({ token }) => token);
+const counting = () => {
+  let calls = 0;
+  return async () => `token${++calls}`;
+};
+
+test("a token is fetched afresh for each connection, and travels in a frame", async () => {
+  const edge = await scriptedEdge();
+  await edge.connect({ token: counting() });
+  edge.drop();
+  await expect.poll(() => tokensOf(edge)).toEqual(["token1", "token2"]);
+  expect(edge.paths).toEqual(["/ws?v=1", "/ws?v=1"]);
+});
+
+test("a token read from a file may have a BOM and a line end", async () => {
+  const edge = await scriptedEdge();
+  await edge.connect({ token: "\uFEFFabc\r\n" });
+  expect(tokensOf(edge)).toEqual(["abc"]);
+});
+
+test("a refresh that fails is retried on the same socket, and reported once", async () => {
+  const edge = await scriptedEdge({ expiresInMs: 100 });
+  let calls = 0;
+  await edge.connect({
+    token() {
+      if (++calls === 2 || calls === 3) throw new Error("the token server is down");
+      return `token${calls}`;
+    },
+  });
+  await expect.poll(() => tokensOf(edge).slice(0, 2)).toEqual(["token1", "token4"]);
+  expect(edge.paths).toHaveLength(1);
+  expect(edge.errors).toMatchObject([{ message: expect.stringContaining("the token server is down") }]);
+});
+
+test("a token source that fails during a reconnect costs no subscription", async () => {
+  const edge = await scriptedEdge();
+  let calls = 0;
+  const token = () => (++calls === 2 ? Promise.reject(new Error("offline")) : "token");
+  const seen = await record(await edge.connect({ token }), "private");
+  edge.drop();
+  edge.publish("private", 1);
+  await expect.poll(() => seen).toEqual([1]);
+  expect([calls, edge.sent("subscribe").length]).toEqual([3, 2]);
+});
+
+test("a token source that fails at the start fails connect, with the cause", async () => {
+  const edge = await scriptedEdge();
+  const cause = new Error("offline");
+  await expect(edge.connect({ token: () => Promise.reject(cause) })).rejects.toMatchObject({
+    code: "CONNECTION_FAILED",
+    cause,
+  });
+  await expect.poll(() => edge.sockets.size).toBe(0);
+});
+
+test("after a sleep that outlasted the token, a listen waits for a fresh one and keeps its order", async () => {
+  const order = [];
+  const edge = await scriptedEdge({ expiresInMs: 3_600_000, answer: ({ type }) => void order.push(type) });
+  const client = await edge.connect({ token: counting() });
+  const old = await client.listen("old");
+  const clock = vi.spyOn(Date, "now").mockReturnValue(Date.now() + 7_200_000);
+  onTestFinished(() => clock.mockRestore());
+  order.length = 0;
+  await old.close();
+  await client.listen("old");
+  expect(order).toEqual(["auth", "unsubscribe", "subscribe"]);
+  expect(tokensOf(edge)).toEqual(["token1", "token2"]);
+});
+
+test("a slow fetch never puts its token over a newer one", async () => {
+  const edge = await scriptedEdge();
+  const slow = Promise.withResolvers();
+  const tokens = [null, slow.promise, "newer"];
+  const client = await edge.connect({ token: () => tokens.shift() });
+  const refreshes = [client.refreshToken(), client.refreshToken()];
+  await client.listen("orders");
+  slow.resolve("older");
+  await Promise.all(refreshes);
+  expect(tokensOf(edge)).toEqual([null, "older", "newer"]);
+});
+
+test("refreshToken while disconnected leaves the fetch to the next connection", async () => {
+  const edge = await scriptedEdge();
+  const client = await edge.connect({ token: counting(), minBackoffMs: 60_000 });
+  edge.drop();
+  await expect.poll(() => client.connected).toBe(false);
+  await client.refreshToken();
+  expect(tokensOf(edge)).toEqual(["token1"]);
+});
