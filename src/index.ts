@@ -18,3 +18,8 @@ export type { Topic } from "./core/topics.ts";
 export { type MemoryDriver, type MemoryDriverOptions, memoryDriver } from "./drivers/memory.ts";
 export { mergeDrivers } from "./drivers/merge.ts";
 export type { Target } from "./drivers/target.ts";
+export { install } from "./schema/install.ts";
+export { type Consumer, consume } from "./durable/consume.ts";
+export type { ConsumeOptions, Delivery, LoggedMessage } from "./durable/consume-options.ts";
+export type { LeaderOptions, LeaderState, Leadership } from "./durable/leadership.ts";
+export { whileLeader } from "./durable/while-leader.ts";

@@ -1,0 +1,88 @@
+// Takes one message to a group's handler: decodes it, waits its turn, and tries until it succeeds or is given up.
+import { ChannelTypes } from "../core/channel-types.ts";
+import type { MessageEntry } from "../core/driver.ts";
+import { backoffMs, sleep } from "../core/time.ts";
+import type { LoggedMessage, Plan } from "./consume-options.ts";
+import { Lanes } from "./lanes.ts";
+import { report } from "./leadership.ts";
+
+export interface Failure {
+  readonly attempts: number;
+  readonly error: unknown;
+}
+
+/** Records a message's end: handled, or given up with `failure`. Its key stays busy until this resolves. */
+export type Settle = (failure?: Failure) => void | Promise<void>;
+
+export class Courier<Data> {
+  readonly #plan: Plan<Data>;
+  readonly #stopping: AbortSignal;
+  readonly #lost: AbortSignal;
+  readonly #lanes: Lanes;
+  readonly #underway = new Set<Promise<void>>();
+  readonly #fail: (error: unknown) => void;
+
+  /** Once `stopping` aborts no attempt begins. `lost` is the handlers' signal. `fail` hears if `settle` rejects. */
+  constructor(plan: Plan<Data>, stopping: AbortSignal, lost: AbortSignal, fail: (error: unknown) => void) {
+    this.#plan = plan;
+    this.#stopping = stopping;
+    this.#lost = lost;
+    this.#fail = fail;
+    this.#lanes = new Lanes(plan.concurrency);
+  }
+
+  /** Resolves once the message has its place in line. `settle` is not called for one that a stop cuts short. */
+  async send(entry: MessageEntry, settle: Settle): Promise<void> {
+    let key: unknown;
+    let deliver: () => Promise<void>;
+    try {
+      const message = await this.#decode(entry);
+      key = this.#plan.key?.(message);
+      // Two objects with the same content, such as a change's `key`, are one key.
+      if (typeof key === "object") key = JSON.stringify(key);
+      deliver = () => this.#deliver(message, settle);
+    } catch (error) {
+      report(this.#plan, error);
+      deliver = async () => settle({ attempts: 0, error });
+    }
+    // A failure stops the rest before its lane is freed, so that nothing overtakes the message that it concerns.
+    const job: Promise<void> = this.#lanes
+      .run(key, () => deliver().catch(this.#fail))
+      .then(() => void this.#underway.delete(job));
+    this.#underway.add(job);
+  }
+
+  /** Resolves when each message sent so far is settled or cut short. */
+  async drained(): Promise<void> {
+    await Promise.all(this.#underway);
+  }
+
+  async #decode(entry: MessageEntry): Promise<LoggedMessage<Data>> {
+    const { codec } = this.#plan;
+    let refusal: unknown;
+    const types = new ChannelTypes(codec ? { ">": codec } : {}, (error) => {
+      refusal = error;
+    });
+    const decoded = await types.decode(entry);
+    if (decoded.type === "gap") throw refusal;
+    return decoded as LoggedMessage<Data>;
+  }
+
+  async #deliver(message: LoggedMessage<Data>, settle: Settle): Promise<void> {
+    const { handler, maxAttempts, maxAgeMs, minRetryMs, maxRetryMs } = this.#plan;
+    const deadline = performance.now() + maxAgeMs;
+    for (let attempt = 1; !this.#stopping.aborted; attempt++) {
+      try {
+        await handler(message, { attempt, signal: this.#lost });
+      } catch (error) {
+        if (this.#lost.aborted) return;
+        report(this.#plan, error);
+        const leftMs = deadline - performance.now();
+        if (attempt >= maxAttempts || leftMs <= 0) return settle({ attempts: attempt, error });
+        await sleep(Math.min(backoffMs(attempt, minRetryMs, maxRetryMs), leftMs), this.#stopping);
+        continue;
+      }
+      return settle();
+    }
+  }
+}

@@ -1,0 +1,43 @@
+// Sends messages to the log.
+import type { Driver } from "../core/driver.ts";
+import { HeraldError } from "../core/errors.ts";
+import { byteLength, fitsBytes } from "../core/topics.ts";
+import { Outbox } from "../drivers/outbox.ts";
+import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
+import { forbidden } from "./rights.ts";
+
+/** The same as herald.max_payload_bytes(true). */
+export const MAX_LOG_PAYLOAD_BYTES = 1024 * 1024;
+
+const PUBLISH = `
+  select count(herald.publish(channel, payload))::int
+  from rows from (json_array_elements_text($1::text::json), json_array_elements_text($2::text::json))
+    as message (channel, payload)`;
+
+async function publish(query: Query, channels: string[], payloads: string[]): Promise<void> {
+  try {
+    await query(PUBLISH, [JSON.stringify(channels), JSON.stringify(payloads)]);
+  } catch (cause) {
+    const { code } = cause as { code?: string };
+    if (code === "42501") throw forbidden("publish", cause);
+    if (code !== "3F000" && code !== "42883") throw cause;
+    const mend = 'Run "pgherald install", or call install().';
+    throw new HeraldError("NOT_INSTALLED", `The schema herald is not installed. ${mend}`, { cause });
+  }
+}
+
+export function publisher(sql: SqlDriver): NonNullable<Driver["notify"]> {
+  const outbox = new Outbox((channels, payloads) => publish(sql.query, channels, payloads));
+  return async (channel, payload, { client }) => {
+    if (!fitsBytes(payload, MAX_LOG_PAYLOAD_BYTES)) {
+      throw new HeraldError(
+        "PAYLOAD_TOO_LARGE",
+        `The payload for ${JSON.stringify(channel)} has ${byteLength(payload)} bytes, and the log takes ` +
+          `${MAX_LOG_PAYLOAD_BYTES}. Store it in a table and send its key.`,
+      );
+    }
+    await (client === undefined
+      ? outbox.push(channel, payload)
+      : publish(sql.queryOn(client), [channel], [payload]));
+  };
+}
