@@ -15,7 +15,7 @@ create function herald.digest(value text) returns text
 language sql stable parallel safe set search_path = pg_catalog, pg_temp
 return '%#' || translate(left(encode(sha256(convert_to(value, 'UTF8')), 'base64'), 21), '+/', '-_');
 
--- Fills {1}, {2}, … with `parts`. Different values always give different channels, and a value never spans
+-- Fills {1}, {2} and so on with `parts`. Different values always give different channels, and a value never spans
 -- dotted parts or reads as a wildcard, which is what keeps one tenant's rows from another.
 create function herald.fill_channel(template text, parts text[], durable boolean) returns text
 language plpgsql stable parallel safe set search_path = pg_catalog, pg_temp as $$
@@ -70,7 +70,7 @@ create function herald.occupied_channels(relation regclass, template text, names
 returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  rest text := regexp_replace(template, '\{\d+\}', '%all', 'g');
+  rest text := regexp_replace(template, '[{][0-9]+[}]', '%all', 'g');
   channels text[] := '{}';
   obstacle text := case when row_security_active(relation) then 'row-level security applies' end;
 begin
@@ -79,9 +79,10 @@ begin
   end if;
   begin
     execute format(
-      'select array(select herald.fill_channel($1, parts, $2) from (select distinct array[%s] as parts from %s %s) t)',
+      'select array(select herald.fill_channel($1, parts, $2) '
+      'from (select distinct array[%s] as parts from %s %s) as occupied)',
       (
-        select string_agg(coalesce('(to_jsonb("' || replace(name, '"', '""') || '") #>> ''{}'') collate "C"', 'null'), ', ')
+        select string_agg(coalesce('to_jsonb(' || quote_ident(name) || ') #>> ''{}''', 'null'), ', ')
         from unnest(names) as name
       ),
       (select case when relkind <> 'p' then 'only' end from pg_class where oid = relation),
@@ -195,10 +196,10 @@ language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return (
     select format(
-      E'select exists (select from (select %s) as %I where (\n%s\n))',
+      E'select true from (select %2$s) as %3$I where (\n%1$s\n)',
+      watch ->> 'condition',
       string_agg(format('($1).%I as %I', present, name), ', ') filter (where present is not null),
-      watch ->> 'alias',
-      watch ->> 'condition'
+      watch ->> 'alias'
     )
     from rows from (
       jsonb_array_elements_text(watch -> 'conditionColumns'),
@@ -209,16 +210,26 @@ end
 $$;
 
 -- Whether a row meets the condition, with names looked up as they were for herald.watch. Null if it raises.
-create function herald.meets(item anyelement, query text, path text) returns boolean
+create function herald.meets(item anyelement, watch jsonb, root regclass) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
+  query text := watch ->> 'conditionQuery';
   met boolean;
 begin
-  perform set_config('search_path', path, true);
-  execute query into met using item;
-  return met;
-exception when others then
-  raise warning 'pgherald: a watch''s condition failed, so only the row''s key is sent: %', sqlerrm;
+  for try in 1 .. 2 loop
+    begin
+      if try = 2 then
+        query := herald.condition_query(watch, root);
+      end if;
+      perform set_config('search_path', watch ->> 'searchPath', true);
+      execute query into met using item;
+      return met is true;
+    exception when others then
+      if try = 2 then
+        raise warning 'pgherald: the condition on % failed, so only the row''s key is sent: %', root, sqlerrm;
+      end if;
+    end;
+  end loop;
   return null;
 end
 $$;
@@ -259,7 +270,7 @@ create function herald.log_change() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   channels text[] := nullif(current_setting('herald.channels', true), '');
-  payloads text[] := string_to_array(current_setting('herald.payloads', true), E'\n');
+  payloads text[] := string_to_array(current_setting('herald.payloads', true), E'\x1e');
   channel text;
   cleared text;
 begin
@@ -273,6 +284,7 @@ begin
           using errcode = 'insufficient_privilege';
       end if;
     end loop;
+    -- A truncate has one payload for all its channels.
     if cardinality(payloads) < cardinality(channels) then
       payloads := array_fill(payloads[1], array[cardinality(channels)]);
     end if;

@@ -2,28 +2,38 @@
 --
 -- A watch is stored nowhere but in its triggers' arguments, so it is dumped, restored and dropped with its table.
 -- The first is the whole watch. The others spare a write the catalog, until the table is altered:
---   0  the watch, as JSON                        5  the columns in the channel
---   1  whether it is durable                     6  whether it has a condition
---   2  the channel, with {1}, {2}… for values    7  the watched table, or '' if it is the trigger's own
---   3  the key's columns                         8  the OID of the key's index
---   4  the columns to send, or '' for all        9  how that index's definition ends
+--   0  the watch, as JSON                       7  the watched table, or '' if it is the trigger's own
+--   1  whether it is durable                    8  the OID of the key's index
+--   2  the channel, with {1}, {2} for values    9  how that index's definition ends
+--   3  the key's columns                       Only where herald.report_rows may take its short way:
+--   4  the columns to send, or '' for all      10  the schema, and 11 the table
+--   5  the columns in the channel              12  the one column in the channel, or ''
+--   6  whether it has a condition              13  and on: a message up to its row, as text and key columns in turn
+--
+-- A durable watch has a second trigger, herald.log_change, which fires next. Messages reach it in two settings:
+-- herald.channels, an array, and herald.payloads, joined by a control character that JSON cannot hold.
 
--- One long function, because each call that it would make for a plain row costs a tenth of the whole.
-create function herald.report_rows() returns trigger
+-- Sends the messages for a change to one row of `relation`, whose schema and name are `names`.
+-- For a durable watch, it sets their payloads aside and gives their channels.
+create function herald.report_change(
+  operation text, old_item anyelement, new_item anyelement, relation regclass, names text[], args text[]
+) returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  durable boolean := tg_argv[1] = 't';
-  max_bytes integer := case when durable then herald.max_payload_bytes(true) else herald.max_payload_bytes(false) end;
-  keys text[] := tg_argv[3];
-  wanted text[] := nullif(tg_argv[4], '');
-  routing text[] := nullif(tg_argv[5], '');
-  key_index regclass := pg_get_replica_identity_index(tg_relid);
-  names text[];
+  durable boolean := args[1] = 't';
+  -- With constant arguments, the calls are made once, when this is planned.
+  max_bytes integer := case
+    when durable then herald.max_payload_bytes(true) else herald.max_payload_bytes(false)
+  end;
+  keys text[] := args[3];
+  wanted text[] := nullif(args[4], '');
+  routing text[] := nullif(args[5], '');
+  key_index regclass := pg_get_replica_identity_index(relation);
   watch jsonb;
-  root regclass;
+  root regclass := relation;
   -- Whether each side is reported. Null means that the condition raised.
-  has_old boolean := tg_op <> 'INSERT';
-  has_new boolean := tg_op <> 'DELETE';
+  has_old boolean := operation <> 'INSERT';
+  has_new boolean := operation <> 'DELETE';
   old_row jsonb;
   new_row jsonb;
   old_key jsonb;
@@ -43,56 +53,44 @@ declare
   ending text := '}';
   ignored text;
 begin
-  if durable then
-    -- However this call ends, herald.log_change must not find what the writer may have put there.
-    ignored := set_config('herald.channels', '', true);
-  end if;
-
-  if tg_argv[7] = '' then
-    head := '"schema":' || to_json(tg_table_schema::text)::text || ',"table":' || to_json(tg_table_name::text)::text;
-  else
-    root := pg_partition_root(tg_relid);
-    if root::text is distinct from tg_argv[7] then
-      root := herald.watched_table(tg_argv[0]::jsonb, tg_relid);
+  if args[7] <> '' then
+    root := pg_partition_root(relation);
+    if root::text is distinct from args[7] then
+      root := herald.watched_table(args[0]::jsonb, relation);
       if root is null then
         return null;
       end if;
     end if;
     names := parse_ident(root::text);
-    head := '"schema":' || to_json(names[1])::text || ',"table":' || to_json(names[2])::text;
   end if;
+  head := '"schema":' || to_json(names[1])::text || ',"table":' || to_json(names[2])::text;
 
-  if tg_argv[6] = 't' then
-    declare
-      test text := herald.condition_query(tg_argv[0]::jsonb, coalesce(root, tg_relid));
-      path text := tg_argv[0]::jsonb ->> 'searchPath';
-    begin
-      has_old := case when has_old then herald.meets(old, test, path) else false end;
-      has_new := case when has_new then herald.meets(new, test, path) else false end;
-      if not (has_old or has_new) then
-        return null;
-      end if;
-      whole := has_old is not null and has_new is not null;
-      has_old := has_old is not false;
-      has_new := has_new is not false;
-    end;
+  if args[6] = 't' then
+    has_old := case when has_old then herald.meets(old_item, args[0]::jsonb, root) else false end;
+    has_new := case when has_new then herald.meets(new_item, args[0]::jsonb, root) else false end;
+    if not (has_old or has_new) then
+      return null;
+    end if;
+    whole := has_old is not null and has_new is not null;
+    has_old := has_old is not false;
+    has_new := has_new is not false;
   end if;
 
   -- The first try reads each row whole. Only if that raises does the second read it column by column.
   for try in 1 .. 2 loop
     begin
       if try = 1 then
-        old_row := case when has_old then to_jsonb(old) end;
-        new_row := case when has_new then to_jsonb(new) end;
+        old_row := case when has_old then to_jsonb(old_item) end;
+        new_row := case when has_new then to_jsonb(new_item) end;
       end if;
 
+      -- A missing column or another index means that the table has been altered, and the arguments are stale.
       if try = 2
         or not coalesce(new_row, old_row) ?& (keys || wanted || routing)
-        or coalesce(key_index::oid, 0) <> tg_argv[8]::oid
-          and (right(pg_get_indexdef(key_index), length(tg_argv[9])) = tg_argv[9]) is not true
+        or coalesce(key_index::oid, 0) <> args[8]::oid
+          and (right(pg_get_indexdef(key_index), length(args[9])) = args[9]) is not true
       then
-        watch := tg_argv[0];
-        root := coalesce(root, tg_relid);
+        watch := args[0];
         keys := herald.key_columns(root);
         wanted := array_remove(herald.current_names(watch, root, 'columns'), null);
         routing := nullif(herald.current_names(watch, root, 'channelColumns'), '{}');
@@ -103,15 +101,15 @@ begin
 
       if try = 2 then
         names := coalesce(wanted, array(
-          select attname::text from pg_attribute where attrelid = tg_relid and attnum > 0 and not attisdropped
+          select attname::text from pg_attribute where attrelid = relation and attnum > 0 and not attisdropped
         ));
-        old_row := case when has_old then herald.salvage(old, keys || routing, names) end;
-        new_row := case when has_new then herald.salvage(new, keys || routing, names) end;
+        old_row := case when has_old then herald.salvage(old_item, keys || routing, names) end;
+        new_row := case when has_new then herald.salvage(new_item, keys || routing, names) end;
         whole := whole and (old_row ?& names and new_row ?& names) is not false;
       end if;
 
-      old_channel := case when has_old then tg_argv[2] end;
-      new_channel := case when has_new then tg_argv[2] end;
+      old_channel := case when has_old then args[2] end;
+      new_channel := case when has_new then args[2] end;
       if routing is not null then
         old_channel := herald.row_channel(old_channel, routing, old_row, durable);
         new_channel := herald.row_channel(new_channel, routing, new_row, durable);
@@ -187,8 +185,74 @@ begin
   end loop;
 
   if durable then
-    ignored := set_config('herald.payloads', array_to_string(payloads, E'\n'), true);
-    ignored := set_config('herald.channels', channels::text, true);
+    ignored := set_config('herald.payloads', array_to_string(payloads, E'\x1e'), true);
+  end if;
+  return channels;
+end
+$$;
+
+-- Bulk loads are inserts of whole rows, so those take a short way, at about half the cost. Whatever is out of
+-- the ordinary (a renamed column, a value to escape, a big row) leaves a null, and goes to herald.report_change.
+create function herald.report_rows() returns trigger
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+  item json;
+  channel text;
+  payload text;
+  channels text;
+begin
+  if tg_op = 'INSERT' and tg_nargs > 10
+    and (case tg_argv[7]
+      when '' then tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
+      else pg_partition_root(tg_relid)::text = tg_argv[7]
+    end)
+    and (
+      coalesce(pg_get_replica_identity_index(tg_relid)::oid, 0) = tg_argv[8]::oid
+      or right(pg_get_indexdef(pg_get_replica_identity_index(tg_relid)), length(tg_argv[9])) = tg_argv[9]
+    )
+  then
+    begin
+      item := to_json(new);
+      channel := case
+        when tg_argv[12] = '' then tg_argv[2]
+        when (item -> tg_argv[12])::text ~ '^("[A-Za-z0-9_-]+"|[0-9]+)$'
+          then replace(tg_argv[2], '{1}', item ->> tg_argv[12])
+      end;
+      payload := tg_argv[13];
+      for i in 14 .. tg_nargs - 1 by 2 loop
+        payload := payload || (item -> tg_argv[i])::text || tg_argv[i + 1];
+      end loop;
+      payload := payload || item::text || case tg_argv[1]
+        when 't' then ',"old":null}'
+        else ',"old":null,"seq":' || set_config(
+          'herald.seq', (coalesce(nullif(current_setting('herald.seq', true), '')::bigint, 0) + 1)::text, true
+        ) || '}'
+      end;
+    exception when others then
+      payload := null;
+    end;
+
+    if tg_argv[1] = 'f' and octet_length(channel) <= herald.max_channel_bytes(false)
+      and octet_length(payload) <= herald.max_payload_bytes(false)
+    then
+      payload := pg_notify(channel, payload);
+      return null;
+    elsif tg_argv[1] = 't' and octet_length(channel) <= herald.max_channel_bytes(true)
+      and octet_length(payload) <= herald.max_payload_bytes(true)
+    then
+      payload := set_config('herald.payloads', payload, true);
+      channels := array[channel]::text;
+    end if;
+  end if;
+
+  if channels is null then
+    channels := herald.report_change(
+      tg_op, old, new, tg_relid, array[tg_table_schema, tg_table_name]::text[], tg_argv
+    )::text;
+  end if;
+  if tg_argv[1] = 't' then
+    -- Always set, so that herald.log_change never finds what the writer may have put there.
+    channels := set_config('herald.channels', coalesce(channels, ''), true);
   end if;
   return null;
 end
@@ -221,17 +285,21 @@ begin
     perform set_config('herald.covered', array_to_string(covered, ','), true);
   end if;
 
-  channels := herald.occupied_channels(tg_relid, tg_argv[2], herald.current_names(watch, root, 'channelColumns'), durable);
+  names := herald.current_names(watch, root, 'channelColumns');
+  channels := herald.occupied_channels(tg_relid, tg_argv[2], names, durable);
   names := parse_ident(root::text);
   payload := format(
-    '{"op":"truncate","schema":%s,"table":%s,"key":null,"new":null,"old":null', to_json(names[1]), to_json(names[2])
+    '{"op":"truncate","schema":%s,"table":%s,"key":null,"new":null,"old":null',
+    to_json(names[1]), to_json(names[2])
   );
   if root <> tg_relid or own_kind <> 'p' and exists (select from pg_inherits where inhparent = root) then
-    payload := payload || format(',"partition":{"schema":%s,"table":%s}', to_json(tg_table_schema), to_json(tg_table_name));
+    payload := payload
+      || format(',"partition":{"schema":%s,"table":%s}', to_json(tg_table_schema), to_json(tg_table_name));
   end if;
 
   if durable then
-    perform set_config('herald.payloads', payload || '}', true), set_config('herald.channels', channels::text, true);
+    perform set_config('herald.payloads', payload || '}', true);
+    perform set_config('herald.channels', channels::text, true);
   else
     payload := payload || ',"seq":' || set_config('herald.seq', seq::text, true) || '}';
     perform pg_notify(channel, payload) from unnest(channels) as channel;
@@ -240,4 +308,4 @@ begin
 end
 $$;
 
-grant execute on function herald.report_rows, herald.report_truncate to public;
+grant execute on function herald.report_change, herald.report_rows, herald.report_truncate to public;

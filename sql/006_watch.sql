@@ -26,7 +26,7 @@ begin
   if "table" is null then
     raise exception 'Name the table to unwatch.' using errcode = 'null_value_not_allowed';
   end if;
-  -- A copy of the table in this database has the same prefix, so the prefix alone does not tell whose a trigger is.
+  -- This takes in detached partitions, but not a restored copy of the table, which has the same prefix.
   for own in
     select t.relation, t.name
     from herald.watch_triggers root
@@ -137,7 +137,7 @@ $$;
 create function herald.check_condition(watch jsonb, root regclass) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  query text := replace(herald.condition_query(watch, root), '($1).', '(sample.item).');
+  query text := replace(watch ->> 'conditionQuery', '($1).', '(sample.item).');
 begin
   query := format('select (%s) from (select null::%s as item offset 0) sample limit 0', query, root);
   perform set_config('search_path', watch ->> 'searchPath', true);
@@ -157,24 +157,40 @@ declare
   events text := (
     select string_agg(op, ' or ') from jsonb_array_elements_text(watch -> 'operations') op where op <> 'truncate'
   );
+  keys text[] := herald.key_columns(root);
+  names text[] := parse_ident(root::text);
+  opening text;
+  short_way text[];
   member record;
   arguments text;
   stem text;
   firing record;
 begin
-  for member in select oid::regclass as id, relkind, relispartition from pg_class where oid in (select herald.family(root)) loop
+  if watch -> 'columns' = 'null' and not watch ? 'condition' and watch #> '{channelColumns,1}' is null then
+    short_way := names || coalesce(watch #>> '{channelColumns,0}', '');
+    opening := format('{"op":"insert","schema":%s,"table":%s,"key":', to_json(names[1]), to_json(names[2]));
+    for i in 1 .. cardinality(keys) loop
+      short_way := short_way
+        || array[case i when 1 then opening || '{' else ',' end || to_json(keys[i]) || ':', keys[i]];
+    end loop;
+    short_way := short_way || (case when keys = '{}' then opening || 'null' else '}' end || ',"new":');
+  end if;
+
+  for member in
+    select oid::regclass as id, relkind, relispartition from pg_class where oid in (select herald.family(root))
+  loop
     select string_agg(quote_literal(argument), ', ') into arguments from unnest(array[
       watch::text,
       left(durable::text, 1),
       template,
-      herald.key_columns(root)::text,
+      keys::text,
       coalesce(herald.current_names(watch, root, 'columns')::text, ''),
       coalesce(nullif(herald.current_names(watch, root, 'channelColumns'), '{}')::text, ''),
       left((watch ->> 'condition' is not null)::text, 1),
       case when member.id = root and member.relkind <> 'p' then '' else root::text end,
       coalesce(key_index::oid, 0)::text,
       coalesce(substring(pg_get_indexdef(key_index) from ' USING btree .*'), 'no index')
-    ]) as argument;
+    ] || short_way) as argument;
     -- Triggers fire in the order of their names. These come first, so that a change is reported before any
     -- that another trigger makes in answer to it.
     stem := (watch ->> 'prefix') || case when member.id = root then '' else 'member_' end;
@@ -217,12 +233,15 @@ declare
   known constant text[] := '{insert,update,delete,truncate}';
   root record;
   parsed record;
+  unfit name;
   mentioned text[];
   watch jsonb;
 begin
-  select relname, relkind, relnamespace, relowner into root from pg_class where oid = "table";
-  if not found or root.relkind not in ('r', 'p') or root.relnamespace = 'herald'::regnamespace then
-    raise exception '% cannot be watched. Name a table of your own, not a view or a foreign table.',
+  select relname, relkind, relnamespace, relowner, relpersistence into root from pg_class where oid = "table";
+  if not found or root.relkind not in ('r', 'p') or root.relpersistence = 't'
+    or root.relnamespace = 'herald'::regnamespace
+  then
+    raise exception '% cannot be watched. Name a table of your own, and not a view, a foreign or a temporary table.',
       coalesce("table"::text, 'NULL') using errcode = 'wrong_object_type';
   elsif not pg_has_role(root.relowner, 'usage') then
     raise exception 'Only the owner of % can watch it. Use the role %.', "table", root.relowner::regrole
@@ -230,10 +249,14 @@ begin
   end if;
 
   durable := coalesce(durable, false);
-  if durable and not has_function_privilege('herald.log_change()', 'execute') then
-    raise exception 'A durable watch writes to the log, which % may not. As the owner of the schema herald, run: %',
-      current_user, format('select herald.grant_publish(%L);', current_user)
-      using errcode = 'insufficient_privilege';
+  -- Postgres copies the triggers to each new partition with the rights of whoever adds it.
+  select rolname into unfit
+  from pg_roles
+  where durable and (rolname = current_user or oid = root.relowner and root.relkind = 'p')
+    and not has_function_privilege(oid, 'herald.log_change()', 'execute');
+  if found then
+    raise exception 'A durable watch on % needs % to have the right to publish. As the owner of herald, run: %',
+      "table", unfit, format('select herald.grant_publish(%L);', unfit) using errcode = 'insufficient_privilege';
   end if;
   operations := array(select distinct lower(btrim(op)) from unnest(coalesce(operations, known)) as op);
   if operations = '{}' or not operations <@ known then
@@ -241,7 +264,7 @@ begin
       using errcode = 'invalid_parameter_value';
   end if;
 
-  -- Two calls at once take turns here. It is the lock that replacing a trigger would take anyway.
+  -- Two calls at once take turns here. It is the lock that creating a trigger would take anyway.
   execute format('lock table %s in share row exclusive mode', "table");
   channel := coalesce(channel, herald.default_channel("table", durable));
   parsed := herald.parse_channel(channel, durable);
@@ -278,6 +301,7 @@ begin
         select string_agg(quote_ident(name), ', ') from unnest(search_path) as name where name not like 'pg\_temp%'
       ), 'pg_temp')
     );
+    watch := watch || jsonb_build_object('conditionQuery', herald.condition_query(watch, "table"));
     perform herald.check_condition(watch, "table");
   end if;
 
@@ -287,7 +311,7 @@ begin
 end
 $$;
 
--- What keeps a watch from working as it was asked to, or will after a restore. Watching again mends each.
+-- What keeps a watch from working as it was asked to, or will after a restore.
 create function herald.watch_problems(watch jsonb, root regclass) returns setof text
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
@@ -318,8 +342,11 @@ begin
       ) as named (name, present)
     where present is distinct from name;
 
+  if not has_schema_privilege('public', 'herald', 'usage') then
+    return next 'Writes by other roles fail until you run: grant usage on schema herald to public;';
+  end if;
   if to_jsonb(herald.key_columns(root)) <> watch -> 'key' then
-    return next 'The key has changed.';
+    return next 'The key has changed, which slows writes until the table is watched again.';
   end if;
 end
 $$;

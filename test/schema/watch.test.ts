@@ -137,7 +137,7 @@ onEachServer((url) => {
       );
       await db.writer.query("insert into t values (9007199254740993, 0.12345678901234567890123)");
       const [message] = await db.raw();
-      expect(message?.payload).toContain('"key":{"id": 9007199254740993}');
+      expect(message?.payload).toContain('"key":{"id":9007199254740993}');
       expect(message?.payload).toContain("0.12345678901234567890123");
     });
 
@@ -178,7 +178,7 @@ onEachServer((url) => {
           TENANTS,
         );
         const cut = { channel: "t.a", key: { id: 1 }, truncated: true };
-        expect(await db.after("insert into t values (1, 'a', $1)", [json])).toMatchObject([cut]);
+        expect(await db.after("insert into t values (1, 'a', $1)", [json])).toMatchObject([{ key: cut.key }]);
         expect(await db.after("update t set j = '1'")).toMatchObject([{ op: "update", ...cut }]);
         await db.query("select herald.watch('t', 't.{tenant}', '{tenant}')");
         expect(await db.after("insert into t values (2, 'a', $1)", [json])).toMatchObject([
@@ -245,7 +245,7 @@ onEachServer((url) => {
       expect(await db.after("insert into t values (1, 'a', 'x')")).toMatchObject([
         { key: { id: 1 }, new: null, truncated: true },
       ]);
-      expect(db.warnings).toEqual([expect.stringContaining("condition failed")]);
+      expect(db.warnings).toEqual([expect.stringContaining("condition on public.t failed")]);
     });
 
     test("a wrong option fails at watch, and leaves the earlier watch as it was", async () => {
@@ -401,6 +401,37 @@ onEachServer((url) => {
         "t.%all truncate",
       ]);
     });
+  });
+
+  test("an insert gives the same message by the short way as by the long one", async () => {
+    const db = await installed(
+      url(),
+      `create table t (a text, b float8, tenant json, primary key (b, a));
+       create table u (like t including all); select herald.watch('t', 'c.{tenant}', durable => true);
+       select herald.watch('u', 'c.{tenant}', '{a,b,tenant}', durable => true)`,
+    );
+    const tenant = fc.oneof(
+      fc.json({ maxDepth: 1 }),
+      fc.constantFrom("1e2", "7", '"a"', '"\\u0061"', '"a.b"', "-0"),
+    );
+    const rows = await fc.sample(fc.tuple(fc.string(), fc.double({ noNaN: true }), tenant), {
+      seed: 3,
+      numRuns: 300,
+    });
+    const sent = [];
+    for (const table of ["t", "u"]) {
+      await db.query(
+        `insert into ${table} select (r ->> 0) || n, (r ->> 1)::float8, (r ->> 2)::json
+        from json_array_elements($1) with ordinality rows (r, n)`,
+        [JSON.stringify([...rows])],
+      );
+      sent.push(
+        await db.query(`with taken as (delete from herald.pending returning *)
+          select channel, payload::jsonb - 'table' as change from taken order by id`),
+      );
+    }
+    expect(sent[0]).toHaveLength(300);
+    expect(sent[0]).toEqual(sent[1]);
   });
 
   describe("partitions and heirs", () => {
@@ -569,6 +600,18 @@ onEachServer((url) => {
       expect(await db.brief("truncate leaf")).toEqual(["t.%all truncate"]);
       expect(db.warnings).toEqual([expect.stringContaining("not every channel")]);
       await expect(db.after("select herald.watch('leaf')")).rejects.toThrow(/Only the owner/);
+    });
+
+    test("a truncate under row-level security tells the channels in sight, and the one for the rest", async () => {
+      const db = await installed(
+        url(),
+        `${BY_TENANT} insert into t values (1, 'a'), (2, 'b'); grant all on t to public;
+         alter table t enable row level security; create policy p on t using (tenant = 'a')`,
+        TENANTS,
+      );
+      const { name } = await newRole(db);
+      expect(await db.brief(`set role ${name}; truncate t`)).toEqual(["t.a truncate", "t.%all truncate"]);
+      expect(db.warnings).toEqual([expect.stringContaining("row-level security")]);
     });
 
     test("a writer's search_path changes nothing, and every function pins its own", async () => {

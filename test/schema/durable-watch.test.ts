@@ -1,0 +1,129 @@
+// What a durable watch puts in the log, with whose rights, and how watches come through a dump.
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { type Database, freshDatabase } from "../support/database.ts";
+import { installed, listener, newRole, onEachServer, onSystemServer, systemBinDir } from "./servers.ts";
+
+const WATCHED = `create table t (id int primary key, tenant text, note text, j json);
+  select herald.watch('t', 't.{tenant}', durable => true);`;
+
+/** Takes what has been written for the log. */
+async function logged(db: Database) {
+  const rows = await db.query(
+    "with taken as (delete from herald.pending returning *) select * from taken order by id",
+  );
+  return rows.map(({ channel, payload }) => ({ channel, ...JSON.parse(payload) }));
+}
+
+onEachServer((url) => {
+  test("a durable watch writes each change to the log, and nothing to NOTIFY", async () => {
+    const db = await installed(url(), WATCHED, ["t.a", "t.b"]);
+    expect(
+      await db.after(`insert into t values (1, 'a', null, e'[1,\\n2]'), (2, 'c', null, null); update t set tenant = 'b' where id = 1;
+        update t set note = note; update t set note = 'x' where id = 2; truncate t`),
+    ).toEqual([]);
+    const changes = await logged(db);
+    expect(changes[0]).toEqual({
+      ...{ channel: "t.a", op: "insert", schema: "public", table: "t", key: { id: 1 } },
+      ...{ new: { id: 1, tenant: "a", note: null, j: [1, 2] }, old: null },
+    });
+    const brief = changes.map(({ channel, op }) => `${channel} ${op}`);
+    expect(brief.slice(1, 5)).toEqual(["t.c insert", "t.a delete", "t.b insert", "t.c update"]);
+    expect(brief.slice(5).sort()).toEqual(["t.b truncate", "t.c truncate"]);
+  });
+
+  test("the log takes rows and channels too big for NOTIFY, and the key of a row too big for itself", async () => {
+    const db = await installed(url(), WATCHED);
+    await db.query(`insert into t values
+      (1, repeat('a', 253), repeat('😀', 2000)), (2, repeat('a', 254), null), (3, 'a', repeat('x', 1048576))`);
+    expect(await logged(db)).toMatchObject([
+      { channel: `t.${"a".repeat(253)}`, new: { note: "😀".repeat(2000) } },
+      { channel: expect.stringMatching(/^t\.%#.{21}$/) },
+      { key: { id: 3 }, new: null, truncated: true },
+    ]);
+  });
+
+  test("a writer needs no right to the log, gains none, and its casts run with its own rights", async () => {
+    const db = await installed(
+      url(),
+      `${WATCHED} create type mood as enum ('ok'); alter table t add who mood default 'ok';
+       create function whoami(mood) returns json return to_json(current_user::text);
+       create cast (mood as json) with function whoami`,
+    );
+    const role = await newRole(db);
+    await db.query(`grant all on t to ${role.name}`);
+    const writer = await db.session(role.url);
+    await writer.query(`insert into t values (1, 'a'); update t set note = 'x';
+      set herald.channels = '{t.b}'; set herald.payloads = '{}'; update t set note = note; truncate t`);
+    expect(await logged(db)).toMatchObject([
+      { op: "insert", new: { who: role.name } },
+      { op: "update", new: { who: role.name } },
+      { op: "truncate", channel: "t.a" },
+    ]);
+    for (const sql of [
+      "select herald.publish('t.b', 'x')",
+      "select from herald.log",
+      "create trigger own after insert on t for each row execute function herald.log_change('t.b')",
+    ]) {
+      await expect(writer.query(sql)).rejects.toThrow(/permission denied/);
+    }
+  });
+
+  test("any owner can watch a table, but a durable watch takes the grant to publish", async () => {
+    const db = await installed(url(), "create table t (id int primary key) partition by range (id)");
+    const role = await newRole(db);
+    await db.query(`alter table t owner to ${role.name}; grant create on schema public to ${role.name}`);
+    const owner = await db.session(role.url);
+    await owner.query("select herald.watch('t')");
+    await expect(owner.query("select herald.watch('t', durable => true)")).rejects.toThrow(
+      `select herald.grant_publish('${role.name}');`,
+    );
+    await db.query("select herald.grant_publish($1)", [role.name]);
+    await owner.query(`select herald.watch('t', durable => true);
+      create table leaf partition of t default; insert into t values (1); truncate t`);
+    expect(await logged(db)).toMatchObject([{ op: "insert", table: "t" }, { op: "truncate" }]);
+  });
+
+  test("a durable watch is refused if the table's owner could then add no partition", async () => {
+    const db = await installed(url(), "create table t (id int primary key) partition by range (id)");
+    const role = await newRole(db);
+    await db.query(`alter table t owner to ${role.name}`);
+    await expect(db.query("select herald.watch('t', durable => true)")).rejects.toThrow(
+      `select herald.grant_publish('${role.name}');`,
+    );
+  });
+});
+
+onSystemServer((url) => {
+  test("watches work on after a dump and restore, where columns have new positions", async () => {
+    const db = await installed(
+      url(),
+      `create table t (junk int, id int primary key, tenant text, note text) partition by hash (id);
+       create table leaf partition of t for values with (modulus 1, remainder 0);
+       create table u (junk int, tenant text, other text);
+       alter table t drop junk; alter table u drop junk;
+       select herald.watch('t', 't.{tenant}', '{note}', condition => 'id > 0', durable => true), herald.watch('u', 'u.{tenant}');
+       alter table t rename to renamed; alter table u rename tenant to org`,
+    );
+    const copy = await freshDatabase(url());
+    const program = (name: string) => join(systemBinDir ?? "", name);
+    const dump = execFileSync(program("pg_dump"), [db.url]);
+    execFileSync(program("psql"), ["-qX", "-v", "ON_ERROR_STOP=1", copy.url], { input: dump });
+
+    const ear = await listener(copy.url, ["u.b", "u.%null"]);
+    await copy.query(
+      "insert into renamed values (1, 'a', 'x'), (0, 'a', 'x'); truncate leaf; insert into u values ('a', 'b')",
+    );
+    expect(await logged(copy)).toMatchObject([
+      { channel: "t.a", table: "renamed", key: { id: 1 }, new: { note: "x" } },
+      { channel: "t.a", op: "truncate" },
+    ]);
+    // "other" now stands where "tenant" stood, and must not be taken for it.
+    expect(await ear.heard()).toMatchObject([{ channel: "u.%null" }]);
+    expect(await copy.query(`select "table", problems from herald.watches order by 1`)).toEqual([
+      { table: "renamed", problems: [] },
+      { table: "u", problems: ["The column tenant is gone."] },
+    ]);
+  });
+});
