@@ -1,0 +1,48 @@
+// `pgherald install` and `uninstall`: add and remove the schema `herald`.
+import type { Command } from "commander";
+import { install, uninstall } from "../../schema/install.ts";
+import { installScript } from "../../schema/script.ts";
+import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import { examples, urlOption } from "../arguments.ts";
+import { withDatabase } from "../database.ts";
+import { type DatabaseOptions, requireDatabase } from "../settings.ts";
+import { notice, print } from "../terminal.ts";
+
+export function addInstall(program: Command): void {
+  program
+    .command("install")
+    .summary("add the schema herald, or upgrade it")
+    .description(
+      "Add the schema herald, which watches and durable mode need, or upgrade it. Safe to run again.",
+    )
+    .option("--print", "print the SQL for your own migration tool, and connect to nothing")
+    .addOption(urlOption())
+    .addHelpText(
+      "after",
+      examples("pgherald install", "pgherald install --print > migrations/0007_herald.sql"),
+    )
+    .action(async (options: DatabaseOptions & { print?: boolean }) => {
+      if (options.print) return print(installScript().trimEnd());
+      const before = await withDatabase(options, ({ query }) => installedVersion(query));
+      await install(requireDatabase(options).target);
+      if (!before)
+        notice(`Installed the schema herald, version ${SCHEMA_VERSION}. Next: pgherald watch <table>`);
+      else if (before < SCHEMA_VERSION)
+        notice(`Upgraded the schema herald from version ${before} to ${SCHEMA_VERSION}.`);
+      else notice(`The schema herald is up to date, at version ${SCHEMA_VERSION}.`);
+    });
+}
+
+export function addUninstall(program: Command): void {
+  program
+    .command("uninstall")
+    .summary("remove the schema and every watch")
+    .description("Remove the schema herald and the triggers of every watch. Your tables and their rows stay.")
+    .option("--force", "also drop stored messages, dead letters and whatever depends on the schema")
+    .addOption(urlOption())
+    .addHelpText("after", examples("pgherald uninstall", "pgherald uninstall --force"))
+    .action(async (options: DatabaseOptions & { force?: boolean }) => {
+      const removed = await uninstall(requireDatabase(options).target, { force: !!options.force });
+      notice(removed ? "Removed the schema herald." : "The schema herald is not installed. Nothing to do.");
+    });
+}

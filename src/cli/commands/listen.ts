@@ -1,0 +1,159 @@
+// `pgherald listen`: prints the events of channels, from Postgres or from the edge.
+import { type Command, Option } from "commander";
+import { connect } from "../../connect.ts";
+import { messageOf } from "../../core/errors.ts";
+import type { Gap, HeraldEvent, Status } from "../../core/events.ts";
+import type { Herald, HeraldOptions } from "../../core/herald.ts";
+import { checkTopic, parseTopic, type Topic, topicText } from "../../core/topics.ts";
+import { edgeOption, examples, urlOption, wholeNumber } from "../arguments.ts";
+import { connectToEdge } from "../edge-client.ts";
+import { UsageError } from "../failure.ts";
+import { type DatabaseOptions, requireDatabase } from "../settings.ts";
+import { stopSignal } from "../stopping.ts";
+import { drained, notice, paint, print, safe, toJson } from "../terminal.ts";
+import { counted } from "../wording.ts";
+
+interface Options extends DatabaseOptions {
+  count?: number;
+  durable?: boolean;
+  since?: string;
+  pattern?: boolean;
+  edge?: URL;
+  token?: string;
+  json?: boolean;
+}
+
+type Listener = Omit<Herald, "notify">;
+
+/** How many messages wait for a slow pipe before the rest become a gap. */
+const BUFFER_SIZE = 100_000;
+
+/** An acknowledgement from the edge that takes longer than this is waiting for a bridge. */
+const PATIENCE_MS = 2_000;
+
+export function addListen(program: Command): void {
+  program
+    .command("listen")
+    .summary("print the events of channels")
+    .description("Print messages and gaps: readable on a terminal, one JSON event a line in a pipe.")
+    .argument("<channel...>", "the names to listen on, exactly as written")
+    .option("-n, --count <n>", "end after this many messages", wholeNumber(1))
+    .addOption(new Option("--durable", "read the log in place of NOTIFY").conflicts("edge"))
+    .option("--since <cursor>", "begin after this message (with --durable or --edge)")
+    .option("--pattern", "read the names as patterns (with --durable or --edge)")
+    .addOption(edgeOption("listen as a client of this Worker").conflicts("url"))
+    .option("--token <jwt>", "the client's token, with --edge (default: HERALD_TOKEN)")
+    .option("--json", "print JSON on a terminal too")
+    .addOption(urlOption())
+    .addHelpText(
+      "after",
+      examples(
+        "pgherald listen orders refunds",
+        "pgherald listen orders --count 1 | jq .data",
+        "pgherald listen --durable --pattern 'orders.*' --since <cursor>",
+        'pgherald listen orders --edge https://example.workers.dev --token "$TOKEN"',
+      ),
+    )
+    .action(listen);
+}
+
+function topicsOf(names: string[], options: Options): Topic[] {
+  for (const flag of ["since", "pattern"] as const) {
+    if (options[flag] !== undefined && !options.durable && !options.edge) {
+      throw new UsageError(`Plain LISTEN cannot do --${flag}. Add --durable to read the log, or --edge.`);
+    }
+  }
+  if (options.token !== undefined && !options.edge)
+    throw new UsageError("--token is for the edge. Add --edge <url>.");
+  return [...new Set(names)].map((name) => {
+    const topic = options.pattern ? { pattern: name } : name;
+    checkTopic(topic);
+    if (!options.pattern && typeof parseTopic(name) !== "string") {
+      notice(`"${name}" is taken as a plain name. To match with it, add --pattern.`);
+    }
+    return topic;
+  });
+}
+
+async function open(options: Options, signal: AbortSignal): Promise<Listener> {
+  const shared: HeraldOptions = {
+    signal,
+    bufferSize: BUFFER_SIZE,
+    slowReader: options.durable || options.edge ? "catch-up" : "neglect",
+    onError: (error) => notice(messageOf(error)),
+  };
+  if (options.edge) return connectToEdge(options.edge, options.token, shared);
+  return connect(requireDatabase(options).target, { ...shared, durable: !!options.durable });
+}
+
+function describeGap({ reason, dropped }: Gap): string {
+  const cause = {
+    reconnect: "a connection was down",
+    overflow: "the output was read too slowly",
+    expired: "the cursor is too old, or from another log",
+    invalid: "a payload was refused",
+  }[reason];
+  return `gap (${reason}): ${dropped ? `missed ${counted(dropped, "message")}` : "messages may be missing"}, as ${cause}`;
+}
+
+function readable(event: HeraldEvent): string {
+  const time = paint("dim", new Date().toTimeString().slice(0, 8));
+  if (event.type === "gap") return `${time}  ${paint("yellow", describeGap(event))}`;
+  const payload = event.payload ? safe(event.payload) : paint("dim", "(empty)");
+  return `${time}  ${paint("cyan", event.channel)}  ${payload}${event.cursor ? paint("dim", `  ${event.cursor}`) : ""}`;
+}
+
+function asJson(event: HeraldEvent): string {
+  if (event.type === "gap") return toJson(event);
+  const { type, channel, payload, data, processId, cursor } = event;
+  try {
+    return toJson({ type, channel, payload, data, processId, cursor });
+  } catch {
+    // JSON can nest deeper than JSON.stringify goes. The payload still says it all.
+    return toJson({ type, channel, payload, processId, cursor });
+  }
+}
+
+function report(status: Status): void {
+  if (status.state === "disconnected") {
+    const cause = status.error ? ` ${status.error.message}` : "";
+    notice(
+      status.source === "bridge"
+        ? "The edge has no bridge. Waiting for one."
+        : `Disconnected, and retrying.${cause}`,
+    );
+  } else if (status.state === "reconnected") notice("Reconnected.");
+}
+
+async function listen(names: string[], options: Options): Promise<void> {
+  const topics = topicsOf(names, options);
+  const format = options.json || !process.stdout.isTTY ? asJson : readable;
+  const signal = stopSignal();
+  let left = options.count ?? Number.POSITIVE_INFINITY;
+  let herald: Listener | undefined;
+  try {
+    herald = await open(options, signal);
+    const hint = setTimeout(() => {
+      if (options.edge) notice("Waiting until Postgres is listening. Is `pgherald bridge` running?");
+    }, PATIENCE_MS);
+    const subscription = await herald
+      .listen(topics, { since: options.since?.trim(), signal })
+      .finally(() => clearTimeout(hint));
+    herald.on("status", report);
+    notice(
+      `Listening on ${topics.map(topicText).join(", ")}.${process.stdout.isTTY ? " Ctrl-C ends it." : ""}`,
+    );
+
+    for await (const events of subscription.batches()) {
+      for (const event of events) {
+        print(format(event));
+        if (event.type === "message" && --left === 0) return;
+        if (process.stdout.writableNeedDrain) await drained(signal);
+      }
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
+  } finally {
+    await herald?.close();
+  }
+}

@@ -1,0 +1,137 @@
+// `pgherald status`: what is watched, what is waiting, and who is connected.
+import type { Command } from "commander";
+import type { Query } from "../../drivers/sql-driver.ts";
+import type { EdgeStats } from "../../protocol/reports.ts";
+import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
+import { withDatabase } from "../database.ts";
+import { fetchStats } from "../edge-reports.ts";
+import {
+  type GroupReport,
+  grantStatement,
+  type LogReport,
+  readGroups,
+  readLog,
+  readQueueUsage,
+  readRights,
+} from "../log-reports.ts";
+import { type DatabaseOptions, findDatabase, requireBridgeSecret } from "../settings.ts";
+import { notice, paint, print, printTable, safe, toJson } from "../terminal.ts";
+import { printWatches, readWatches, type Watch } from "../watches.ts";
+import { counted, formatBytes, formatDuration, formatShare } from "../wording.ts";
+
+interface Options extends DatabaseOptions {
+  edge?: URL;
+  json?: boolean;
+}
+
+/** What the schema or the role's rights do not allow to be read is null. */
+interface DatabaseStatus {
+  schemaVersion: number;
+  queueUsage: number;
+  watches: Watch[] | null;
+  log: LogReport | null;
+  groups: GroupReport[] | null;
+}
+
+export function addStatus(program: Command): void {
+  program
+    .command("status")
+    .summary("show watches, the queue, the log, groups and sockets")
+    .description("Show the watched tables, the notification queue, the log and each consumer group.")
+    .addOption(edgeOption("also show this Worker's sockets by region (needs HERALD_BRIDGE_SECRET)"))
+    .addOption(jsonOption())
+    .addOption(urlOption())
+    .addHelpText(
+      "after",
+      examples(
+        "pgherald status --edge https://example.workers.dev",
+        "pgherald status --json | jq .log.backlog",
+      ),
+    )
+    .action(status);
+}
+
+async function readDatabase(query: Query): Promise<DatabaseStatus> {
+  const schemaVersion = await installedVersion(query);
+  const base = {
+    schemaVersion,
+    queueUsage: await readQueueUsage(query),
+    watches: null,
+    log: null,
+    groups: null,
+  };
+  if (schemaVersion !== SCHEMA_VERSION) return base;
+  const watches = await readWatches(query);
+  const { role, read } = await readRights(query);
+  if (read) return { ...base, watches, log: await readLog(query), groups: await readGroups(query) };
+  notice(
+    `${role} may not read the log or its groups. As the schema's owner, run: ${grantStatement("read", role)}`,
+  );
+  return { ...base, watches };
+}
+
+const line = (label: string, text: string): void => print(`${paint("bold", label.padEnd(8))} ${safe(text)}`);
+
+const withAge = (text: string, ageMs: number | null): string =>
+  ageMs === null ? text : `${text} (oldest ${formatDuration(ageMs)})`;
+
+function describeSchema(version: number): string {
+  if (!version) return "not installed: watches and durable mode need `pgherald install`";
+  if (version === SCHEMA_VERSION) return `version ${version}`;
+  const mend = version < SCHEMA_VERSION ? "run `pgherald install`" : "upgrade pgherald";
+  return `version ${version}, and this pgherald is made for ${SCHEMA_VERSION}: ${mend}`;
+}
+
+function printDatabase({ schemaVersion, queueUsage, watches, log, groups }: DatabaseStatus): void {
+  line("Schema", describeSchema(schemaVersion));
+  line("Queue", `${formatShare(queueUsage)} used`);
+  if (log) {
+    line(
+      "Log",
+      `${counted(log.messages, "message")}, ${formatBytes(log.bytes)}, kept for ${formatDuration(log.retentionMs)}`,
+    );
+    const reader = log.sequencer ? "a reader is connected" : "no reader is connected";
+    line("Backlog", `${withAge(counted(log.backlog, "message"), log.backlogAgeMs)}, ${reader}`);
+  }
+  if (watches) line("Watches", counted(watches.length, "table"));
+  if (watches?.length) printWatches(watches, "  ");
+  if (groups) line("Groups", counted(groups.length, "group"));
+  if (groups?.length) {
+    printTable(
+      ["GROUP", "CHANNELS", "MEMBER", "LAG", "MISSED", "DEAD LETTERS"],
+      groups.map((group) => [
+        group.name,
+        group.channels.join(","),
+        group.active ? "active" : "none",
+        withAge(String(group.lag), group.lagMs),
+        group.missed,
+        group.deadLetters,
+      ]),
+      "  ",
+    );
+  }
+}
+
+function printEdge({ hub, sockets, regions, gateways }: EdgeStats): void {
+  const source = `${hub.source === "direct" ? "direct mode" : "bridge"} ${hub.connected ? "connected" : "not connected"}`;
+  line("Edge", `${source}${hub.durable ? ", durable" : ""}, ${counted(hub.channels, "channel")}`);
+  line("Sockets", counted(sockets, "socket"));
+  const rows = Object.entries(regions).map(([region, count]) => [
+    region,
+    count,
+    gateways.filter((gateway) => gateway.region === region).length,
+  ]);
+  if (rows.length) printTable(["REGION", "SOCKETS", "GATEWAYS"], rows, "  ");
+}
+
+async function status(options: Options): Promise<void> {
+  const secret = options.edge && requireBridgeSecret(options.edge);
+  // The edge alone can be asked from a machine that has no way to the database.
+  const edgeOnly = options.edge && !findDatabase(options);
+  const database = edgeOnly ? undefined : await withDatabase(options, ({ query }) => readDatabase(query));
+  if (database && !options.json) printDatabase(database);
+  const edge = options.edge && secret && (await fetchStats(options.edge, secret));
+  if (options.json) print(toJson({ ...database, edge }));
+  else if (edge) printEdge(edge);
+}

@@ -1,0 +1,79 @@
+// `pgherald token`: signs a client token with the Worker's shared secret.
+import { type Command, Option } from "commander";
+import { byteLength } from "../../core/topics.ts";
+import { channelList, durationMs, examples, jsonOption } from "../arguments.ts";
+import { UsageError } from "../failure.ts";
+import { findSetting } from "../settings.ts";
+import { notice, print, toJson } from "../terminal.ts";
+import { formatDuration, UNITS_MS } from "../wording.ts";
+
+interface Options {
+  channels?: string[];
+  ttl: number;
+  subject?: string;
+  issuer?: string;
+  audience?: string;
+  json?: boolean;
+}
+
+export function addToken(program: Command): void {
+  program
+    .command("token")
+    .summary("sign a client token, for trying things out")
+    .description("Sign a client token with HERALD_JWT_SECRET, from the environment, .env or .dev.vars.")
+    .argument("[channel...]", "the names and patterns that it grants", channelList)
+    .option("--channels <list>", "the same, comma-separated", channelList)
+    .addOption(
+      new Option("--ttl <time>", "how long it is good for").argParser(durationMs).default(UNITS_MS.h, "1h"),
+    )
+    .option("--subject <name>", "its sub claim")
+    .option("--issuer <name>", "its iss claim (default: HERALD_JWT_ISSUER)")
+    .option("--audience <name>", "its aud claim (default: HERALD_JWT_AUDIENCE)")
+    .addOption(jsonOption())
+    .addHelpText(
+      "after",
+      examples(
+        "pgherald token orders 'user.42.*' --ttl 15m",
+        'pgherald listen orders --edge localhost:8787 --token "$(pgherald token orders)"',
+      ),
+    )
+    .action(token);
+}
+
+async function token(named: string[], options: Options): Promise<void> {
+  const channels = [...new Set([...named, ...(options.channels ?? [])])];
+  if (!channels.length)
+    throw new UsageError("Name the channels that the token grants: pgherald token orders");
+  const setting = (name: string): string | undefined => findSetting(name, { local: true })?.value;
+  const secret = findSetting("HERALD_JWT_SECRET", { local: true });
+  if (!secret) {
+    throw new UsageError(
+      "HERALD_JWT_SECRET is not set. Give it the same value as the Worker's, in the environment, .env or .dev.vars.",
+    );
+  }
+  if (byteLength(secret.value) < 32) {
+    throw new UsageError(
+      `HERALD_JWT_SECRET in ${secret.origin} is under 32 bytes, which the Worker refuses. Use a longer one.`,
+    );
+  }
+
+  const { SignJWT } = await import("jose");
+  const expiry = Math.ceil((Date.now() + options.ttl) / 1000);
+  const signed = await new SignJWT({
+    channels,
+    sub: options.subject,
+    iss: options.issuer ?? setting("HERALD_JWT_ISSUER"),
+    aud: options.audience ?? setting("HERALD_JWT_AUDIENCE"),
+  })
+    .setProtectedHeader({ alg: "HS256", typ: "JWT" })
+    .setIssuedAt()
+    .setExpirationTime(expiry)
+    .sign(new TextEncoder().encode(secret.value));
+
+  print(options.json ? toJson({ token: signed, channels, expiresAt: new Date(expiry * 1000) }) : signed);
+  if (process.stdout.isTTY && !options.json) {
+    notice(
+      `Grants ${channels.join(", ")} for ${formatDuration(options.ttl)}. The secret is from ${secret.origin}.`,
+    );
+  }
+}

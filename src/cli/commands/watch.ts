@@ -1,0 +1,131 @@
+// `pgherald watch` and `unwatch`: start, stop and list the reports of tables' changes.
+import type { Command } from "commander";
+import type { Query } from "../../drivers/sql-driver.ts";
+import { examples, jsonOption, list, urlOption } from "../arguments.ts";
+import { withSchema } from "../database.ts";
+import { Failure, UsageError } from "../failure.ts";
+import type { DatabaseOptions } from "../settings.ts";
+import { notice, print, toJson } from "../terminal.ts";
+import { printWatches, readWatches } from "../watches.ts";
+import { shellWord } from "../wording.ts";
+
+interface Options extends DatabaseOptions {
+  channel?: string;
+  columns?: string[];
+  operations?: string[];
+  condition?: string;
+  durable?: boolean;
+  json?: boolean;
+}
+
+export function addWatch(program: Command): void {
+  program
+    .command("watch")
+    .summary("announce a table's changes, or list the watched tables")
+    .description(
+      "Announce each change of a table, in place of any earlier watch on it. With no table, list them.",
+    )
+    .argument("[table]", "as in SQL, with or without its schema")
+    .option("--channel <name>", "may hold {column} parts (default: the table's name)")
+    .option("--columns <list>", "send only these, and only when one of them changes", list)
+    .option("--operations <list>", "of insert, update, delete and truncate (default: all)", list)
+    .option("--condition <sql>", "report only the rows that meet it")
+    .option("--durable", "write to the log in place of NOTIFY")
+    .addOption(jsonOption())
+    .addOption(urlOption())
+    .addHelpText(
+      "after",
+      examples(
+        "pgherald watch orders",
+        "pgherald watch shop.orders --channel 'orders.{tenant_id}' --columns id,status --durable",
+        `pgherald watch orders --operations insert --condition "total > 1000"`,
+        "pgherald watch",
+      ),
+    )
+    .action((table: string | undefined, options: Options) =>
+      table === undefined ? listWatches(options) : watch(table, options),
+    );
+}
+
+export function addUnwatch(program: Command): void {
+  program
+    .command("unwatch")
+    .summary("stop announcing a table's changes")
+    .description("Stop announcing a table's changes, and remove its triggers.")
+    .argument("<table>", "as in SQL, with or without its schema")
+    .addOption(urlOption())
+    .addHelpText("after", examples("pgherald unwatch orders"))
+    .action((name: string, options: DatabaseOptions) =>
+      withSchema(options, async ({ query }) => {
+        const table = await findTable(query, name);
+        const [row] = await query<{ was: boolean }>("select herald.unwatch($1::text::regclass) as was", [
+          table,
+        ]);
+        notice(row?.was ? `Stopped watching ${table}.` : `${table} is not watched. Nothing to do.`);
+      }),
+    );
+}
+
+/** Reads the name as SQL does. Failing that, it takes it letter for letter, as a shell eats the quotes. */
+async function findTable(query: Query, given: string): Promise<string> {
+  const name = given.trim();
+  const [asSql] = await query<{ found: string | null }>("select to_regclass($1::text)::text as found", [
+    name,
+  ]).catch((error: { code?: string }) => {
+    // These say that the text is no SQL name.
+    if (["42601", "42602", "0A000"].includes(error.code ?? "")) return [];
+    throw error;
+  });
+  if (asSql?.found) return asSql.found;
+
+  const similar = await query<{ found: string; exact: boolean }>(
+    `select c.oid::regclass::text as found,
+       relname::text = $1 and pg_table_is_visible(c.oid) or nspname || '.' || relname = $1 as exact
+     from pg_class c join pg_namespace n on n.oid = relnamespace
+     where relkind in ('r', 'p') and nspname !~ '^(pg_|information_schema$|herald$)'
+       and (lower($1) in (lower(relname), lower(nspname || '.' || relname))
+         or lower(left(relname, 2)) = lower(left(regexp_replace($1, '^.*\\.|"', '', 'g'), 2)))
+     order by exact desc, abs(length(relname) - length($1)), 1 limit 3`,
+    [name],
+  );
+  if (similar[0]?.exact) return similar[0].found;
+  const hint = similar.length ? ` Did you mean ${similar.map(({ found }) => found).join(" or ")}?` : "";
+  throw new Failure(`There is no table "${name}" in this database.${hint}`);
+}
+
+function watch(name: string, options: Options): Promise<void> {
+  const asArray = (items: string[] | undefined): string | null =>
+    items ? `{${items.map((item) => `"${item.replace(/["\\]/g, "\\$&")}"`).join(",")}}` : null;
+  return withSchema(options, async ({ query }) => {
+    const table = await findTable(query, name);
+    const durable = !!options.durable;
+    const [row] = await query<{ channel: string }>(
+      `select herald.watch($1::text::regclass, channel => $2::text, columns => $3::text::text[],
+         operations => $4::text::text[], condition => $5::text, durable => $6::text::boolean) as channel`,
+      [
+        table,
+        options.channel ?? null,
+        asArray(options.columns),
+        asArray(options.operations),
+        options.condition ?? null,
+        String(durable),
+      ],
+    );
+    const channel = row?.channel ?? "";
+    if (options.json) return print(toJson({ table, channel, durable }));
+    notice(`Watching ${table} on the channel ${channel}.`);
+    if (!channel.includes("{"))
+      notice(`See its changes: pgherald listen ${shellWord(channel)}${durable ? " --durable" : ""}`);
+  });
+}
+
+async function listWatches(options: Options): Promise<void> {
+  const { channel, columns, operations, condition, durable } = options;
+  if ((channel ?? columns ?? operations ?? condition ?? durable) !== undefined) {
+    throw new UsageError("Name the table that these options are for: pgherald watch <table> [options]");
+  }
+  const watches = await withSchema(options, ({ query }) => readWatches(query));
+  if (options.json) print(toJson(watches));
+  else if (watches.length) printWatches(watches);
+  else notice("No table is watched. Start with: pgherald watch <table>");
+}

@@ -1,0 +1,179 @@
+// The doctor's checks of the schema `herald`: its version, grants, triggers, the log and the groups.
+import { messageOf } from "../../core/errors.ts";
+import type { Query } from "../../drivers/sql-driver.ts";
+import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import {
+  type GroupReport,
+  grantStatement,
+  type LogReport,
+  onlyRow,
+  type Rights,
+  readGroups,
+  readLog,
+  readRights,
+} from "../log-reports.ts";
+import { readWatches, tableName, type Watch } from "../watches.ts";
+import { counted, formatDuration, shellWord } from "../wording.ts";
+import type { Finding, Report } from "./finding.ts";
+
+/** A running sequencer takes milliseconds. */
+const STALLED_MS = 60_000;
+
+async function checkVersion(query: Query, needed: boolean): Promise<Finding> {
+  const check = "schema";
+  let version: number;
+  try {
+    version = await installedVersion(query);
+  } catch (error) {
+    return { check: "grants", status: "fail", message: messageOf(error) };
+  }
+  if (version === SCHEMA_VERSION)
+    return { check, status: "ok", message: `The schema herald is at version ${version}.` };
+  if (!version) {
+    const message =
+      "The schema herald is not installed. Plain listen and notify work; watches and durable mode do not.";
+    return { check, status: needed ? "fail" : "warn", message, fix: "Run: pgherald install" };
+  }
+  const isOld = version < SCHEMA_VERSION;
+  return {
+    check,
+    status: "fail",
+    message: `The schema herald is too ${isOld ? "old" : "new"}: version ${version}, and this pgherald needs ${SCHEMA_VERSION}.`,
+    fix: isOld ? "Run: pgherald install" : "Upgrade the pgherald package.",
+  };
+}
+
+function checkGrants(rights: Rights, needs: { read: boolean; publish: boolean }): Finding {
+  const lacking = (["read", "publish"] as const).filter((right) => !rights[right]);
+  if (!lacking.length)
+    return { check: "grants", status: "ok", message: `${rights.role} may read the log and publish to it.` };
+  const verbs = lacking.map((right) => (right === "read" ? "read" : "publish to")).join(" or ");
+  return {
+    check: "grants",
+    status: lacking.some((right) => needs[right]) ? "fail" : "warn",
+    message: `${rights.role} may not ${verbs} the log, which durable mode needs.`,
+    fix: `As the schema's owner, run: ${lacking.map((right) => grantStatement(right, rights.role)).join(" ")}`,
+  };
+}
+
+async function checkTriggers(query: Query, watches: Watch[]): Promise<Finding[]> {
+  const check = "triggers";
+  if (!watches.length)
+    return [{ check, status: "skip", message: "No table is watched, so no change of a row is announced." }];
+  const findings = watches
+    .filter(({ enabled, problems }) => !enabled || problems.length)
+    .map(
+      (watch): Finding => ({
+        check,
+        status: watch.enabled ? "warn" : "fail",
+        message: `${tableName(watch)}: ${watch.problems.join(" ")}`,
+        fix: `Watch it again, which makes its triggers anew: ${watchCommand(watch)}`,
+      }),
+    );
+  const { replica } = await onlyRow<{ replica: boolean }>(
+    query,
+    "select current_setting('session_replication_role') = 'replica' as replica",
+  );
+  if (replica) {
+    findings.push({
+      check,
+      status: "fail",
+      message: "session_replication_role is replica, so this role's writes fire no trigger.",
+      fix: "Reset session_replication_role for the role or the database.",
+    });
+  }
+  if (findings.length) return findings;
+  return [
+    {
+      check,
+      status: "ok",
+      message: `${counted(watches.length, "table")} watched, with every trigger enabled.`,
+    },
+  ];
+}
+
+/** The command that makes the same watch. */
+function watchCommand(watch: Watch): string {
+  const flags = {
+    "--channel": watch.channel === tableName(watch) ? undefined : watch.channel,
+    "--columns": watch.columns?.join(","),
+    "--operations": watch.operations.length === 4 ? undefined : watch.operations.join(","),
+    "--condition": watch.condition,
+  };
+  const words = Object.entries(flags).flatMap(([flag, value]) => (value ? [flag, value] : []));
+  return ["pgherald", "watch", tableName(watch), ...words, ...(watch.durable ? ["--durable"] : [])]
+    .map(shellWord)
+    .join(" ");
+}
+
+function checkLog({ backlog, backlogAgeMs, sequencer, messages }: LogReport, hasWriters: boolean): Finding {
+  const check = "log";
+  const waiting = `a backlog of ${counted(backlog, "message")}, the oldest from ${formatDuration(backlogAgeMs ?? 0)} ago`;
+  if (!sequencer && (backlog || hasWriters)) {
+    return {
+      check,
+      status: backlog ? "fail" : "warn",
+      message: `Nobody reads the log, ${backlog ? `which has ${waiting}` : "and a watch writes to it"}. Plain listeners do not hear it.`,
+      fix:
+        "Start a reader: listen or bridge with --durable, or connect with durable: true. " +
+        "To prune the log while there is none, schedule: select herald.maintain();",
+    };
+  }
+  if ((backlogAgeMs ?? 0) > STALLED_MS) {
+    const fix = "If it stays, restart the reader whose backend is herald.log_status.sequencer_pid.";
+    return { check, status: "warn", message: `A reader is connected, but the log has ${waiting}.`, fix };
+  }
+  return {
+    check,
+    status: "ok",
+    message: `The log holds ${counted(messages, "message")}, and nothing is held up.`,
+  };
+}
+
+function checkGroup({ name, active, lag, deadLetters, missed }: GroupReport): Finding[] {
+  const warning = (what: string, fix: string): Finding[] => [
+    { check: "groups", status: "warn", message: `The group ${name} ${what}.`, fix },
+  ];
+  return [
+    ...(!active && lag
+      ? warning(
+          `has no member, and ${counted(lag, "message")} to handle`,
+          "Start a consumer, or forget the group with herald.drop_group.",
+        )
+      : []),
+    ...(deadLetters
+      ? warning(
+          `has ${counted(deadLetters, "dead letter")}`,
+          `Run: pgherald dead-letters --group ${shellWord(name)}`,
+        )
+      : []),
+    ...(missed
+      ? warning(
+          `has lost ${counted(missed, "message")} to pruning`,
+          "Raise group_retention in herald.settings.",
+        )
+      : []),
+  ];
+}
+
+/** With `durable`, whatever durable mode lacks is a failure. Gives the watches, and whether the log can be tried. */
+export async function checkSchema(
+  query: Query,
+  durable: boolean,
+  report: Report,
+): Promise<{ watches: Watch[]; logUsable: boolean }> {
+  const version = await checkVersion(query, durable);
+  report(version);
+  if (version.status !== "ok") return { watches: [], logUsable: false };
+
+  const watches = await readWatches(query);
+  const hasWriters = watches.some((watch) => watch.durable);
+  const rights = await readRights(query);
+  report(checkGrants(rights, { read: durable || hasWriters, publish: durable }));
+  for (const finding of await checkTriggers(query, watches)) report(finding);
+  if (rights.read) {
+    report(checkLog(await readLog(query), hasWriters));
+    for (const finding of (await readGroups(query)).flatMap(checkGroup)) report(finding);
+  }
+  return { watches, logUsable: rights.read && rights.publish };
+}

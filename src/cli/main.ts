@@ -1,0 +1,76 @@
+#!/usr/bin/env node
+// The `pgherald` command: its list of commands, and how each outcome becomes an exit code.
+import { Command, CommanderError } from "commander";
+import { HeraldError, messageOf } from "../core/errors.ts";
+import { examples } from "./arguments.ts";
+import { addBridge } from "./commands/bridge.ts";
+import { addDeadLetters } from "./commands/dead-letters.ts";
+import { addDoctor } from "./commands/doctor.ts";
+import { addInit } from "./commands/init.ts";
+import { addInstall, addUninstall } from "./commands/install.ts";
+import { addListen } from "./commands/listen.ts";
+import { addNotify } from "./commands/notify.ts";
+import { addStatus } from "./commands/status.ts";
+import { addToken } from "./commands/token.ts";
+import { addUnwatch, addWatch } from "./commands/watch.ts";
+import { Failure } from "./failure.ts";
+import { VERSION } from "./package.ts";
+import { printError } from "./terminal.ts";
+
+function exitCodeOf(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode && 2;
+  if (error instanceof Failure) return error.exitCode;
+  return error instanceof HeraldError && ["INVALID_CHANNEL", "INVALID_OPTION"].includes(error.code) ? 2 : 1;
+}
+
+// A reader that has had enough, such as `head`, is no failure.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  if (error.code === "EPIPE" || error.code === "ECONNRESET") process.exit();
+  printError(`Cannot write the output: ${messageOf(error)}`);
+  process.exit(1);
+});
+process.stderr.on("error", () => {});
+
+const program = new Command("pgherald")
+  .description("PostgreSQL LISTEN/NOTIFY for Node and browsers, with never a silent gap.")
+  .version(VERSION, "-v, --version", "print the version")
+  .helpOption("-h, --help", "print this help")
+  .exitOverride()
+  .configureOutput({ outputError: (text) => printError(text.replace(/^error: /, "").trimEnd()) })
+  .showHelpAfterError("(Add --help to see the usage.)")
+  .addHelpText(
+    "after",
+    `${examples(
+      "pgherald listen orders                       print what arrives on a channel",
+      `pgherald notify orders '{"id": 7}'           send a message`,
+      "pgherald install && pgherald watch orders    announce each change of a table",
+      "pgherald doctor                              find why nothing arrives",
+    )}
+
+The database is --url, DATABASE_URL or the PG* variables, or those in .env.
+Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
+  );
+
+const groups = {
+  "Messages:": [addListen, addNotify],
+  "Schema:": [addInstall, addUninstall, addWatch, addUnwatch],
+  "Edge:": [addInit, addBridge, addToken],
+  "Operations:": [addStatus, addDeadLetters, addDoctor],
+};
+for (const [heading, commands] of Object.entries(groups)) {
+  program.commandsGroup(heading);
+  for (const add of commands) add(program);
+}
+program.helpCommand("help [command]", "print the help of a command");
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  process.exitCode = exitCodeOf(error);
+  if (!(error instanceof CommanderError)) {
+    // Postgres says how to mend many of its errors in a field of their own.
+    const { hint } = error as { hint?: string };
+    const code = error instanceof HeraldError ? ` (${error.code})` : "";
+    printError(`${messageOf(error)}${code}${hint ? `\n${hint}` : ""}`);
+  }
+}

@@ -1,0 +1,10 @@
+// Finds this package's own files, from the source and from the build alike.
+import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname } from "node:path";
+
+const manifest = createRequire(import.meta.url).resolve("pgherald/package.json");
+
+export const PACKAGE_DIR: string = dirname(manifest);
+
+export const VERSION: string = JSON.parse(readFileSync(manifest, "utf8")).version;

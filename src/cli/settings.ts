@@ -1,0 +1,117 @@
+// Finds the database and the secrets: in flags, then the environment, then `.env`.
+import { readFileSync } from "node:fs";
+import { parse } from "dotenv";
+import { messageOf } from "../core/errors.ts";
+import { Failure, UsageError } from "./failure.ts";
+import { LineReader } from "./lines.ts";
+
+type Variables = Record<string, string | undefined>;
+
+export interface Setting {
+  readonly value: string;
+  /** Where it was found, in words. */
+  readonly origin: string;
+}
+
+function readVariables(file: string): Variables {
+  let bytes: Buffer;
+  try {
+    bytes = readFileSync(file);
+  } catch (error) {
+    // Python's virtual environments are often a folder of this name.
+    if (["ENOENT", "EISDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) return {};
+    throw new Failure(`Cannot read ${file}: ${messageOf(error)}`);
+  }
+  const lines = [...new LineReader(file).read(bytes, true)];
+  return parse(lines.map(({ text }) => text).join("\n"));
+}
+
+/** `docker --env-file` and cmd.exe's `set` leave the quotes on a value. */
+const clean = (value: string | undefined): string | undefined =>
+  value?.trim().replace(/^(["'])(.*)\1$/s, "$2") || undefined;
+
+/**
+ * Looks in the environment, then in `.env`, and with `local` in `.dev.vars`, where `wrangler dev` keeps the
+ * secrets of a Worker on this machine. A file is read only when it is needed.
+ */
+export function findSetting(name: string, { local = false } = {}): Setting | undefined {
+  // The Worker gets its secrets as they are, so no quotes come off these.
+  const value = process.env[name]?.trim();
+  if (value) return { value, origin: "the environment" };
+  for (const file of local ? [".env", ".dev.vars"] : [".env"]) {
+    const value = readVariables(file)[name]?.trim();
+    if (value) return { value, origin: file };
+  }
+  return undefined;
+}
+
+export interface DatabaseOptions {
+  readonly url?: string | undefined;
+}
+
+export interface FoundDatabase {
+  /** A URL, or `undefined` when the `PG*` variables, which pg reads itself, say where it is. */
+  readonly target: string | undefined;
+  readonly origin: string;
+}
+
+function fromUrl(url: string, origin: string): FoundDatabase {
+  // The value stays out of these messages, because it may hold a password.
+  if (!/^((postgres(ql)?|pg):\/\/|socket:|\/)/i.test(url)) {
+    throw new UsageError(
+      `${origin} is not a Postgres URL. Write it as postgres://user:password@host:5432/database.`,
+    );
+  }
+  if (/\$\{\w+\}/.test(url)) {
+    throw new UsageError(
+      `${origin} refers to another variable, which pgherald does not expand. Write it in full.`,
+    );
+  }
+  return { target: url, origin };
+}
+
+const hasAny = (variables: Variables, names: string[]): boolean =>
+  names.some((name) => clean(variables[name]));
+
+/** Gives `undefined` when nothing names a database: a command must not act on one that it guessed. */
+export function findDatabase({ url }: DatabaseOptions): FoundDatabase | undefined {
+  if (url !== undefined) return fromUrl(clean(url) ?? "", "--url");
+  const exported = clean(process.env.DATABASE_URL);
+  if (exported) return fromUrl(exported, "DATABASE_URL");
+
+  const places = ["PGHOST", "PGPORT", "PGDATABASE"];
+  const isPlaced = hasAny(process.env, places);
+  const file = readVariables(".env");
+  // The environment may have the host and the file the password, or the other way round.
+  for (const [name, value] of Object.entries(file)) {
+    if (/^PG[A-Z_]+$/.test(name) && value) process.env[name] ||= value;
+  }
+  if (isPlaced) return { target: undefined, origin: "the PG* variables" };
+  const saved = clean(file.DATABASE_URL);
+  if (saved) return fromUrl(saved, "DATABASE_URL in .env");
+  if (hasAny(file, places)) return { target: undefined, origin: "the PG* variables in .env" };
+  return hasAny(process.env, ["PGUSER"]) ? { target: undefined, origin: "the PG* variables" } : undefined;
+}
+
+export function requireDatabase(options: DatabaseOptions): FoundDatabase {
+  const found = findDatabase(options);
+  if (found) return found;
+  throw new UsageError(
+    "No database is named. Pass --url postgres://user:password@host/database, or set DATABASE_URL or the " +
+      "PG* variables, in the environment or in .env.",
+  );
+}
+
+const isLoopback = ({ hostname }: URL): boolean => /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
+
+/** The secret in `.dev.vars` belongs to the local Worker, so it is never sent anywhere else. */
+export const findBridgeSecret = (edge: URL): Setting | undefined =>
+  findSetting("HERALD_BRIDGE_SECRET", { local: isLoopback(edge) });
+
+export function requireBridgeSecret(edge: URL): Setting {
+  const found = findBridgeSecret(edge);
+  if (found) return found;
+  throw new UsageError(
+    "HERALD_BRIDGE_SECRET is not set. Give it the same value as the Worker's, in the environment or in .env.",
+  );
+}
