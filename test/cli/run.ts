@@ -40,7 +40,9 @@ export interface RunOptions {
 
 export function start(args: string[], { db, env, cwd = emptyFolder(), shell, terminal }: RunOptions = {}) {
   const line = (shell ?? "{}").replace("{}", () => [...CLI, ...args].map(shellWord).join(" "));
-  const inShell = terminal ? ["script", "-qec", line, "/dev/null"] : ["bash", "--norc", "-o", "pipefail", "-c", line];
+  const inShell = terminal
+    ? ["script", "-qec", line, "/dev/null"]
+    : ["bash", "--norc", "-o", "pipefail", "-c", line];
   const [command = "", ...rest] = terminal || shell ? inShell : [...CLI, ...args];
   const child = spawn(command, rest, {
     cwd,

@@ -1,0 +1,65 @@
+// `init` copies the client from dist/, which `npm test` builds first. `npm run check:package` runs what it writes.
+import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { parse } from "dotenv";
+import { jwtVerify } from "jose";
+import { expect, test } from "vitest";
+import { emptyFolder, run } from "./run.ts";
+
+const read = (...path) => readFileSync(join(...path), "utf8");
+
+test("init writes a closed Worker with local secrets, prints the steps, and overwrites nothing", async () => {
+  const cwd = emptyFolder();
+  const { code, stdout } = await run(["init", "invoices", "</script>"], { cwd });
+  expect(code).toBe(0);
+  expect(stdout).toMatch(/watch invoices.*wrangler dev.*--channels 'invoices,<\/script>'.*wrangler deploy/s);
+  expect(read(cwd, "edge/public/index.html")).toContain('["invoices","\\u003c/script>"]');
+  expect(read(cwd, "wrangler.toml")).toContain('HERALD_PUBLIC_CHANNELS = ""');
+  expect(read(cwd, ".gitignore")).toContain(".dev.vars");
+  expect(statSync(join(cwd, ".dev.vars")).mode & 0o077).toBe(0);
+  const secrets = parse(read(cwd, ".dev.vars"));
+  expect(secrets.HERALD_PUBLIC_CHANNELS).toBe("invoices,</script>");
+  expect(stdout).not.toContain(secrets.HERALD_BRIDGE_SECRET);
+
+  writeFileSync(join(cwd, "edge/worker.ts"), "mine");
+  expect(await run(["init"], { cwd })).toMatchObject({
+    code: 0,
+    stderr: expect.not.stringContaining("Created"),
+  });
+  expect(read(cwd, "edge/worker.ts")).toBe("mine");
+  expect(parse(read(cwd, ".dev.vars"))).toEqual(secrets);
+});
+
+test("beside another Worker, init writes nothing until it has a folder of its own", async () => {
+  const cwd = emptyFolder();
+  writeFileSync(join(cwd, "wrangler.jsonc"), "{}");
+  expect(await run(["init"], { cwd })).toMatchObject({ code: 1, stderr: expect.stringContaining("--dir") });
+  expect(readdirSync(cwd)).toEqual(["wrangler.jsonc"]);
+  expect((await run(["init", "--dir", "Live Feed"], { cwd })).stdout).toContain("cd 'Live Feed'");
+  expect(read(cwd, "Live Feed/wrangler.toml")).toContain('name = "live-feed-herald"');
+});
+
+test("token signs with the secret that init made", async () => {
+  const cwd = emptyFolder();
+  await run(["init"], { cwd });
+  const { stdout } = await run(["token", "a", "--channels", "b, user.*", "--ttl", "15m", "--subject", "7"], {
+    cwd,
+  });
+  const { payload } = await jwtVerify(
+    stdout.trim(),
+    Buffer.from(parse(read(cwd, ".dev.vars")).HERALD_JWT_SECRET),
+  );
+  expect(payload).toMatchObject({ channels: ["a", "b", "user.*"], sub: "7" });
+  expect(payload.exp - payload.iat).toBeCloseTo(900, -1);
+});
+
+test.each([
+  ["no secret", {}, "is not set"],
+  ["a secret that the Worker would refuse", { HERALD_JWT_SECRET: "short" }, "32 bytes"],
+])("token with %s is a usage error", async (_, env, words) => {
+  expect(await run(["token", "a"], { env })).toEqual({
+    code: 2,
+    stdout: "",
+    stderr: expect.stringContaining(words),
+  });
+});
