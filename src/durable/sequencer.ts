@@ -70,7 +70,7 @@ export class Sequencer {
     await this.#session.listen(WAKE_CHANNEL, commit.ring, signal);
     let held = 0;
     let polls = 0;
-    let pruneAt = performance.now() + IDLE_MS;
+    let pruneAt = 0;
     while (!signal.aborted) {
       const turn = await this.#move<Batch & { held: number; asleep: boolean }>(
         "select * from herald.take_turn($1, $2::text::int, $3::text::boolean)",

@@ -1,0 +1,114 @@
+// Durable mode against a hand-written NOTIFY trigger: commits a second, delay, and the memory of a replay.
+import { setTimeout as sleep } from "node:timers/promises";
+import pg from "pg";
+import { findProgram } from "../../test/support/programs.ts";
+import { type Bench, median, type Suite } from "../harness.ts";
+import { startPart } from "../part.ts";
+import type { Reader } from "./reader.ts";
+import { type Stage, startStage, type Table, WRITERS } from "./stage.ts";
+
+const WATCH = "pgherald, durable watch";
+const PUBLISH = "trigger with herald.publish";
+const NOTIFY = "trigger with NOTIFY";
+const STEADY_PER_SECOND = 2_000;
+
+function commits(bench: Bench, stage: Stage, title: string, atLeast: number): Promise<void> {
+  const rateOf = (table: Table) => async (): Promise<number> => {
+    let rate = 0;
+    await stage.withReader(table, async () => {
+      rate = await stage.write(table, bench.quick ? 2 : 4);
+    });
+    return rate;
+  };
+  return bench.compare({
+    title,
+    unit: "commits/s",
+    better: "higher",
+    contenders: { [WATCH]: rateOf("watched"), [PUBLISH]: rateOf("published"), [NOTIFY]: rateOf("notified") },
+    targets: [WATCH, PUBLISH].map((subject) => ({ subject, against: NOTIFY, atLeast })),
+  });
+}
+
+function lightDelay(bench: Bench, stage: Stage, title: string): Promise<void> {
+  const delayOf = (table: Table) => async (): Promise<number> =>
+    median(await stage.withReader(table, () => stage.probe(table, bench.quick ? 1 : 3)));
+  return bench.compare({
+    title,
+    unit: "ms",
+    better: "lower",
+    contenders: { [WATCH]: delayOf("watched"), [NOTIFY]: delayOf("notified") },
+    targets: [{ against: NOTIFY, atMost: 3, orUnder: 5 }],
+  });
+}
+
+/** The open transaction has published and holds a snapshot. The delay is taken at its end, when it costs most. */
+function delayBesideTransaction(bench: Bench, stage: Stage, title: string): Promise<void> {
+  const probeSeconds = bench.quick ? 2 : 10;
+  const delayAfter = async (seconds: number): Promise<number> => {
+    const delays = await stage.withReader("watched", () =>
+      Promise.all([
+        stage.write("watched", seconds + 1, STEADY_PER_SECOND),
+        sleep((seconds - probeSeconds) * 1000).then(() => stage.probe("watched", probeSeconds)),
+      ]),
+    );
+    return median(delays);
+  };
+  return bench.compare({
+    title,
+    unit: "ms",
+    better: "lower",
+    maxRounds: 1,
+    contenders: {
+      async "open for 60 s"() {
+        const open = new pg.Client(stage.url);
+        await open.connect();
+        await open.query("begin isolation level repeatable read; select herald.publish('open')");
+        return delayAfter(bench.quick ? 5 : 60).finally(() => open.end());
+      },
+      "none open": () => delayAfter(probeSeconds + 2),
+    },
+    targets: [{ against: "none open", atMost: 2 }],
+  });
+}
+
+async function replayMemory(bench: Bench, { client, url }: Stage, title: string): Promise<void> {
+  const total = bench.quick ? 100_000 : 1_000_000;
+  const since = (await client.query("select herald.cursor_at(herald.head()) as cursor")).rows[0].cursor;
+  await client.query(
+    `select herald.append(array_agg('replay'::text), array_agg(json_build_object('id', n, 'note', repeat('x', 85))::text))
+     from generate_series(1, ${total}) n`,
+  );
+  while ((await client.query("select more from herald.maintain()")).rows[0].more);
+  const memoryFor = (count: number) => async (): Promise<number> => {
+    const reader = startPart<Reader>(new URL("reader.ts", import.meta.url));
+    return reader.replay(url, since, count).finally(reader.stop);
+  };
+  await bench.compare({
+    title,
+    unit: "MB",
+    better: "lower",
+    maxRounds: 3,
+    contenders: { "1,000,000 messages": memoryFor(total), "100,000 messages": memoryFor(total / 10) },
+    targets: [{ against: "100,000 messages", atMost: 1.2 }],
+  });
+}
+
+const suite: Suite = async (bench) => {
+  const pgbench = findProgram(["pgbench"], ["/usr/lib/postgresql/15/bin"]);
+  if (!pgbench) return;
+  const on = async (title: string, run: typeof lightDelay, settings = {}): Promise<void> => {
+    if (!bench.wants(title)) return;
+    await using stage = await startStage(pgbench, settings);
+    await run(bench, stage, title);
+  };
+  await on(`Commits of ${WRITERS} writers, local disk`, (...given) => commits(...given, 2));
+  await on(`Commits of ${WRITERS} writers, 1 ms WAL flush`, (...given) => commits(...given, 8), {
+    commit_delay: 1000,
+    commit_siblings: 0,
+  });
+  await on("Durable commit to listener, light load", lightDelay);
+  await on("Durable commit to listener at 2,000/s, beside an open transaction", delayBesideTransaction);
+  await on("Peak memory of a process that replays the log", replayMemory);
+};
+
+export default suite;
