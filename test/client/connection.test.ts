@@ -7,7 +7,8 @@ import { connect } from "../../src/client.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { freePort } from "../support/ports.ts";
 import { startProxy } from "../support/proxy.ts";
-import { record, recordStatus, scriptedEdge } from "./scripted-edge.ts";
+import { record, recordStatus } from "./record.ts";
+import { scriptedEdge } from "./scripted-edge.ts";
 
 test("the Worker's URL is taken in each form that people write it", async () => {
   const edge = await scriptedEdge();

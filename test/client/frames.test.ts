@@ -1,7 +1,8 @@
 // How the client keeps within an edge's limits on frames.
 import { expect, test } from "vitest";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
-import { record, scriptedEdge } from "./scripted-edge.ts";
+import { record } from "./record.ts";
+import { scriptedEdge } from "./scripted-edge.ts";
 
 const longNames = Array.from({ length: 300 }, (_, index) => `${"茶".repeat(70)}"${index}`);
 

@@ -1,6 +1,7 @@
 // When the client fetches a token, and what it does when it cannot get a good one.
 import { expect, onTestFinished, test, vi } from "vitest";
-import { record, scriptedEdge } from "./scripted-edge.ts";
+import { record } from "./record.ts";
+import { scriptedEdge } from "./scripted-edge.ts";
 
 const tokensOf = (edge) => edge.sent("auth").map(({ token }) => token);
 const counting = () => {
