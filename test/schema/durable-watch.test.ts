@@ -70,6 +70,19 @@ onEachServer((url) => {
     }
   });
 
+  test("a trigger of the table's own cannot turn a change to a channel outside the watch", async () => {
+    const db = await installed(
+      url(),
+      `${WATCHED} create function divert() returns trigger language plpgsql as
+         $$ begin set local herald.channels = '{other}'; return null; end $$`,
+    );
+    const [first] = await db.query("select min(name) as name from herald.watch_triggers");
+    await db.query(
+      `create trigger "${first?.name}_a" after insert on t for each row execute function divert()`,
+    );
+    await expect(db.query("insert into t values (1, 'a')")).rejects.toThrow(/not one of this watch/);
+  });
+
   test("any owner can watch a table, but a durable watch takes the grant to publish", async () => {
     const db = await installed(url(), "create table t (id int primary key) partition by range (id)");
     const role = await newRole(db);

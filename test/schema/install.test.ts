@@ -115,6 +115,12 @@ onEachServer((url) => {
   test.for([
     ["herald.pending", "select herald.publish('a', 'b')"],
     ["herald.log", "select herald.publish('a', 'b'); select herald.sequence()"],
+    [
+      "herald.dead_letters",
+      `insert into herald.groups (name, channels, names, seq) values ('g', '{a}', '{}', 0);
+       insert into herald.dead_letters (group_name, cursor, channel, payload, attempts, error)
+       values ('g', 'c', 'a', 'b', 1, 'failed')`,
+    ],
     ["view mine", "create view mine as select * from herald.watches"],
   ])("uninstall needs force to drop %s", async ([what, setup]) => {
     const db = await installed(url(), setup ?? "");
