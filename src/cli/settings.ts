@@ -2,6 +2,7 @@
 import { readFileSync } from "node:fs";
 import { parse } from "dotenv";
 import { messageOf } from "../core/errors.ts";
+import { toDriver } from "../drivers/target.ts";
 import { Failure, UsageError } from "./failure.ts";
 import { LineReader } from "./lines.ts";
 
@@ -57,15 +58,16 @@ export interface FoundDatabase {
 
 function fromUrl(url: string, origin: string): FoundDatabase {
   // The value stays out of these messages, because it may hold a password.
-  if (!/^((postgres(ql)?|pg):\/\/|socket:|\/)/i.test(url)) {
-    throw new UsageError(
-      `${origin} is not a Postgres URL. Write it as postgres://user:password@host:5432/database.`,
-    );
-  }
   if (/\$\{\w+\}/.test(url)) {
     throw new UsageError(
       `${origin} refers to another variable, which pgherald does not expand. Write it in full.`,
     );
+  }
+  try {
+    // A driver opens nothing until it is used.
+    toDriver(url);
+  } catch (error) {
+    throw new UsageError(`${origin} is wrong. ${messageOf(error)}`);
   }
   return { target: url, origin };
 }
@@ -105,11 +107,8 @@ export function requireDatabase(options: DatabaseOptions): FoundDatabase {
 const isLoopback = ({ hostname }: URL): boolean => /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
 
 /** The secret in `.dev.vars` belongs to the local Worker, so it is never sent anywhere else. */
-export const findBridgeSecret = (edge: URL): Setting | undefined =>
-  findSetting("HERALD_BRIDGE_SECRET", { local: isLoopback(edge) });
-
 export function requireBridgeSecret(edge: URL): Setting {
-  const found = findBridgeSecret(edge);
+  const found = findSetting("HERALD_BRIDGE_SECRET", { local: isLoopback(edge) });
   if (found) return found;
   throw new UsageError(
     "HERALD_BRIDGE_SECRET is not set. Give it the same value as the Worker's, in the environment or in .env.",

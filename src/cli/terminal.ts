@@ -46,7 +46,7 @@ export function notice(text: string): void {
 
 export function printError(text: string): void {
   // An error may quote an argument, and a misplaced argument may be the database's URL.
-  const shown = safeLines(text.replace(/(:\/\/[^\s:/@]*:)\S*@/g, "$1***@"));
+  const shown = safeLines(text.replace(/(:\/\/[^\s:/@]*:)(?!password@)\S*@/g, "$1***@"));
   process.stderr.write(`${paint("red", "error:", process.stderr)} ${shown}\n`);
 }
 

@@ -1,7 +1,7 @@
 // These tests only look the database up. They connect to nothing.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { beforeEach, expect, onTestFinished, test } from "vitest";
-import { findBridgeSecret, findDatabase, requireDatabase } from "../../src/cli/settings.ts";
+import { findDatabase, requireBridgeSecret, requireDatabase } from "../../src/cli/settings.ts";
 import { emptyFolder } from "./run.ts";
 
 const url = (name) => `postgres://app:s3cret@db.invalid/${name}`;
@@ -64,6 +64,9 @@ test.each(["", "mysql://app:s3cret@db.invalid/a", `postgres://app:s3cret@$\{HOST
 
 test("the secret in .dev.vars is used for a local Worker only", () => {
   writeFileSync(".dev.vars", "HERALD_BRIDGE_SECRET=local");
-  expect(findBridgeSecret(new URL("http://localhost:8787"))).toEqual({ value: "local", origin: ".dev.vars" });
-  expect(findBridgeSecret(new URL("https://localhost.invalid"))).toBeUndefined();
+  expect(requireBridgeSecret(new URL("http://localhost:8787"))).toEqual({
+    value: "local",
+    origin: ".dev.vars",
+  });
+  expect(() => requireBridgeSecret(new URL("https://localhost.invalid"))).toThrow(/is not set/);
 });

@@ -27,6 +27,7 @@ test.each([
   [["listen", "a", "--count", "1.5"], "Use a whole number of at least 1"],
   [["listen", "a.*", "--pattern"], "Add --durable"],
   [["notify", "x".repeat(64), "hi"], "at most 63 bytes"],
+  [["dead-letters", "retry"], "Did you mean --retry?"],
   [["status"], "No database is named"],
   [["status", "--ulr=postgres://app:s3cret@db.invalid/a"], "postgres://app:***@db.invalid"],
 ])("%j is a usage error", async (args, words) => {

@@ -60,11 +60,20 @@ export function addDeadLetters(program: Command): void {
         "pgherald dead-letters --id 17,18 --discard",
       ),
     )
+    .allowExcessArguments()
     .action(run);
 }
 
-function run(options: Options): Promise<void> {
+function run(options: Options, { args: [word] }: Command): Promise<void> {
   const { group, id } = options;
+  if (word !== undefined) {
+    const flag = ["retry", "discard"].includes(word)
+      ? word
+      : `${/^\d+$/.test(word) ? "id" : "group"} ${word}`;
+    throw new UsageError(
+      `dead-letters takes only flags. ${word === "list" ? "With none, it lists." : `Did you mean --${flag}?`}`,
+    );
+  }
   if (options.discard && group === undefined && !id) {
     throw new UsageError("--discard cannot be undone, so say which: add --group or --id.");
   }

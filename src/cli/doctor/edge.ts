@@ -3,7 +3,8 @@ import { HeraldError, messageOf } from "../../core/errors.ts";
 import { covers, parseTopic } from "../../core/topics.ts";
 import type { HubStats } from "../../protocol/reports.ts";
 import { fetchHealth, fetchStats } from "../edge-reports.ts";
-import { findBridgeSecret } from "../settings.ts";
+import { Failure, UsageError } from "../failure.ts";
+import { requireBridgeSecret } from "../settings.ts";
 import { tableName, type Watch } from "../watches.ts";
 import { shellWord } from "../wording.ts";
 import type { Finding, Report } from "./finding.ts";
@@ -51,52 +52,36 @@ function checkBridge(
   };
 }
 
+const SAME_SECRET =
+  "Give HERALD_BRIDGE_SECRET one value here and on the Worker (`wrangler secret put`, or .dev.vars locally).";
+
+function explain(error: unknown): Finding {
+  const fault = { status: "fail", message: messageOf(error) } as const;
+  if (error instanceof UsageError || (error instanceof HeraldError && error.code !== "CONNECTION_FAILED")) {
+    return { check: "secret", ...fault, fix: SAME_SECRET };
+  }
+  const fix =
+    error instanceof Failure
+      ? "Mend the Worker's settings and bindings. Its log says more: run `wrangler tail`, or see `wrangler dev`."
+      : "Check the URL, and that the Worker is deployed or `wrangler dev` is running.";
+  return { check: "edge", ...fault, fix };
+}
+
 /** Gives the Hub's state if messages can flow to it. */
 export async function checkEdge(edge: URL, watches: Watch[], report: Report): Promise<HubStats | undefined> {
-  const unreachable = (error: unknown): Finding => ({
-    check: "edge",
-    status: "fail",
-    message: messageOf(error),
-    fix: "Check the URL, and that the Worker is deployed or `wrangler dev` is running.",
-  });
   try {
-    if (!(await fetchHealth(edge)).ok) {
-      const message = "The Worker runs, but one of its settings or bindings is not valid.";
-      report({
-        check: "edge",
-        status: "fail",
-        message,
-        fix: "Its log names which: run `wrangler tail`, or see `wrangler dev`.",
-      });
-      return undefined;
+    // A Worker that is not ok says why only to a holder of the secret.
+    if ((await fetchHealth(edge)).ok) {
+      report({ check: "edge", status: "ok", message: `A pgherald Worker answers at ${edge.href}` });
     }
-  } catch (error) {
-    report(unreachable(error));
-    return undefined;
-  }
-  report({ check: "edge", status: "ok", message: `A pgherald Worker answers at ${edge.href}` });
-
-  const fix =
-    "Give HERALD_BRIDGE_SECRET one value here and on the Worker (`wrangler secret put`, or .dev.vars locally).";
-  const secret = findBridgeSecret(edge);
-  if (!secret) {
-    report({
-      check: "secret",
-      status: "fail",
-      message: "HERALD_BRIDGE_SECRET is not set, so no bridge can start here.",
-      fix,
-    });
-    return undefined;
-  }
-  try {
+    const secret = requireBridgeSecret(edge);
     const { hub } = await fetchStats(edge, secret);
     report({ check: "secret", status: "ok", message: `The Worker takes the secret from ${secret.origin}.` });
     const bridge = checkBridge(edge, hub, watches);
     report(bridge);
     return bridge.status === "fail" ? undefined : hub;
   } catch (error) {
-    const isRefused = error instanceof HeraldError && error.code === "UNAUTHORIZED";
-    report(isRefused ? { check: "secret", status: "fail", message: error.message, fix } : unreachable(error));
+    report(explain(error));
     return undefined;
   }
 }
