@@ -1,4 +1,7 @@
 // The entry point `pgherald`.
+
+export { type Cache, type CacheOptions, createCache } from "./cache/cache.ts";
+export { type LiveValue, liveValue } from "./cache/live-value.ts";
 export { type ConnectOptions, connect } from "./connect.ts";
 export type { Channels } from "./core/channel-types.ts";
 export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
@@ -18,8 +21,10 @@ export type { Topic } from "./core/topics.ts";
 export { type MemoryDriver, type MemoryDriverOptions, memoryDriver } from "./drivers/memory.ts";
 export { mergeDrivers } from "./drivers/merge.ts";
 export type { Target } from "./drivers/target.ts";
-export { install } from "./schema/install.ts";
 export { type Consumer, consume } from "./durable/consume.ts";
 export type { ConsumeOptions, Delivery, LoggedMessage } from "./durable/consume-options.ts";
 export type { LeaderOptions, LeaderState, Leadership } from "./durable/leadership.ts";
 export { whileLeader } from "./durable/while-leader.ts";
+export { install } from "./schema/install.ts";
+export { startBridge } from "./bridge/bridge.ts";
+export type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats } from "./bridge/options.ts";

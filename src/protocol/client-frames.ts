@@ -41,13 +41,15 @@ export type ServerFrame =
   /** Whether messages can flow from Postgres. A new socket takes it as true until it is told otherwise. */
   | { type: "status"; bridge: boolean };
 
-/** Why a Gateway closed a socket. After any of them a client may connect again and resume from its cursor. */
+/** Why a Gateway closed a socket. A client that connects again resumes from its cursor. */
 export const CloseCode = {
   /** The edge cannot go on with this socket, through no fault of the client. */
   restart: 1012,
   malformed: 4400,
   /** The token ran out while the socket held a private topic. */
   tokenExpired: 4401,
+  /** The page's origin is not on the Worker's list. Trying again will not help. */
+  originRefused: 4403,
   unsupportedVersion: 4406,
   /** Neither a frame nor a ping came for the idle timeout. */
   idle: 4408,

@@ -1,9 +1,9 @@
 // The JSON that the Worker serves at `/health` and `/stats`.
 import type { GapReason } from "../core/events.ts";
 
-/** `/health`, for anyone. It answers 200 whenever the Worker runs, and wakes no object. */
+/** `/health`, for anyone. It wakes no object. `ok` is false, with status 500, if a setting is not valid. */
 export interface EdgeHealth {
-  readonly ok: true;
+  readonly ok: boolean;
   readonly service: "pgherald";
   readonly protocol: number;
 }
@@ -13,10 +13,16 @@ export interface HubStats {
   readonly source: "bridge" | "direct";
   /** Whether that source is attached and listening to Postgres. In direct mode: only while there is interest. */
   readonly connected: boolean;
+  /** In direct mode: why Postgres is not connected. */
+  readonly problem?: string | undefined;
   readonly durable: boolean;
+  /** The allow-list of the attached source. */
+  readonly allowed: readonly string[];
   /** Distinct names and patterns that it follows, lingering ones included. */
   readonly channels: number;
   readonly cursor?: string | undefined;
+  /** How far the slowest linked Gateway is behind, in positions of the stream. */
+  readonly lag: number;
   readonly windowMessages: number;
   readonly windowBytes: number;
   /** Totals since its storage was made. `breaks` counts the times that the stream from Postgres broke. */
@@ -49,8 +55,8 @@ export interface GatewayStats extends GatewayCounts {
   readonly subscriptions: number;
   /** Sent to sockets and not yet taken by the network. */
   readonly bufferedBytes: number;
-  /** How far its cursor is behind the Hub's, counting only a Gateway that has messages waiting. */
-  readonly lag: number;
+  /** Messages that it has from the Hub and has not sent on yet. */
+  readonly queuedMessages: number;
   /** Whether its link to the Hub is open. If not, it is parked and may hibernate. */
   readonly linked: boolean;
 }

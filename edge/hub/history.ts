@@ -1,0 +1,85 @@
+// Answers questions about the past: from the window if it can, else from the log, and else with a gap.
+import { formatCursor, parseCursor } from "../../src/core/cursor.ts";
+import type { Entry, Page } from "../../src/core/driver.ts";
+import type { Topic } from "../../src/core/topics.ts";
+import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-frames.ts";
+import { Questions } from "../questions.ts";
+import { TokenBucket } from "../token-bucket.ts";
+import type { Interest } from "./interest.ts";
+import type { Stream } from "./stream.ts";
+
+const MAX_OUTSTANDING_LOG_READS = 4;
+const MAX_VOUCHED = 1000;
+
+export class History {
+  /** What goes to the log, through the source. */
+  readonly log: Questions;
+  readonly #stream: Stream;
+  readonly #interest: Interest;
+  /** Cursors that the log has lately given out, and that the window may therefore go on from. */
+  readonly #vouched = new Set<string>();
+
+  constructor(stream: Stream, interest: Interest, logReadsPerSecond: number) {
+    this.#stream = stream;
+    this.#interest = interest;
+    this.log = new Questions(
+      MAX_OUTSTANDING_LOG_READS,
+      new TokenBucket(logReadsPerSecond, logReadsPerSecond),
+    );
+  }
+
+  /** The stream has started anew, perhaps on a restored database. */
+  distrust(): void {
+    this.#vouched.clear();
+  }
+
+  async answer(question: Question, urgent = false): Promise<Answer> {
+    const { head, durable } = this.#stream.progress;
+    // A Hub that was just reset knows neither its mode nor its place. The asker tries again.
+    if (!head) return { failed: true };
+    if (question.type === "beforeLast") {
+      return durable ? this.log.ask(question) : { cursor: this.#beforeLast(question.channel, head) };
+    }
+    const page = this.#read(question.topics, question.after, question.limit, head);
+    if (page) return { page };
+    const answer = await this.log.ask(question, urgent);
+    if (answer.page) this.#vouched.add(answer.page.cursor);
+    if (this.#vouched.size > MAX_VOUCHED) this.#vouched.delete(this.#vouched.values().next().value as string);
+    return answer;
+  }
+
+  /** The position after which the window has all of `topic`. */
+  #floorOf(topic: Topic, log: string | undefined): number {
+    const since = parseCursor(this.#interest.get(topic)?.since ?? "");
+    if (!since) return Number.POSITIVE_INFINITY;
+    return Math.max(this.#stream.window.floorOf(topic), since.log === log ? since.seq : 0);
+  }
+
+  #beforeLast(channel: string, head: string): string | undefined {
+    const log = parseCursor(head)?.log as string;
+    const seq = this.#stream.window.lastOn(channel);
+    return seq && seq > this.#floorOf(channel, log) ? formatCursor(log, seq - 1) : undefined;
+  }
+
+  /** Gives `undefined` when only the log can say. */
+  #read(topics: readonly Topic[], after: string, limit: number, head: string): Page | undefined {
+    const stream = this.#stream;
+    const { log, seq: headSeq = 0 } = parseCursor(head) ?? {};
+    const from = parseCursor(after);
+    const vouched = this.#vouched.has(after);
+    let seq = from && from.log === log && (from.seq <= headSeq || vouched) ? from.seq : -1;
+    // After a restore the log gives numbers out again, and only the check tells the old from the new.
+    if (from?.check && !vouched && !stream.issued(after)) seq = -1;
+
+    const starts = topics.map((topic) => [topic, Math.max(seq, this.#floorOf(topic, log))] as const);
+    const lost = starts.filter(([, start]) => start > seq).map(([topic]) => topic);
+    if (lost.length && stream.progress.durable) return undefined;
+    if (seq > headSeq) return { entries: [], cursor: after, more: false };
+
+    const found = stream.window.select(starts, Math.min(...starts.map(([, start]) => start)), limit);
+    const more = found.length === limit;
+    const gap: Entry[] = lost.length ? [{ type: "gap", reason: "expired", topics: lost }] : [];
+    const cursor = more ? (found.at(-1)?.cursor as string) : head;
+    return cutPage({ entries: [...gap, ...found], cursor, more }, Number.POSITIVE_INFINITY);
+  }
+}

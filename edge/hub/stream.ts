@@ -1,0 +1,177 @@
+// The Hub's one order of messages: numbers each batch, stores it as a row, and trims the oldest.
+import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../src/core/cursor.ts";
+import type { Entry } from "../../src/core/driver.ts";
+import { type Batch, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
+import type { Settings } from "../settings.ts";
+import type { Shelf } from "../shelf.ts";
+import { firstAfter, type Trimmed, Window } from "./window.ts";
+
+/** Where things stood after a batch. It rides in the batch's row, so that a batch costs one write. */
+interface Progress {
+  /** With NOTIFY the Hub's own cursor, and in durable mode the log's. */
+  readonly head?: string | undefined;
+  readonly durable: boolean;
+  readonly session?: string;
+  readonly acked: number;
+  readonly up: boolean;
+  readonly messages: number;
+  readonly breaks: number;
+}
+
+interface Row {
+  readonly id: number;
+  readonly at: number;
+  readonly progress: Progress;
+  readonly entries: readonly Entry[];
+}
+
+/** What remains of the rows that were trimmed. */
+interface Base {
+  readonly cursor?: string | undefined;
+  readonly progress: Progress;
+  readonly trimmed: Trimmed;
+}
+
+/** A stored row, as remembered: where it ends, and what it costs. */
+interface Span {
+  readonly id: number;
+  readonly at: number;
+  readonly seq: number;
+  readonly cursor: string | undefined;
+  readonly bytes: number;
+}
+
+const ROW_BYTES = 200;
+
+export const seqOf = (cursor: string | undefined): number => parseCursor(cursor ?? "")?.seq ?? 0;
+
+export class Stream {
+  window: Window;
+  progress: Progress;
+  bytes = 0;
+  readonly #shelf: Shelf;
+  readonly #settings: Settings;
+  #spans: Span[] = [];
+  #base: string | undefined;
+
+  constructor(shelf: Shelf, settings: Settings) {
+    this.#shelf = shelf;
+    this.#settings = settings;
+    const base = shelf.one<Base>("base");
+    this.#base = base?.cursor;
+    this.progress = base?.progress ?? { durable: false, acked: 0, up: false, messages: 0, breaks: 0 };
+    this.window = new Window(base?.trimmed ?? { floor: 0, channels: [] });
+    for (const row of shelf.all<Row>("batch")) this.#keep(row);
+  }
+
+  get head(): string | undefined {
+    return this.progress.head;
+  }
+
+  get isEmpty(): boolean {
+    return !this.#spans.length;
+  }
+
+  /** Whether this very cursor, check and all, is in the window. */
+  issued(cursor: string): boolean {
+    const seq = seqOf(cursor);
+    const span = this.#spans[firstAfter(this.#spans, seq - 1)];
+    return cursor === this.#base || cursor === span?.cursor || cursor === this.window.cursorAt(seq);
+  }
+
+  /**
+   * Stores a batch. Gives its entries, or `undefined` if they do not follow on from the former head: then the
+   * window has started anew, and whoever is behind it must read. `following` says that a break loses something.
+   */
+  append(batch: Batch, { session, durable }: Hello, following: boolean): readonly Entry[] | undefined {
+    const before = this.progress;
+    const broke = following && batch.broken;
+    let continuous = durable === before.durable && !!before.head;
+    let head: string | undefined;
+    let entries: Entry[];
+    if (durable) {
+      head = batch.cursor ?? (continuous ? before.head : undefined);
+      entries = batch.messages.map(([channel, payload, cursor]) => ({
+        type: "message",
+        channel,
+        payload,
+        cursor,
+      }));
+      // A break is no gap here. The log still has what the bridge skipped, and tells each reader if it does not.
+      continuous &&= batch.broken ? batch.cursor === before.head : isAtOrBefore(before.head, head);
+    } else {
+      const last = continuous ? (parseCursor(before.head as string) as Position) : undefined;
+      const log = last?.log ?? `h${crypto.randomUUID().slice(-10)}`;
+      let seq = last?.seq ?? 0;
+      entries = broke ? [{ type: "gap", reason: broke, cursor: formatCursor(log, ++seq) }] : [];
+      for (const [channel, payload] of batch.messages) {
+        entries.push({ type: "message", channel, payload, cursor: formatCursor(log, ++seq) });
+      }
+      // Starting to follow a topic takes a position, which sets every earlier cursor apart as no good for it.
+      head = formatCursor(log, batch.listening.length ? seq + 1 : seq);
+    }
+    const progress: Progress = {
+      head,
+      durable,
+      session,
+      acked: batch.number,
+      up: batch.up,
+      messages: before.messages + batch.messages.length,
+      breaks: before.breaks + (broke ? 1 : 0),
+    };
+    if (!continuous) {
+      this.progress = progress;
+      this.#forget(this.#spans.length);
+      this.#base = head;
+      this.window = new Window({ floor: seqOf(head), channels: [] });
+      this.#saveBase();
+      return undefined;
+    }
+    const row: Row = { id: (this.#spans.at(-1)?.id ?? 0) + 1, at: Date.now(), progress, entries };
+    this.#shelf.add("batch", row.id, row);
+    this.#keep(row);
+    if (this.bytes > this.#settings.windowBytes) this.trim();
+    return entries;
+  }
+
+  /** Drops what is too old. If it is too large it drops an eighth more, so as not to trim at every batch. */
+  trim(): void {
+    const { windowMs, windowBytes } = this.#settings;
+    const oldest = Date.now() - windowMs;
+    let excess = this.bytes > windowBytes ? this.bytes - (windowBytes * 7) / 8 : 0;
+    let count = 0;
+    for (const span of this.#spans) {
+      if (excess <= 0 && span.at > oldest) break;
+      excess -= span.bytes;
+      count++;
+    }
+    const last = this.#spans[count - 1];
+    if (!last) return;
+    this.#forget(count);
+    this.#base = last.cursor;
+    this.window.trim(last.seq);
+    this.#saveBase();
+  }
+
+  #keep({ id, at, progress, entries }: Row): void {
+    let bytes = ROW_BYTES;
+    for (const entry of entries) {
+      if (entry.type === "message") bytes += weigh(entry.channel, entry.payload);
+      this.window.add({ seq: seqOf(entry.cursor), entry });
+    }
+    this.#spans.push({ id, at, seq: seqOf(progress.head), cursor: progress.head, bytes });
+    this.bytes += bytes;
+    this.progress = progress;
+  }
+
+  #forget(count: number): void {
+    const gone = this.#spans.splice(0, count);
+    for (const span of gone) this.bytes -= span.bytes;
+    this.#shelf.remove("batch", 0, gone.at(-1)?.id ?? 0);
+  }
+
+  #saveBase(): void {
+    const base: Base = { cursor: this.#base, progress: this.progress, trimmed: this.window.trimmed };
+    this.#shelf.put("base", 0, base);
+  }
+}

@@ -1,0 +1,272 @@
+// Does what the Hub asks of Postgres, and streams back what it hears. It runs in a bridge, or in the Hub itself.
+import type { Driver, Entry } from "../core/driver.ts";
+import { HeraldError } from "../core/errors.ts";
+import type { GapReason, Status } from "../core/events.ts";
+import { Feed, type FeedOptions } from "../core/feed.ts";
+import { resolveTiming } from "../core/supervisor.ts";
+import { after, type Timer } from "../core/time.ts";
+import { checkTopic, type Topic, topicKey, topicText } from "../core/topics.ts";
+import {
+  type Answer,
+  type Batch,
+  BRIDGE_VERSION,
+  type BridgeFrame,
+  cutPage,
+  type Hello,
+  type HubFrame,
+  type Question,
+  type Ticket,
+} from "../protocol/bridge-frames.ts";
+import { allows } from "../protocol/topic-list.ts";
+import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
+
+export interface RelayOptions extends FeedOptions {
+  readonly channels: readonly Topic[];
+  readonly term: number;
+  readonly maxQueueBytes?: number | undefined;
+  readonly counts: Counts;
+  status(status: Status): void;
+  error(error: unknown): void;
+}
+
+export type Send = (frame: Exclude<BridgeFrame, Hello>) => void;
+
+interface Held {
+  readonly topic: Topic;
+  readonly settled: (error?: HeraldError) => void;
+  live: boolean;
+  /** While set, a LISTEN has failed and the feed holds no reference. */
+  retry?: Timer | undefined;
+}
+
+/** When only other channels are busy, the log's cursor is worth a row in the Hub this often. */
+const ADVANCE_MS = 10_000;
+const RETRY_LISTEN_MS = 1_000;
+
+export class Relay {
+  readonly hello: Hello;
+  readonly batches: Batches;
+  readonly #driver: Driver;
+  readonly #options: RelayOptions;
+  readonly #feed: Feed;
+  #held = new Map<Ticket, Held>();
+  /**
+   * The stream begins with a break once all of the Hub's topics have settled, so that
+   * the break stands exactly where the loss ends. Until then messages are dropped, and answers are kept here.
+   */
+  #priming: { unsettled: Set<Ticket>; answers: [Ticket, HeraldError | undefined][] } | undefined;
+  #begun = false;
+  #send: Send | undefined;
+  #advancing: Timer | undefined;
+  #stopped = false;
+
+  constructor(driver: Driver, options: RelayOptions) {
+    const { heartbeatMs, heartbeatTimeoutMs } = resolveTiming(options);
+    this.#driver = driver;
+    this.#options = options;
+    this.hello = {
+      type: "hello",
+      version: BRIDGE_VERSION,
+      session: crypto.randomUUID(),
+      term: options.term,
+      durable: !!driver.durable,
+      allowed: options.channels.map(topicText),
+      silenceMs: Math.min(Math.ceil(2 * (heartbeatMs + heartbeatTimeoutMs)), Number.MAX_SAFE_INTEGER),
+    };
+    this.batches = new Batches(options.maxQueueBytes ?? DEFAULT_MAX_QUEUE_BYTES, options.counts);
+    this.#feed = new Feed(
+      driver,
+      {
+        deliver: (entry) => this.#deliver(entry),
+        advance: () => this.#advance(),
+        refuse: (topic, error) => {
+          for (const held of [...this.#held.values()])
+            if (held.live && topicKey(held.topic) === topicKey(topic)) held.settled(error);
+        },
+        status: (status) => {
+          if (this.#begun) this.#stamp();
+          else this.#begin();
+          options.status(status);
+        },
+        error: options.error,
+      },
+      options,
+    );
+    // With retries, it can fail only by being closed.
+    this.#feed.start(true).catch(() => {});
+  }
+
+  get connected(): boolean {
+    return this.#feed.connected;
+  }
+
+  get channels(): number {
+    return this.#held.size;
+  }
+
+  /** The link has ended. Postgres is still heard, and the stream waits for the next link. */
+  detach(): void {
+    this.#send = undefined;
+    this.batches.connect(undefined);
+  }
+
+  /** Takes a frame from the Hub. `send` writes to the link that it came on. */
+  receive(frame: HubFrame, send: Send): void {
+    switch (frame.type) {
+      case "welcome":
+        this.#welcome(frame.acked, frame.topics, send);
+        return;
+      case "listen":
+        for (const [ticket, topic] of frame.topics) this.#hold(ticket, topic);
+        return;
+      case "unlisten":
+        for (const ticket of frame.tickets) this.#release(ticket);
+        this.#begin();
+        return;
+      case "ack":
+        this.batches.acknowledge(frame.number);
+        return;
+      case "ask":
+        return void this.#answer(frame.question).then((answer) => {
+          if (this.#send === send && !this.#stopped) send({ type: "answer", id: frame.id, ...answer });
+        });
+    }
+  }
+
+  /** Stops hearing Postgres. What is queued can still be sent. */
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    clearTimeout(this.#advancing);
+    for (const { retry } of this.#held.values()) clearTimeout(retry);
+    await this.#feed.close();
+  }
+
+  #welcome(acked: number | undefined, topics: [Ticket, Topic][], send: Send): void {
+    this.detach();
+    const resumed = this.#begun && this.batches.follows(acked);
+    const wanted = new Set(topics.map(([ticket]) => ticket));
+    if (resumed) this.batches.acknowledge(acked);
+    for (const ticket of [...this.#held.keys()]) if (!resumed || !wanted.has(ticket)) this.#release(ticket);
+    if (!resumed) {
+      this.batches.clear();
+      this.#begun = false;
+      this.#priming = { unsettled: wanted, answers: [] };
+    }
+    this.#send = send;
+    this.batches.connect(send);
+    for (const [ticket, topic] of topics) this.#hold(ticket, topic);
+    this.#begin();
+  }
+
+  #hold(ticket: Ticket, topic: Topic): void {
+    if (this.#held.has(ticket) || this.#stopped) return;
+    const settled = (error?: HeraldError): void => {
+      if (this.#stopped || this.#held.get(ticket) !== held) return;
+      held.live = !error;
+      if (error?.code === "CONNECTION_FAILED") {
+        // A refusal would end clients' subscriptions over a fault that may pass.
+        this.#options.error(error);
+        held.retry = after(RETRY_LISTEN_MS, () => {
+          held.retry = undefined;
+          this.#feed.acquire(topic, settled);
+        });
+        return;
+      }
+      if (error) this.#held.delete(ticket);
+      if (!this.#priming) {
+        this.#report(ticket, error);
+        return;
+      }
+      this.#priming.unsettled.delete(ticket);
+      this.#priming.answers.push([ticket, error]);
+      this.#begin();
+    };
+    const held: Held = { topic, settled, live: false };
+    this.#held.set(ticket, held);
+    const refusal = this.#refusal(topic);
+    if (refusal) settled(refusal);
+    else this.#feed.acquire(topic, settled);
+  }
+
+  #release(ticket: Ticket): void {
+    const held = this.#held.get(ticket);
+    this.#priming?.unsettled.delete(ticket);
+    if (!held) return;
+    this.#held.delete(ticket);
+    if (held.retry) clearTimeout(held.retry);
+    else this.#feed.release(held.topic, held.settled);
+  }
+
+  #refusal(topic: Topic): HeraldError | undefined {
+    try {
+      checkTopic(topic);
+      if (!allows(this.#options.channels, topic))
+        return new HeraldError("FORBIDDEN", "Not on the allow-list.");
+      checkTopic(topic, this.#driver.maxChannelBytes);
+    } catch (error) {
+      return error as HeraldError;
+    }
+    if (typeof topic === "string" || this.#driver.patterns) return undefined;
+    return new HeraldError("UNSUPPORTED", "Patterns need durable mode.");
+  }
+
+  #begin(): void {
+    const priming = this.#priming;
+    if (!priming || priming.unsettled.size || !this.#feed.connected) return;
+    this.#priming = undefined;
+    this.#begun = true;
+    this.batches.break("reconnect", this.#cursor(), true);
+    for (const [ticket, error] of priming.answers) this.#report(ticket, error);
+  }
+
+  #report(ticket: Ticket, error: HeraldError | undefined): void {
+    const batch = this.#stamp();
+    if (error) batch.refused.push([ticket, error.code]);
+    else batch.listening.push(ticket);
+  }
+
+  #deliver(entry: Entry): void {
+    if (!this.#begun) return;
+    if (entry.type === "message") this.batches.message(entry.channel, entry.payload, this.#cursor());
+    else this.#break(entry.reason);
+  }
+
+  #break(reason: GapReason): void {
+    const { gaps } = this.#options.counts;
+    gaps[reason] = (gaps[reason] ?? 0) + 1;
+    this.batches.break(reason, this.#cursor(), this.#feed.connected);
+  }
+
+  #advance(): void {
+    if (this.#stopped || !this.#driver.durable) return;
+    this.#advancing ??= after(ADVANCE_MS, () => {
+      this.#advancing = undefined;
+      if (this.#begun && this.batches.cursor !== this.#feed.cursor) this.#stamp();
+    });
+  }
+
+  #cursor(): string | undefined {
+    return this.#driver.durable ? this.#feed.cursor : undefined;
+  }
+
+  #stamp(): Batch {
+    return this.batches.at(this.#cursor(), this.#feed.connected);
+  }
+
+  async #answer(question: Question): Promise<Answer> {
+    // The Hub is not trusted with the allow-list: it could otherwise read the whole log.
+    const asked = question.type === "read" ? question.topics : [question.channel];
+    if (asked.some((topic) => this.#refusal(topic))) return { failed: true };
+    try {
+      if (question.type === "beforeLast") {
+        return {
+          cursor: await this.#feed.ask(async (connection) => connection.beforeLast?.(question.channel)),
+        };
+      }
+      return { page: cutPage(await this.#feed.read(asked, question.after, question.limit), question.limit) };
+    } catch (error) {
+      if (!this.#stopped) this.#options.error(error);
+      return { failed: true };
+    }
+  }
+}

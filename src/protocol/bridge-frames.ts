@@ -1,0 +1,82 @@
+// The JSON frames and close codes between a bridge and the Hub.
+import type { Page } from "../core/driver.ts";
+import type { ErrorCode } from "../core/errors.ts";
+import type { GapReason } from "../core/events.ts";
+import type { Topic } from "../core/topics.ts";
+
+export const BRIDGE_VERSION = 1;
+
+/** Names one spell of interest in a topic, so that a late answer about an earlier spell is not taken for it. */
+export type Ticket = number;
+
+export interface Hello {
+  type: "hello";
+  version: number;
+  /** Names one unbroken numbering of batches. It outlives a socket, but not a spell of leadership. */
+  session: string;
+  /** When this bridge was elected, by the database's clock. The later of two is the real leader. */
+  term: number;
+  durable: boolean;
+  allowed: string[];
+  /** How long the Hub may hear nothing from it before taking it for dead. */
+  silenceMs: number;
+}
+
+/** One step of the stream. Its fields take effect in the order in which they stand here. */
+export interface Batch {
+  type: "batch";
+  number: number;
+  /** Something may be missing before this batch. A session's first batch always says so. */
+  broken?: GapReason | undefined;
+  messages: [channel: string, payload: string, cursor?: string][];
+  /** In durable mode: how far the log has been forwarded. */
+  cursor?: string | undefined;
+  listening: Ticket[];
+  refused: [Ticket, ErrorCode][];
+  /** Whether Postgres is connected. */
+  up: boolean;
+}
+
+/** What can be asked about the past: of the Hub by a Gateway, and of the log by the Hub. */
+export type Question =
+  | { type: "read"; topics: readonly Topic[]; after: string; limit: number }
+  | { type: "beforeLast"; channel: string };
+
+export interface Answer {
+  page?: Page | undefined;
+  cursor?: string | undefined;
+  failed?: boolean;
+}
+
+export type BridgeFrame = Hello | Batch | ({ type: "answer"; id: number } & Answer);
+
+export type HubFrame =
+  /** `acked` is the session's last stored batch, and is absent if the Hub does not know the session. */
+  | { type: "welcome"; acked?: number | undefined; topics: [Ticket, Topic][] }
+  | { type: "listen"; topics: [Ticket, Topic][] }
+  | { type: "unlisten"; tickets: Ticket[] }
+  | { type: "ack"; number: number }
+  | { type: "ask"; id: number; question: Question };
+
+/** Only the Hub sends it, and only to a bridge: another bridge was elected later. */
+export const FENCED = 4409;
+
+/** A page stops at about this size, though it always holds at least one entry. */
+export const PAGE_BYTES = 256 * 1024;
+
+/** About what a message costs in memory and on the wire. Every bound in bytes counts by this. */
+export const weigh = (channel: string, payload: string): number => channel.length + payload.length + 80;
+
+/** Cuts `page` to `limit` entries and about `PAGE_BYTES`. It ends only at a message, which has a cursor. */
+export function cutPage(page: Page, limit: number): Page {
+  let bytes = 0;
+  for (const [index, entry] of page.entries.entries()) {
+    if (entry.type !== "message") continue;
+    bytes += weigh(entry.channel, entry.payload);
+    const count = index + 1;
+    if ((bytes >= PAGE_BYTES || count >= limit) && count < page.entries.length && entry.cursor) {
+      return { entries: page.entries.slice(0, count), cursor: entry.cursor, more: true };
+    }
+  }
+  return page;
+}
