@@ -21,9 +21,9 @@ function read(chunks, maxBytes = undefined) {
   return lines.map(({ text }) => text);
 }
 
-test("any marked encoding and line ending gives the same lines, wherever the chunks break", () => {
+test("any marked encoding and line ending gives the same lines, wherever the chunks break", async () => {
   const line = fc.string({ unit: fc.constantFrom("a", " ", "é", "上", "ഊ", "😀", "{"), minLength: 1 });
-  fc.assert(
+  await fc.assert(
     fc.property(
       fc.array(line),
       fc.constantFrom(...Object.values(ENCODINGS)),
