@@ -1,0 +1,80 @@
+// Draws the orders, and sends the server what people do to them. It never changes an order itself.
+import { copyTemplate, find } from "./dom.ts";
+import { request, showProblem } from "./requests.ts";
+
+const MAX_SHOWN = 50;
+const NEXT_STATUS = { new: "packed", packed: "shipped", shipped: "new" } as const;
+
+export interface Order {
+  id: number;
+  item: string;
+  quantity: number;
+  status: keyof typeof NEXT_STATUS;
+  written_at: string;
+}
+
+const calm = matchMedia("(prefers-reduced-motion: reduce)");
+const list = find("#orders");
+/** A row keeps its element for as long as it is shown, and with it the keyboard's focus. */
+const rows = new Map<number, { element: HTMLElement; order: Order }>();
+
+function drawOrder(order: Order): HTMLElement {
+  const before = rows.get(order.id);
+  const element = before?.element ?? copyTemplate("#order-template");
+  if (before?.order.written_at === order.written_at) return element;
+  rows.set(order.id, { element, order });
+  element.dataset.status = order.status;
+  for (const field of ["item", "quantity", "status"] as const) {
+    find(`.${field}`, element).textContent = String(order[field]);
+  }
+  find(".id", element).textContent = `#${order.id}`;
+  find<HTMLButtonElement>("[data-action=fewer]", element).disabled = order.quantity <= 1;
+  const actions = {
+    fewer: { quantity: order.quantity - 1 },
+    more: { quantity: order.quantity + 1 },
+    advance: { status: NEXT_STATUS[order.status] },
+    delete: undefined,
+  };
+  for (const [action, change] of Object.entries(actions)) {
+    find(`[data-action=${action}]`, element).onclick = () =>
+      request(change ? "PATCH" : "DELETE", `orders/${order.id}`, change).catch(showProblem);
+  }
+  if (!calm.matches)
+    element.animate(
+      { backgroundColor: ["var(--flash)", "transparent"] },
+      { duration: 1200, easing: "ease-out" },
+    );
+  return element;
+}
+
+export function drawOrders(orders: ReadonlyMap<number, Order>): void {
+  const all = [...orders.values()].sort((a, b) => b.id - a.id);
+  const shown = all.slice(0, MAX_SHOWN);
+  for (const [id, { element }] of rows) {
+    if (shown.some((order) => order.id === id)) continue;
+    element.remove();
+    rows.delete(id);
+  }
+  for (const [place, element] of shown.map(drawOrder).entries()) {
+    if (list.children[place] !== element) list.insertBefore(element, list.children[place] ?? null);
+  }
+  const count = (status: string): string =>
+    all.filter((order) => order.status === status).length.toLocaleString();
+  find("#totals").textContent = Object.keys(NEXT_STATUS)
+    .map((status) => `${count(status)} ${status}`)
+    .join(" · ");
+  const hidden = all.length - shown.length;
+  const older = hidden > 0 ? `And ${hidden.toLocaleString()} older.` : "";
+  find("#orders-note").textContent = all.length === 0 ? "No orders yet. Add the first." : older;
+}
+
+find("#add").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const input = find<HTMLInputElement>("#item");
+  const item = input.value;
+  input.value = "";
+  request("POST", "orders", { item }).catch((error) => {
+    input.value ||= item;
+    showProblem(error);
+  });
+});

@@ -1,0 +1,185 @@
+import { once } from "node:events";
+import { get } from "node:http";
+import pg from "pg";
+import type { Browser, BrowserContext, Page } from "playwright-core";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import WebSocket from "ws";
+import { chromiumPath, launchBrowser } from "../support/browser.ts";
+import { npmStart } from "./npm-start.ts";
+
+const example = npmStart();
+let urls: Awaited<typeof example.live>;
+let pool: pg.Pool;
+
+beforeAll(async () => {
+  urls = await example.live;
+  pool = new pg.Pool({ connectionString: urls.database });
+});
+afterAll(async () => {
+  await pool?.end();
+  await example.dispose();
+});
+
+describe.skipIf(!chromiumPath)("the orders page", () => {
+  let browser: Browser;
+  let context: BrowserContext;
+  beforeAll(async () => {
+    browser = await launchBrowser();
+    context = await browser.newContext({ reducedMotion: "reduce" });
+  });
+  afterAll(() => browser.close());
+
+  async function openTab(prepare?: (tab: Page) => Promise<unknown>) {
+    const tab = await context.newPage();
+    const errors: string[] = [];
+    tab.on("pageerror", (error) => errors.push(error.message));
+    onTestFinished(async () => {
+      await tab.close();
+      expect(errors).toEqual([]);
+    });
+    await prepare?.(tab);
+    await tab.goto(urls.page);
+    await connection(tab).toBe("Live");
+    return tab;
+  }
+  const texts = (tab: Page, selector: string) => expect.poll(() => tab.locator(selector).allTextContents());
+  const connection = (tab: Page) => expect.poll(() => tab.textContent("#connection"));
+  const items = (tab: Page) => texts(tab, "#orders .item");
+
+  test("the sample insert appears in two tabs and on a bare WebSocket", async () => {
+    const tabs = [await openTab(), await openTab()];
+    const frames: { type: string; events?: { payload: string }[] }[] = [];
+    const socket = new WebSocket(`${urls.edge}?channel=orders`);
+    socket.on("message", (data) => frames.push(JSON.parse(String(data))));
+    onTestFinished(() => socket.terminate());
+    await expect.poll(() => frames.map((frame) => frame.type)).toContain("subscribed");
+
+    await pool.query(urls.sample);
+
+    for (const tab of tabs) {
+      await items(tab).toContain("tea");
+      await texts(tab, "#events [data-kind=insert] .text").toEqual([expect.stringContaining("tea")]);
+      await texts(tab, "#plot i").toHaveLength(1);
+      await texts(tab, "#delay-latest").toEqual([expect.stringMatching(/^[\d.]+ m?s$/)]);
+    }
+    await expect
+      .poll(() => frames.flatMap((frame) => frame.events ?? []).map((event) => JSON.parse(event.payload)))
+      .toMatchObject([{ op: "insert", table: "orders", new: { item: "tea" } }]);
+  });
+
+  test("an order that one tab adds, changes and deletes does the same in another", async () => {
+    const [tab, other] = [await openTab(), await openTab()];
+    const row = "#orders li:has-text('scones')";
+
+    await tab.getByLabel("Item").fill("  scones ");
+    await tab.keyboard.press("Enter");
+    await items(other).toContain("scones");
+    await tab.locator(row).getByLabel("One more").click();
+    await texts(other, `${row} .quantity`).toEqual(["2"]);
+    await tab.locator(`${row} .status`).click();
+    await texts(other, `${row} .status`).toEqual(["packed"]);
+    await tab.locator(row).getByLabel("Delete").click();
+    await items(other).not.toContain("scones");
+  });
+
+  test("a tab learns even of its own change only from the edge", async () => {
+    let held: (() => void)[] | undefined;
+    const tab = await openTab((page) =>
+      page.routeWebSocket(/\/ws/, (socket) => {
+        socket.connectToServer().onMessage((frame) => {
+          if (held) held.push(() => socket.send(frame));
+          else socket.send(frame);
+        });
+      }),
+    );
+    const other = await openTab();
+
+    held = [];
+    await tab.getByLabel("Item").fill("jam");
+    await Promise.all([tab.waitForResponse(/api\/orders/), tab.keyboard.press("Enter")]);
+    await items(other).toContain("jam");
+    expect(await tab.locator("#orders").textContent()).not.toContain("jam");
+
+    for (const release of held) release();
+    held = undefined;
+    await items(tab).toContain("jam");
+  });
+
+  test("the button ends the LISTEN backend: the page shows a gap, and recovers what it missed", async () => {
+    const tab = await openTab();
+    // The trigger does not report this row, so only a reload can find it.
+    await pool.query(`begin; set local session_replication_role = replica;
+      insert into orders (item) values ('unannounced'); commit`);
+
+    await tab.getByRole("button", { name: "Terminate the LISTEN backend" }).click();
+
+    await items(tab).toContain("unannounced");
+    await texts(tab, "#events .kind").toEqual(expect.arrayContaining(["down", "gap", "up"]));
+    await connection(tab).toBe("Live");
+    await pool.query("insert into orders (item) values ('afterwards')");
+    await texts(tab, "#events [data-kind=insert] .text").toEqual([expect.stringContaining("afterwards")]);
+  });
+
+  test("an item that looks like HTML stays text, live and after a reload", async () => {
+    const item = `<script>window.ran = true</script><img src=x onerror="window.ran = true">`;
+    const tab = await openTab();
+
+    await tab.getByLabel("Item").fill(item);
+    await tab.keyboard.press("Enter");
+
+    await texts(tab, "#events [data-kind=insert] .text").toEqual([expect.stringContaining(item)]);
+    for (const page of [tab, await openTab()]) {
+      await items(page).toContain(item);
+      expect(await page.locator("main script, main img").count()).toBe(0);
+    }
+  });
+
+  test("a row too big for NOTIFY still appears, and does not widen a phone's page", async () => {
+    const item = "x".repeat(9000);
+    const tab = await openTab((page) => page.setViewportSize({ width: 320, height: 640 }));
+
+    await pool.query("insert into orders (item) values ($1)", [item]);
+
+    await items(tab).toContain(item);
+    expect(await tab.evaluate("document.documentElement.scrollWidth")).toBe(320);
+  });
+
+  test("a bulk insert shows its newest orders, and a truncate empties the page", async () => {
+    const tab = await openTab();
+
+    await pool.query(
+      "truncate orders; insert into orders (item) select 'bun ' || n from generate_series(1, 1000) n",
+    );
+    await texts(tab, "#orders-note").toEqual(["And 950 older."]);
+    expect(await tab.locator("#orders .item").first().textContent()).toBe("bun 1000");
+
+    await pool.query("truncate orders");
+    await items(tab).toEqual([]);
+  });
+});
+
+describe("the example's server", () => {
+  test.for([
+    ["a blank item", "POST", "orders", '{"item": "  "}', 400, /Name the item/],
+    ["no item", "POST", "orders", "", 400, /Name the item/],
+    ["an item with NUL", "POST", "orders", '{"item": "a\\u0000"}', 400, /Name the item/],
+    ["a quantity of none", "PATCH", "orders/1", '{"quantity": 0}', 400, /whole number/],
+    ["an unknown status", "PATCH", "orders/1", '{"status": "lost"}', 400, /new, packed, shipped/],
+    ["text that is not JSON", "POST", "orders", "item=tea", 400, /JSON object/],
+    ["a body that is too big", "POST", "orders", " ".repeat(5000), 413, /at most/],
+    ["an order that does not exist", "DELETE", "orders/9999999999", "", 404, /no longer exists/],
+  ] as const)("refuses %s, and says why", async ([, method, path, body, status, words]) => {
+    const response = await fetch(`${urls.page}/api/${path}`, { method, body });
+
+    expect([response.status, (await response.json()).error]).toEqual([status, expect.stringMatching(words)]);
+  });
+
+  test.for([{ origin: "http://elsewhere.test" }, { host: "elsewhere.test" }])(
+    "refuses a request made for another site: %o",
+    async (headers) => {
+      const [response] = await once(get(`${urls.page}/api/orders`, { headers }), "response");
+
+      expect(response.resume().statusCode).toBe(403);
+    },
+  );
+});
