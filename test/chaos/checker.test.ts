@@ -92,14 +92,14 @@ describe("in durable mode", () => {
   });
 });
 
-test("any one loss, duplicate or swap spoils any history that was right", () => {
+test("any one loss, duplicate or swap spoils any history that was right", async () => {
   const damages = {
     loss: (words: string[], at: number) => words.toSpliced(at, 1),
     duplicate: (words: string[], at: number) => words.toSpliced(at, 0, words[at]),
     disorder: (words: string[], at: number) => words.toSpliced(at, 2, words[at + 1], words[at]),
   };
   const side = fc.array(fc.boolean(), { maxLength: 20 });
-  fc.assert(
+  await fc.assert(
     fc.property(side, side, fc.constantFrom(...Object.entries(damages)), (before, after, [kind, damage]) => {
       // Four messages in a row arrive, so that no gap stands next to the damage.
       const arrives = [...before, true, true, true, true, ...after];

@@ -1,0 +1,16 @@
+import { test } from "vitest";
+import { FAULTS } from "./faults.ts";
+import { runTrial } from "./trial.ts";
+
+const kinds = Object.keys(FAULTS);
+
+test.concurrent.for([
+  ["with NOTIFY, every fault leaves a gap wherever it loses a message", "notify"],
+  ["in durable mode, no fault loses, repeats or reorders a message", "durable"],
+] as const)("%s", { timeout: 180_000 }, async ([, mode], { expect }) => {
+  const outcome = await runTrial({ mode, seed: 1, faults: kinds.length });
+
+  expect(outcome.failures, outcome.journal.join("\n")).toEqual([]);
+  expect(Object.keys(outcome.faults).sort()).toEqual(kinds.toSorted());
+  expect(Object.keys(outcome.gaps).length > 0).toBe(mode === "notify");
+});

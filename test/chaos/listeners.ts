@@ -1,0 +1,194 @@
+// Listeners that write down all that they see: on the library, and on a bare WebSocket.
+import { once } from "node:events";
+import WebSocket from "ws";
+import type { Entry } from "../../src/core/driver.ts";
+import { messageOf } from "../../src/core/errors.ts";
+import { sleep } from "../../src/core/time.ts";
+import type { Herald, HeraldEvent, ListenOptions, Subscription } from "../../src/index.ts";
+import type { ServerFrame } from "../../src/protocol/client-frames.ts";
+import type { History, Seen } from "./checker.ts";
+import type { Journal } from "./journal.ts";
+import { TIMING } from "./timing.ts";
+import { CHANNELS } from "./writers.ts";
+
+/** An event with the evidence that helps to explain a violation. */
+export type Recorded = Seen & { at: number; cursor?: string | undefined };
+
+export interface Recording extends History {
+  left: boolean;
+  events: Recorded[];
+}
+
+export abstract class Listener {
+  readonly name: string;
+  readonly channels: readonly string[];
+  /** One for each time that it listened afresh. */
+  readonly recordings: Recording[] = [];
+  protected readonly journal: Journal;
+
+  constructor(name: string, channels: readonly string[], journal: Journal) {
+    this.name = name;
+    this.channels = channels;
+    this.journal = journal;
+  }
+
+  abstract open(): Promise<void>;
+  abstract close(): Promise<void>;
+  /** Stops reading until `until` resolves. */
+  abstract stall(until: Promise<void>): void;
+
+  get last(): Recorded | undefined {
+    return this.recordings.at(-1)?.events.at(-1);
+  }
+
+  protected beginRecording(): void {
+    for (const recording of this.recordings) recording.left = true;
+    this.recordings.push({
+      channels: this.channels,
+      listeningAt: performance.now(),
+      left: false,
+      events: [],
+    });
+    this.journal.note(this.name, "listening");
+  }
+
+  protected record(event: HeraldEvent | Entry): void {
+    const at = performance.now();
+    const { events } = this.recordings.at(-1) as Recording;
+    if (event.type === "gap") {
+      events.push({ type: "gap", reason: event.reason, dropped: event.dropped, at });
+      this.journal.note(this.name, `gap: ${event.reason}`);
+    } else {
+      const { channel, payload, cursor } = event;
+      events.push({ type: "message", id: JSON.parse(payload).new.id, channel, cursor, at });
+    }
+  }
+}
+
+/** A dispatcher in Node, or a client of the edge. */
+export type Listenable = Omit<Herald, "notify">;
+
+export interface Habits {
+  /** Default: every channel, by name. */
+  channels?: string[];
+  /** Listens on all channels by a pattern. */
+  pattern?: boolean;
+  options?: ListenOptions;
+}
+
+/** Reads a subscription of a dispatcher, in Node or on the WebSocket client. */
+export class Subscriber extends Listener {
+  readonly #herald: Listenable;
+  readonly #habits: Habits;
+  #leaving = new AbortController();
+  #subscription: Subscription | undefined;
+  #reading: Promise<void> | undefined;
+  #stalled: Promise<void> | undefined;
+
+  constructor(name: string, herald: Listenable, habits: Habits, journal: Journal) {
+    super(name, habits.channels ?? CHANNELS, journal);
+    this.#herald = herald;
+    this.#habits = habits;
+  }
+
+  /** With `since`, it goes on with the same history, as a reloaded page does. Resolves once it listens. */
+  open(since?: string): Promise<void> {
+    this.#leaving = new AbortController();
+    const { signal } = this.#leaving;
+    const { pattern, options } = this.#habits;
+    const listening = this.#herald.listen(pattern ? { pattern: "chaos.*" } : [...this.channels], {
+      ...options,
+      since,
+      signal,
+    });
+    this.#reading = listening
+      .then(async (subscription) => {
+        this.#subscription = subscription;
+        if (since) this.journal.note(this.name, `resumed from ${since}`);
+        else this.beginRecording();
+        for await (const event of subscription) {
+          this.record(event);
+          if (this.#stalled) await this.#stalled;
+        }
+        throw new Error("its stream ended");
+      })
+      .catch((error) => {
+        if (!signal.aborted) this.journal.fail(this.name, messageOf(error));
+      });
+    return listening.then(
+      () => {},
+      () => {},
+    );
+  }
+
+  async close(): Promise<void> {
+    this.#leaving.abort();
+    await this.#reading;
+  }
+
+  stall(until: Promise<void>): void {
+    this.#stalled = until.then(() => {
+      this.#stalled = undefined;
+    });
+  }
+
+  /** The two places that a reader can resume from: its last message, and its subscription's own cursor. */
+  get cursors(): (string | undefined)[] {
+    return [
+      this.recordings.at(-1)?.events.findLast((event) => event.cursor)?.cursor,
+      this.#subscription?.cursor,
+    ];
+  }
+}
+
+/** Uses no library and never resumes: each socket is a history of its own, which the edge alone answers for. */
+export class BareSocket extends Listener {
+  readonly #url: string;
+  readonly #leaving = new AbortController();
+  #socket: WebSocket | undefined;
+
+  constructor(name: string, wsUrl: string, channels: string[], journal: Journal) {
+    super(name, channels, journal);
+    this.#url = `${wsUrl}?${channels.map((channel) => `channel=${channel}`).join("&")}`;
+  }
+
+  open(): Promise<void> {
+    return new Promise((listening) => void this.#redial(listening));
+  }
+
+  async close(): Promise<void> {
+    this.#leaving.abort();
+    this.#socket?.terminate();
+  }
+
+  stall(until: Promise<void>): void {
+    const socket = this.#socket;
+    socket?.pause();
+    until.then(() => socket?.resume());
+  }
+
+  async #redial(listening: () => void): Promise<void> {
+    const { signal } = this.#leaving;
+    while (!signal.aborted) {
+      const socket = new WebSocket(this.#url).on("error", () => {});
+      this.#socket = socket;
+      let subscribed = false;
+      socket.on("message", (data) => {
+        if (String(data) === "pong") return;
+        const frame: ServerFrame = JSON.parse(String(data));
+        if (frame.type === "refused") this.journal.fail(this.name, frame.message);
+        if (frame.type === "subscribed") {
+          subscribed = true;
+          this.beginRecording();
+          listening();
+        }
+        // What comes before the acknowledgement is not owed.
+        if (frame.type === "events" && subscribed) for (const event of frame.events) this.record(event);
+      });
+      const pinging = setInterval(() => subscribed && socket.send("ping"), 10_000);
+      await once(socket, "close").catch(() => {});
+      clearInterval(pinging);
+      await sleep(TIMING.maxBackoffMs, signal);
+    }
+  }
+}
