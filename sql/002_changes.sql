@@ -269,26 +269,27 @@ grant execute on all functions in schema herald to public;
 create function herald.log_change() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-  channels text[] := nullif(current_setting('herald.channels', true), '');
-  payloads text[] := string_to_array(current_setting('herald.payloads', true), E'\x1e');
+  channels text[] := nullif(current_setting('herald.channels', true), '')::text[];
+  ignored text := set_config('herald.channels', '', true);
+  payloads text[];
   channel text;
-  cleared text;
 begin
-  if cardinality(channels) > 0 then
-    cleared := set_config('herald.channels', '', true);
+  if channels = array[tg_argv[0]] then
+    ignored := herald.append(channels, array[current_setting('herald.payloads')]);
+  elsif cardinality(channels) > 0 then
     foreach channel in array channels loop
       -- A table's owner can slip a trigger in between, but gains no channel that the watch does not have.
-      if not starts_with(channel, split_part(tg_argv[0], '{', 1))
-        or strpos(tg_argv[0], '{') = 0 and channel <> tg_argv[0] then
+      if strpos(tg_argv[0], '{') = 0 or not starts_with(channel, split_part(tg_argv[0], '{', 1)) then
         raise exception 'pgherald: the channel "%" is not one of this watch.', channel
           using errcode = 'insufficient_privilege';
       end if;
     end loop;
+    payloads := string_to_array(current_setting('herald.payloads'), E'\x1e');
     -- A truncate has one payload for all its channels.
     if cardinality(payloads) < cardinality(channels) then
       payloads := array_fill(payloads[1], array[cardinality(channels)]);
     end if;
-    perform herald.append(channels, payloads);
+    ignored := herald.append(channels, payloads);
   end if;
   return null;
 end

@@ -6,7 +6,7 @@
 --   1  whether it is durable                    8  the OID of the key's index
 --   2  the channel, with {1}, {2} for values    9  how that index's definition ends
 --   3  the key's columns                       Only where herald.report_rows may take its short way:
---   4  the columns to send, or '' for all      10  the schema, and 11 the table
+--   4  the columns to send, or '' for all      10  the schema, and 11 the table, or '' where 7 names it
 --   5  the columns in the channel              12  the one column in the channel, or ''
 --   6  whether it has a condition              13  and on: a message up to its row, as text and key columns in turn
 --
@@ -193,66 +193,74 @@ $$;
 
 -- Bulk loads are inserts of whole rows, so those take a short way, at about half the cost. Whatever is out of
 -- the ordinary (a renamed column, a value to escape, a big row) leaves a null, and goes to herald.report_change.
+-- Each transaction pays to set up every expression that it reaches, so rare cases have statements of their own.
 create function herald.report_rows() returns trigger
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
+  short boolean;
   item json;
   channel text;
   payload text;
   channels text;
+  ignored text;
 begin
-  if tg_op = 'INSERT' and tg_nargs > 10
-    and (case tg_argv[7]
-      when '' then tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
-      else pg_partition_root(tg_relid)::text = tg_argv[7]
-    end)
-    and (
-      coalesce(pg_get_replica_identity_index(tg_relid)::oid, 0) = tg_argv[8]::oid
-      or right(pg_get_indexdef(pg_get_replica_identity_index(tg_relid)), length(tg_argv[9])) = tg_argv[9]
-    )
-  then
+  if tg_op = 'INSERT' and tg_nargs > 10 then
+    short := tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
+      and coalesce(pg_get_replica_identity_index(tg_relid), 0) = tg_argv[8]::oid;
+    if not short then
+      -- A partition, or a restored table, has an index of its own, which will do if it has the same shape.
+      short := (
+        tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
+        or pg_partition_root(tg_relid)::text = tg_argv[7]
+      ) and right(
+        coalesce(pg_get_indexdef(pg_get_replica_identity_index(tg_relid)), 'no index'), length(tg_argv[9])
+      ) = tg_argv[9];
+    end if;
+  end if;
+
+  if short then
     begin
       item := to_json(new);
-      channel := case
-        when tg_argv[12] = '' then tg_argv[2]
-        when (item -> tg_argv[12])::text ~ '^("[A-Za-z0-9_-]+"|[0-9]+)$'
-          then replace(tg_argv[2], '{1}', item ->> tg_argv[12])
-      end;
       payload := tg_argv[13];
       for i in 14 .. tg_nargs - 1 by 2 loop
         payload := payload || (item -> tg_argv[i])::text || tg_argv[i + 1];
       end loop;
-      payload := payload || item::text || case tg_argv[1]
-        when 't' then ',"old":null}'
-        else ',"old":null,"seq":' || set_config(
-          'herald.seq', (coalesce(nullif(current_setting('herald.seq', true), '')::bigint, 0) + 1)::text, true
-        ) || '}'
-      end;
+      payload := payload || item::text;
+      channel := tg_argv[2];
+      if tg_argv[12] <> '' then
+        channel := case when (item -> tg_argv[12])::text ~ '^("[A-Za-z0-9_-]+"|[0-9]+)$'
+          then replace(channel, '{1}', item ->> tg_argv[12])
+        end;
+      end if;
     exception when others then
       payload := null;
     end;
 
-    if tg_argv[1] = 'f' and octet_length(channel) <= herald.max_channel_bytes(false)
-      and octet_length(payload) <= herald.max_payload_bytes(false)
+    if tg_argv[1] = 'f' then
+      payload := payload || ',"old":null,"seq":' || set_config(
+        'herald.seq', (coalesce(nullif(current_setting('herald.seq', true), '')::bigint, 0) + 1)::text, true
+      ) || '}';
+      if octet_length(channel) <= herald.max_channel_bytes(false)
+        and octet_length(payload) <= herald.max_payload_bytes(false)
+      then
+        ignored := pg_notify(channel, payload);
+        return null;
+      end if;
+    elsif octet_length(channel) <= herald.max_channel_bytes(true)
+      and octet_length(payload) <= herald.max_payload_bytes(true) - length(',"old":null}')
     then
-      payload := pg_notify(channel, payload);
+      ignored := set_config('herald.payloads', payload || ',"old":null}', true);
+      ignored := set_config('herald.channels', array[channel]::text, true);
       return null;
-    elsif tg_argv[1] = 't' and octet_length(channel) <= herald.max_channel_bytes(true)
-      and octet_length(payload) <= herald.max_payload_bytes(true)
-    then
-      payload := set_config('herald.payloads', payload, true);
-      channels := array[channel]::text;
     end if;
   end if;
 
-  if channels is null then
-    channels := herald.report_change(
-      tg_op, old, new, tg_relid, array[tg_table_schema, tg_table_name]::text[], tg_argv
-    )::text;
-  end if;
+  channels := herald.report_change(
+    tg_op, old, new, tg_relid, array[tg_table_schema, tg_table_name]::text[], tg_argv
+  )::text;
   if tg_argv[1] = 't' then
     -- Always set, so that herald.log_change never finds what the writer may have put there.
-    channels := set_config('herald.channels', coalesce(channels, ''), true);
+    ignored := set_config('herald.channels', coalesce(channels, ''), true);
   end if;
   return null;
 end

@@ -162,12 +162,13 @@ declare
   opening text;
   short_way text[];
   member record;
+  own boolean;
   arguments text;
   stem text;
   firing record;
 begin
   if watch -> 'columns' = 'null' and not watch ? 'condition' and watch #> '{channelColumns,1}' is null then
-    short_way := names || coalesce(watch #>> '{channelColumns,0}', '');
+    short_way := array[coalesce(watch #>> '{channelColumns,0}', '')];
     opening := format('{"op":"insert","schema":%s,"table":%s,"key":', to_json(names[1]), to_json(names[2]));
     for i in 1 .. cardinality(keys) loop
       short_way := short_way
@@ -179,6 +180,7 @@ begin
   for member in
     select oid::regclass as id, relkind, relispartition from pg_class where oid in (select herald.family(root))
   loop
+    own := member.id = root and member.relkind <> 'p';
     select string_agg(quote_literal(argument), ', ') into arguments from unnest(array[
       watch::text,
       left(durable::text, 1),
@@ -187,10 +189,10 @@ begin
       coalesce(herald.current_names(watch, root, 'columns')::text, ''),
       coalesce(nullif(herald.current_names(watch, root, 'channelColumns'), '{}')::text, ''),
       left((watch ->> 'condition' is not null)::text, 1),
-      case when member.id = root and member.relkind <> 'p' then '' else root::text end,
+      case when own then '' else root::text end,
       coalesce(key_index::oid, 0)::text,
       coalesce(substring(pg_get_indexdef(key_index) from ' USING btree .*'), 'no index')
-    ] || short_way) as argument;
+    ] || case when short_way is null then null when own then names else array['', ''] end || short_way) as argument;
     -- Triggers fire in the order of their names. These come first, so that a change is reported before any
     -- that another trigger makes in answer to it.
     stem := (watch ->> 'prefix') || case when member.id = root then '' else 'member_' end;
