@@ -5,6 +5,9 @@
 --   1  "writing": shared by each transaction that has appended in silence; the sequencer's while it sleeps
 --   2  "wake me": the sequencer's while it dozes beside a long transaction that shares lock 1
 -- They only decide who notifies. The numbering rests on the row lock of herald.log_state alone.
+--
+-- The sizes of these tables swing too fast for their statistics, and plans are kept, so the functions that read them
+-- leave the planner no choice but the indexes.
 
 create table herald.settings (
   only_row boolean primary key default true check (only_row),
@@ -37,7 +40,7 @@ create index on herald.log (channel, seq);
 -- would pile up versions for as long as any transaction stayed open.
 create table herald.log_state (
   only_row boolean primary key default true check (only_row),
-  name text not null default left(md5(gen_random_uuid()::text), 12),
+  name text not null default right(gen_random_uuid()::text, 12),
   pruned_seq bigint not null default 0,
   pruned_sequenced_at timestamptz not null default now()
 );
@@ -45,36 +48,30 @@ insert into herald.log_state default values;
 
 -- Writing -----------------------------------------------------------------------------------------------------
 
--- Due once in each transaction that appends. It notifies only a sleeping sequencer, so that busy writers stay
--- clear of the lock that makes notifying transactions commit one at a time.
-create function herald.wake() returns void
-language plpgsql set search_path = pg_catalog, pg_temp as $$
-begin
-  if pg_try_advisory_xact_lock_shared(1751478881, 1) and pg_try_advisory_lock_shared(1751478881, 2) then
-    if pg_advisory_unlock_shared(1751478881, 2) then
-      return;
-    end if;
-  end if;
-  notify "herald.wake";
-end
-$$;
-
--- Appends messages that are known to be within the limits, in order.
+-- Appends messages that are known to be within the limits, in order. It notifies only a sleeping sequencer, so
+-- that busy writers stay clear of the lock that makes notifying transactions commit one at a time.
 create function herald.append(channels text[], payloads text[]) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-  woken text := herald.wake();
 begin
   if cardinality(channels) = 1 then
     insert into herald.pending (channel, payload) values (channels[1], payloads[1]);
   else
     insert into herald.pending (channel, payload) select * from unnest(channels, payloads);
   end if;
+  if not (case
+    when not pg_try_advisory_xact_lock_shared(1751478881, 1) then false
+    when not pg_try_advisory_lock_shared(1751478881, 2) then false
+    else pg_advisory_unlock_shared(1751478881, 2)
+  end) then
+    notify "herald.wake";
+  end if;
 end
 $$;
 
 create function herald.publish(channel text, payload text default '') returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  appended text;
 begin
   if coalesce(octet_length(channel), 0) not between 1 and herald.max_channel_bytes(true) then
     raise exception 'pgherald: the channel has % bytes. Use a name of 1 to % bytes.',
@@ -85,7 +82,8 @@ begin
       octet_length(payload), herald.max_payload_bytes(true)
       using errcode = 'program_limit_exceeded';
   end if;
-  perform herald.append(array[channel], array[coalesce(payload, '')]);
+  -- An assignment is cheaper than PERFORM, which starts the executor.
+  appended := herald.append(array[channel], array[coalesce(payload, '')]);
 end
 $$;
 
@@ -100,7 +98,7 @@ return herald.publish(channel, payload::text);
 -- Sequencing --------------------------------------------------------------------------------------------------
 
 create function herald.head() returns bigint
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 begin
   return coalesce((select max(seq) from herald.log), (select pruned_seq from herald.log_state));
 end
@@ -116,7 +114,6 @@ create function herald.sequence(inout bookmark text default null, out moved inte
 language plpgsql security definer
 set search_path = pg_catalog, pg_temp
 set lock_timeout = '4s'
--- The size of herald.pending swings too fast for its statistics, so the planner is left no choice.
 set enable_seqscan = off set enable_bitmapscan = off set plan_cache_mode = force_generic_plan set jit = off
 as $$
 declare
@@ -221,7 +218,8 @@ return to_hex((extract(epoch from sequenced_at) * 1000000)::bigint);
 
 -- The cursor that stands after message number `place`, or null if the log does not reach from there.
 create function herald.cursor_at(place bigint) returns text
-language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set jit = off as $$
 begin
   return (
     select name || '.' || place || '.' || herald.stamp(case
@@ -233,15 +231,10 @@ begin
 end
 $$;
 
--- Whether a channel is a key of `names`, or fits the regular expression `pattern`. It has no SET clause, so that
--- it is inlined; a body of this form has its names resolved here, once.
-create function herald.is_wanted(channel text, names jsonb, pattern text) returns boolean
-language sql immutable parallel safe
-return names ? channel or channel ~ pattern;
-
 -- One page after the cursor `after`: rows of kind 'message', then one of kind 'more' or 'end' that says how far it
 -- looked. A first row of kind 'expired' says where the page goes on instead: at the oldest message if `after` was
--- pruned, and at `fallback` or the head if it is no cursor of this log. Null `names` stands for every channel.
+-- pruned, and at `fallback` or the head if it is no cursor of this log.
+-- It takes the channels that are keys of `names` or fit the regular expression `pattern`; all, if `names` is null.
 create function herald.read(after text, names jsonb, pattern text, max_rows integer, fallback text default null)
 returns table (kind text, cursor text, channel text, payload text)
 language plpgsql stable security definer
@@ -272,7 +265,8 @@ begin
   kind := 'message';
   for entry in
     select * from herald.log
-    where seq > place and seq <= place + max_scanned and (names is null or herald.is_wanted(log.channel, names, pattern))
+    where seq > place and seq <= place + max_scanned
+      and (names is null or names ? log.channel or log.channel ~ pattern)
     order by seq
     limit rows_left
   loop
@@ -299,7 +293,7 @@ end
 $$;
 
 revoke execute on function
-  herald.wake, herald.append, herald.publish(text, text), herald.publish(text, jsonb), herald.publish(text, json),
+  herald.append, herald.publish(text, text), herald.publish(text, jsonb), herald.publish(text, json),
   herald.head, herald.sequence, herald.take_turn, herald.cursor_at, herald.read
 from public;
-grant execute on function herald.stamp, herald.is_wanted to public;
+grant execute on function herald.stamp to public;

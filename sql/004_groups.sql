@@ -2,7 +2,7 @@
 
 create table herald.groups (
   name text primary key,
-  -- What the last active member asked for: as it was written, and as herald.is_wanted takes it.
+  -- What the last active member asked for: as it was written, and as herald.read takes it.
   channels text[] not null,
   names jsonb not null,
   pattern text,
@@ -131,7 +131,7 @@ $$;
 
 -- The last message of the run at the start of the log that may go now, at most `max_rows` and 8 MiB long.
 create function herald.last_expired(max_rows integer) returns bigint
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
   bytes_left integer := 8 * 1024 * 1024;
   start bigint := (select pruned_seq from herald.log_state);
@@ -156,7 +156,8 @@ $$;
 
 -- Removes one small run of expired messages, and counts them. With none it writes nothing, not even a row lock.
 create function herald.prune() returns integer
-language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s' as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s'
+set enable_seqscan = off set jit = off as $$
 declare
   start bigint;
   last_seq bigint;
@@ -174,7 +175,7 @@ begin
   set seq = last_seq, missed = missed + (
     select count(*) from herald.log l
     where l.seq > g.seq and l.seq <= last_seq and l.seq <> all (g.settled_ahead)
-      and herald.is_wanted(l.channel, g.names, g.pattern)
+      and (g.names ? l.channel or l.channel ~ g.pattern)
   )
   where g.seq < last_seq;
   update herald.log_state
@@ -242,7 +243,7 @@ from herald.groups g, lateral (
     union all
     select channel collate "C", written_at from herald.pending
   ) unsettled
-  where herald.is_wanted(channel, names, pattern)
+  where names ? channel or channel ~ pattern
 ) waiting;
 
 -- Grants -------------------------------------------------------------------------------------------------------

@@ -4,7 +4,7 @@ import pg from "pg";
 import { findProgram } from "../../test/support/programs.ts";
 import { type Bench, median, type Suite } from "../harness.ts";
 import { startPart } from "../part.ts";
-import type { Reader } from "./reader.ts";
+import type { Gauge, Reader } from "./reader.ts";
 import { type Stage, startStage, type Table, WRITERS } from "./stage.ts";
 
 const WATCH = "pgherald, durable watch";
@@ -79,18 +79,23 @@ async function replayMemory(bench: Bench, { client, url }: Stage, title: string)
      from generate_series(1, ${total}) n`,
   );
   while ((await client.query("select more from herald.maintain()")).rows[0].more);
-  const memoryFor = (count: number) => async (): Promise<number> => {
+  const memoryFor = (count: number, gauge: Gauge) => async (): Promise<number> => {
     const reader = startPart<Reader>(new URL("reader.ts", import.meta.url));
-    return reader.replay(url, since, count).finally(reader.stop);
+    return reader.replay(url, since, count, gauge).finally(reader.stop);
   };
-  await bench.compare({
-    title,
-    unit: "MB",
-    better: "lower",
-    maxRounds: 3,
-    contenders: { "1,000,000 messages": memoryFor(total), "100,000 messages": memoryFor(total / 10) },
-    targets: [{ against: "100,000 messages", atMost: 1.2 }],
-  });
+  for (const gauge of ["live", "resident"] as const) {
+    await bench.compare({
+      title: `${title}, ${gauge}`,
+      unit: "MB",
+      better: "lower",
+      maxRounds: 1,
+      contenders: {
+        "1,000,000 messages": memoryFor(total, gauge),
+        "100,000 messages": memoryFor(total / 10, gauge),
+      },
+      targets: [{ against: "100,000 messages", atMost: 1.2 }],
+    });
+  }
 }
 
 const suite: Suite = async (bench) => {
@@ -108,7 +113,7 @@ const suite: Suite = async (bench) => {
   });
   await on("Durable commit to listener, light load", lightDelay);
   await on("Durable commit to listener at 2,000/s, beside an open transaction", delayBesideTransaction);
-  await on("Peak memory of a process that replays the log", replayMemory);
+  await on("Peak memory in a replay of the log", replayMemory);
 };
 
 export default suite;

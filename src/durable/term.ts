@@ -1,4 +1,5 @@
 // One term of a group's active member: it reads the log, retries dead letters and acknowledges, until it must stop.
+import { setMaxListeners } from "node:events";
 import { type Position, parseCursor } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
@@ -43,6 +44,8 @@ export async function serveTerm<Data>(
   const failure = new AbortController();
   const fail = (error: unknown): void => failure.abort(error);
   await withinAny([signal, failure.signal], (stopping) => {
+    // Each message in hand may be waiting on these.
+    setMaxListeners(0, stopping, lost);
     const courier = new Courier(plan, stopping, lost, fail);
     return new Term(plan, session, store, courier, standing).run(stopping, lost, fail);
   });

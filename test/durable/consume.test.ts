@@ -1,8 +1,10 @@
 import { once } from "node:events";
+import postgres from "postgres";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
 import { sleep } from "../../src/core/time.ts";
 import { consume } from "../../src/index.ts";
+import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { startProxy } from "../support/proxy.ts";
 import { logDatabase, numbers, onEachVersion, QUICK, reader, record } from "./fixtures.ts";
@@ -309,4 +311,20 @@ test("bad options, a missing schema and a missing right each fail the start", as
   });
   await expect(member(bare.url)).rejects.toMatchObject({ code: "NOT_INSTALLED" });
   await expect(member((await db.role("none")).url)).rejects.toMatchObject({ code: "FORBIDDEN" });
+});
+
+test("a group works on postgres.js, dead letters included", async () => {
+  const db = await logDatabase();
+  const sql = postgres(db.url);
+  onTestFinished(() => sql.end());
+  const failures = [new Error("once")];
+  const handler = () => failures.length && Promise.reject(failures.pop());
+  const group = await member(postgresDriver(sql), { handler, maxAttempts: 1 });
+  await db.publish("c", "1", "2");
+  await group.handles("2");
+  await db.query("select herald.retry_dead_letters()");
+  await group.handles("2", "1");
+  await expect.poll(() => statusOf(db)).toMatchObject({ lag: 0, dead_letters: 0 });
+  await group.consumer.close();
+  expect(group.errors).toMatchObject([{ message: "once" }]);
 });

@@ -75,7 +75,11 @@ onEachVersion((clusterUrl) => {
       " ",
     );
     const name = fc.array(fc.oneof(part, fc.constantFrom("", "*", ">")), { minLength: 1, maxLength: 3 });
-    const channels = (await fc.sample(name, { seed: 1, numRuns: 400 })).map((parts) => parts.join("."));
+    const names = await fc.sample(name, { seed: 1, numRuns: 400 });
+    const channels = names.map((parts) => parts.join(".")).filter(Boolean);
+    await db.query("select herald.publish(channel) from unnest($1::text[]) channel", [channels]);
+    await db.query("select herald.maintain()");
+    const since = await oldestCursor(db);
     const pattern = fc
       .tuple(fc.array(fc.oneof(part, fc.constant("*")), { minLength: 1, maxLength: 2 }), fc.boolean())
       .map(([parts, open]) => ({ pattern: [...parts, ...(open ? [">"] : [])].join(".") }));
@@ -86,10 +90,8 @@ onEachVersion((clusterUrl) => {
         checkTopic(topic);
         map.set(topic, true);
       }
-      const matched = await db.value(
-        "select array(select c from unnest($1::text[]) c where herald.is_wanted(c, $2, $3))",
-        [channels, ...toFilter(chosen)],
-      );
+      const page = await readPage(db.query, toFilter(chosen), since);
+      const matched = page.entries.map((entry) => entry.channel);
       expect(matched).toEqual(channels.filter((channel) => map.match(channel).length));
     });
     await fc.assert(agree, { seed: 2, numRuns: 100 });

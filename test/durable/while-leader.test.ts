@@ -3,6 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { sleep } from "../../src/core/time.ts";
 import { whileLeader } from "../../src/index.ts";
 import { freshDatabase } from "../support/database.ts";
+import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
 import { startProxy } from "../support/proxy.ts";
 import { QUICK } from "./fixtures.ts";
 
@@ -131,3 +132,15 @@ test("a bad name, work or option, or a signal that has aborted, is refused", asy
   }
   await expect(whileLeader(url, "job", work, { signal: AbortSignal.abort("why") })).rejects.toBe("why");
 });
+
+test.skipIf(!pgbouncerPath)(
+  "a pooler is refused in transaction mode, where a lock means nothing, and works in session mode",
+  async () => {
+    const db = await freshDatabase();
+    const through = async (mode) =>
+      stand(await throughPgBouncer(db.url, mode), "job", noting([], mode), { probe: true });
+    await expect(through("transaction")).rejects.toMatchObject({ code: "LISTEN_UNSUPPORTED" });
+    const leadership = await through("session");
+    await expect.poll(() => leadership.isLeader).toBe(true);
+  },
+);
