@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { delimiter, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import pg from "pg";
 import { chromiumPath, launchBrowser } from "../test/support/browser.ts";
@@ -15,7 +15,7 @@ const CLI = "node_modules/.bin/pgherald";
 const home = mkdtempSync(join(tmpdir(), "pgherald-package-"));
 const tools = new Project(join(home, "tools"), { allowScripts: { node: true } });
 const project = new Project(join(home, "project"));
-const node20 = join(tools.dir, "node_modules/node/bin/node");
+const node20 = await findNode20();
 const NODES = { 20: node20, 24: process.execPath };
 const cluster = await startPostgres();
 let databases = 0;
@@ -25,6 +25,16 @@ async function step<Result>(title: string, work: () => Promise<Result>): Promise
   const result = await work();
   console.log(`ok  ${title} (${((performance.now() - start) / 1000).toFixed(1)} s)`);
   return result;
+}
+
+/** The machine's own if it has a recent one, or else one from npm. */
+async function findNode20(): Promise<string> {
+  for (const dir of (process.env.PATH ?? "").split(delimiter)) {
+    const version = await tools.run([join(dir, "node"), "--version"]).catch(() => "");
+    if (/^v20\.(19|[2-9]\d)\./.test(version)) return join(dir, "node");
+  }
+  await tools.install(["node@20"]);
+  return join(tools.dir, "node_modules/node/bin/node");
 }
 
 async function sql(url: string, text: string): Promise<void> {
@@ -153,10 +163,9 @@ async function checkPeers(): Promise<void> {
 }
 
 try {
-  const [source] = await Promise.all([
-    process.argv.includes("--git") ? `git+${pathToFileURL(CHECKOUT)}` : step("npm pack and publint", pack),
-    step("Node 20 is at hand", () => tools.install(["node@20"])),
-  ]);
+  const source = process.argv.includes("--git")
+    ? `git+${pathToFileURL(CHECKOUT)}`
+    : await step("npm pack and publint", pack);
   await step("it installs with no toolchain and no optional peer", () => checkInstall(source));
   await step("import and require, with types", checkLibrary);
   await step("a user's bundler, for Node and for a page", checkBundled);

@@ -6,7 +6,7 @@ import createSubscriber from "pgherald/pg-listen";
 
 async function main(): Promise<void> {
   await install();
-  const herald = await connect(undefined, { durable: true, channels: { greetings: textCodec } });
+  const herald = await connect(undefined, { durable: true, channels: { greetings: textCodec() } });
   const greetings = await herald.listen("greetings");
   await herald.notify("greetings", "hello");
   // @ts-expect-error The channel's codec takes only text.
