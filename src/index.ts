@@ -1,5 +1,7 @@
 // The entry point `pgherald`.
 
+export { startBridge } from "./bridge/bridge.ts";
+export type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats } from "./bridge/options.ts";
 export { type Cache, type CacheOptions, createCache } from "./cache/cache.ts";
 export { type LiveValue, liveValue } from "./cache/live-value.ts";
 export { type ConnectOptions, connect } from "./connect.ts";
@@ -26,5 +28,3 @@ export type { ConsumeOptions, Delivery, LoggedMessage } from "./durable/consume-
 export type { LeaderOptions, LeaderState, Leadership } from "./durable/leadership.ts";
 export { whileLeader } from "./durable/while-leader.ts";
 export { install } from "./schema/install.ts";
-export { startBridge } from "./bridge/bridge.ts";
-export type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats } from "./bridge/options.ts";

@@ -23,14 +23,14 @@ export class Backlog {
   readonly #pageEntries: number;
   #reading: AbortController | undefined;
 
-  /** With no `since`, it starts with each topic's last message and goes on from the present. */
-  constructor(host: Host, reader: Reader, since: string | undefined, bufferSize: number) {
+  /** With an empty `since`, it starts with each topic's last message and goes on from the present. */
+  constructor(host: Host, reader: Reader, since: string, bufferSize: number) {
     this.#host = host;
     this.#reader = reader;
     // Half the buffer for the last page, and half for what arrives while it is read.
     const half = Math.ceil(bufferSize / 2);
     this.#pageEntries = Math.min(half, PAGE_ENTRIES);
-    this.#replay = new Replay(since ?? "", Math.min(half, 10 * PAGE_ENTRIES));
+    this.#replay = new Replay(since, Math.min(half, 10 * PAGE_ENTRIES));
   }
 
   /** How far it has served, until the live stream has reached that place too. */
@@ -39,7 +39,7 @@ export class Backlog {
     return joined && isAtOrBefore(cursor, this.#host.router.cursor) ? undefined : cursor;
   }
 
-  /** Offers a live entry. True means that the reader should take it, and needs the backlog no more. */
+  /** Offers a live entry. True means that the reader should take it; if it has a cursor, the backlog is done. */
   admits(entry: Entry): boolean {
     return this.cursor === undefined || this.#replay.admits(entry);
   }

@@ -133,19 +133,23 @@ export class Dispatcher {
   async listen(topics: Topics, second?: Handler | ListenOptions, third?: ListenOptions): Promise<Subscriber> {
     const handler = typeof second === "function" ? second : undefined;
     const options = (typeof second === "function" ? third : (second ?? third)) ?? {};
-    const cursors = !!this.#driver.cursors;
-    const since = String(options.since ?? "").trim();
+    const since = options.since && String(options.since).trim();
     if (this.#host.closed) throw closedError();
     options.signal?.throwIfAborted();
     this.#checkReader(options);
     checkNumber("limit", options.limit, 1, true);
     checkNumber("concurrency", options.concurrency, 1, true);
-    if (since && !cursors) throw needsLog("since");
-    if (since && !parseCursor(since)) {
+    if (since && !this.#driver.cursors) throw needsLog("since");
+    if (options.since && !parseCursor(since as string)) {
       throw new HeraldError("INVALID_OPTION", "since is not a cursor. Pass a message's cursor unchanged.");
     }
-    const subscriber = new Subscriber(this.#host, this.#subscribers, options, handler);
-    await subscriber.open(topics, since, !!options.replayLast, cursors);
+    const subscriber = new Subscriber(
+      this.#host,
+      this.#subscribers,
+      since ? { ...options, since } : options,
+      handler,
+    );
+    await subscriber.open(topics);
     return subscriber;
   }
 
@@ -228,6 +232,11 @@ export class Dispatcher {
       gaps: { ...gaps },
       reconnects: this.#reconnects,
     };
+  }
+
+  /** Passes an error to `onError`. */
+  get report(): (error: unknown) => void {
+    return this.#host.report;
   }
 
   /** Retries or checks the connection now. */

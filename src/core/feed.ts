@@ -165,7 +165,7 @@ export class Feed {
         attempt.heard = true;
         // Until the link is ready, an entry is either replayed later or covered by the gap that follows.
         if (!current || !(this.#replay ? this.#replay.admits(entry) : this.#flowing)) return;
-        this.#replay = undefined;
+        if (entry.cursor) this.#replay = undefined;
         this.#flowing = true;
         this.#deliver(entry);
       },

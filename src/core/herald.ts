@@ -123,7 +123,8 @@ type ValueOf<Type, Side extends "input" | "output"> = [Type] extends [never]
       ? Data
       : unknown;
 
-type Received<Typed, Topics> = Topics extends readonly (infer Each)[]
+/** The type of `data` on these topics. */
+export type Received<Typed, Topics> = Topics extends readonly (infer Each)[]
   ? Received<Typed, Each>
   : ValueOf<TypeOf<Typed, Topics extends { pattern: infer Pattern } ? Pattern : Topics>, "output">;
 

@@ -38,7 +38,7 @@ export abstract class Inbox implements Reader {
   #waitingSince = 0;
   #error: HeraldError | undefined;
   #arrival: Promise<void> | undefined;
-  #arrived: (() => void) | undefined;
+  #wake: (() => void) | undefined;
 
   constructor(host: Host, options: ListenOptions, handler: Handler | undefined) {
     this.#host = host;
@@ -78,13 +78,13 @@ export abstract class Inbox implements Reader {
   push(entry: Entry): void {
     if (this.#backlog) {
       if (!this.#backlog.admits(entry)) return;
-      this.#backlog = undefined;
+      if (entry.cursor) this.#backlog = undefined;
     }
     this.accept(entry, true);
   }
 
   accept(entry: Entry, live?: boolean): void {
-    if (this.#state === "ended") return;
+    if (this.#state !== "open") return;
     const event = entry.type === "message" && !this.#filter ? (entry as Message) : this.#sift(entry);
     if (!event) return;
     if (this.#free) {
@@ -97,7 +97,7 @@ export abstract class Inbox implements Reader {
     if (buffer.isEmpty) {
       this.#served = this.#position;
       if (live || !this.#waitingSince) this.#waitingSince = Date.now();
-      this.#wake();
+      this.#wake?.();
     }
     const size = this.#options.bufferSize ?? this.#host.bufferSize;
     if (event.type === "gap") this.#host.gaps[event.reason] += Number(buffer.push(event));
@@ -105,14 +105,15 @@ export abstract class Inbox implements Reader {
     else this.#overflow(buffer, event, size);
   }
 
-  /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
-  protected rewind(since: string | undefined): void {
-    this.#backlog = new Backlog(this.#host, this, since, this.#options.bufferSize ?? this.#host.bufferSize);
-  }
-
-  /** Starts serving the reader, once `listen` has succeeded. */
+  /** Starts the stream, once every topic is live. What came before is not the reader's, unless it asked. */
   protected start(): void {
-    if (this.#state === "starting") this.#state = "open";
+    const { since, replayLast } = this.#options;
+    const { router, feed } = this.#host;
+    this.#state = "open";
+    if (since || (replayLast && feed.cursor)) this.#rewind(since);
+    else if (replayLast) {
+      for (const last of new Set(this.topics.map((topic) => router.last(topic)))) if (last) this.accept(last);
+    }
     const begin = (): void => {
       if (this.#handler) this.#free = this.#options.concurrency ?? 1;
       this.#pump();
@@ -135,11 +136,13 @@ export abstract class Inbox implements Reader {
     this.#backlog?.interrupt();
     this.#backlog = undefined;
     if (!error) this.#buffer = undefined;
-    this.#wake();
+    this.#wake?.();
   }
 
   /** The next step of an iterator over single events, or over batches. */
   protected next(batch: boolean): Promise<IteratorResult<HeraldEvent | HeraldEvent[]>> {
+    // Calls that are waiting already go first.
+    if (this.#arrival) return this.#arrival.then(() => this.next(batch));
     const buffer = this.#buffer;
     if (buffer && !buffer.isEmpty) {
       const value = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
@@ -151,15 +154,23 @@ export abstract class Inbox implements Reader {
       this.#error = undefined;
       return error ? Promise.reject(error) : Promise.resolve({ done: true, value: undefined });
     }
-    this.#arrival ??= new Promise((resolve) => {
-      this.#arrived = resolve;
+    this.#arrival = new Promise((resolve) => {
+      this.#wake = resolve;
     });
-    return this.#arrival.then(() => this.next(batch));
+    return this.#arrival.then(() => {
+      this.#arrival = this.#wake = undefined;
+      return this.next(batch);
+    });
   }
 
-  #wake(): void {
-    this.#arrived?.();
-    this.#arrival = this.#arrived = undefined;
+  /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
+  #rewind(since: string | null | undefined): void {
+    this.#backlog = new Backlog(
+      this.#host,
+      this,
+      since || "",
+      this.#options.bufferSize ?? this.#host.bufferSize,
+    );
   }
 
   /** The event for an entry, or nothing if this reader does not want it. */
@@ -180,7 +191,7 @@ export abstract class Inbox implements Reader {
   #overflow(buffer: EventBuffer, message: Message, size: number): void {
     const host = this.#host;
     const policy = this.#options.slowReader ?? host.slowReader;
-    if (policy === "catch-up") this.rewind(this.#position);
+    if (policy === "catch-up") this.#rewind(this.#position);
     else if (policy === "close") {
       const advice = "Read faster, raise bufferSize, or choose another slowReader.";
       this.end(new HeraldError("SLOW_READER", `A reader fell ${size} messages behind. ${advice}`));

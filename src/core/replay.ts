@@ -23,7 +23,7 @@ export class Replay {
     this.#maxHeld = maxHeld;
   }
 
-  /** Offers a live entry. True means that it is new, and that the replay is over. */
+  /** Offers a live entry. True means that it is new; if it has a cursor, the replay is then over. */
   admits(entry: Entry): boolean {
     if (this.joined) return !isAtOrBefore(entry.cursor, this.cursor);
     if (this.#held && this.#held.push(entry) > this.#maxHeld) this.#held = undefined;

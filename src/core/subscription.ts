@@ -41,24 +41,16 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
   }
 
   /** Takes the first topics. If any fails, it ends and holds none. */
-  async open(
-    topics: Topic | readonly Topic[],
-    since: string | undefined,
-    replayLast: boolean,
-    cursors: boolean,
-  ): Promise<void> {
-    if (since || (replayLast && cursors)) this.rewind(since);
+  async open(topics: Topic | readonly Topic[]): Promise<void> {
     try {
-      await this.#take(topics, replayLast && !cursors);
-      // Closed in the moment between. After an error there may be events to read, so the reader is told.
-      if (this.#outcome && !this.#outcome.error) throw closedError();
+      await this.add(topics);
+      if (this.#outcome) throw this.#outcome.error ?? closedError();
     } catch (error) {
       this.end();
       this.#signal?.throwIfAborted();
       throw error;
     }
     this.#opened = true;
-    if (this.#outcome?.error && this.#hasHandler) this.#host.report(this.#outcome.error);
     this.start();
   }
 
@@ -75,8 +67,33 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
     return this.#closed;
   }
 
+  /** Resolves once all of `topics` are live. If one fails, the others are given back. */
   add(topics: Topic | readonly Topic[]): Promise<void> {
-    return this.#take(topics, false);
+    const { feed, router } = this.#host;
+    return new Promise((resolve, reject) => {
+      const holds = this.#checked(topics, false).map((topic): Hold => ({ topic, pending: undefined }));
+      let waiting = holds.length;
+      if (!waiting) resolve();
+      for (const hold of holds) {
+        const { topic } = hold;
+        hold.pending = (error) => {
+          hold.pending = undefined;
+          if (error) {
+            reject(error);
+            this.#holds.delete(topicKey(topic));
+            for (const other of holds.splice(0)) {
+              if (this.#holds.get(topicKey(other.topic)) === other) this.#drop(other.topic, error);
+            }
+          } else {
+            router.attach(topic, this);
+            if (!--waiting) resolve();
+          }
+          this.topicsChanged();
+        };
+        this.#holds.set(topicKey(topic), hold);
+        feed.acquire(topic, hold.pending);
+      }
+    });
   }
 
   async remove(topics: Topic | readonly Topic[]): Promise<void> {
@@ -159,38 +176,6 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
       distinct.set(key, typeof topic === "string" ? topic : { pattern: topic.pattern });
     }
     return [...distinct.values()];
-  }
-
-  /** Resolves once all of `topics` are live. If one fails, the others are given back. */
-  #take(topics: Topic | readonly Topic[], replayLast: boolean): Promise<void> {
-    const { feed, router } = this.#host;
-    return new Promise((resolve, reject) => {
-      const holds = this.#checked(topics, false).map((topic): Hold => ({ topic, pending: undefined }));
-      const replayed = replayLast ? new Set<unknown>() : undefined;
-      let waiting = holds.length;
-      if (!waiting) resolve();
-      for (const hold of holds) {
-        const { topic } = hold;
-        hold.pending = (error) => {
-          hold.pending = undefined;
-          if (error) {
-            reject(error);
-            this.#holds.delete(topicKey(topic));
-            for (const other of holds.splice(0)) {
-              if (this.#holds.get(topicKey(other.topic)) === other) this.#drop(other.topic, error);
-            }
-          } else {
-            router.attach(topic, this);
-            const last = replayed && router.last(topic);
-            if (last && replayed.size < replayed.add(last).size) this.accept(last);
-            if (!--waiting) resolve();
-          }
-          this.topicsChanged();
-        };
-        this.#holds.set(topicKey(topic), hold);
-        feed.acquire(topic, hold.pending);
-      }
-    });
   }
 
   #drop(topic: Topic, error?: HeraldError): void {

@@ -9,6 +9,8 @@ import type { Query, SqlDriver } from "./sql-driver.ts";
 export type PostgresSql = Pick<postgres.Sql, "end"> & { readonly options: object };
 
 const IDLE_SECONDS = 10;
+/** After a failure, postgres.js refuses sends until its next attempt, so that must not be far off. */
+const SEND_RETRY_SECONDS = 0.2;
 
 function queryOf(sql: Pick<postgres.Sql, "unsafe">): Query {
   return async (text, params = []) => {
@@ -52,6 +54,7 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
 
   return notifyDriver({
     async open(events, signal) {
+      const refused = new AbortController();
       let open = false;
       const close = (timeout: number): Promise<void> => {
         open = false;
@@ -64,6 +67,13 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         query_timeout: 0,
         unref_sockets: false,
         onnotify: events.notification,
+        // Asked after each failed attempt. postgres.js would retry some itself, but that is the supervisor's job.
+        backoff() {
+          setTimeout(() =>
+            refused.abort(new Error("the server closed the connection, or has none to spare")),
+          );
+          return IDLE_SECONDS;
+        },
         // Left alone, the next query would open a new session that listens on nothing and holds no lock.
         onclose(_id: number, error?: Error) {
           if (!open) return;
@@ -73,7 +83,7 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       });
       const query = queryOf(session);
       try {
-        await abortable(query("select 1"), signal);
+        await abortable(abortable(query("select 1"), refused.signal), signal);
       } catch (error) {
         await close(0);
         throw error;
@@ -82,7 +92,11 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       return { query, close: () => close(0) };
     },
     query(text, params) {
-      senders ??= sibling({ idle_timeout: IDLE_SECONDS });
+      senders ??= sibling({
+        idle_timeout: IDLE_SECONDS,
+        connect_timeout: IDLE_SECONDS,
+        backoff: SEND_RETRY_SECONDS,
+      });
       return queryOf(senders)(text, params);
     },
     queryOn(client) {

@@ -5,8 +5,8 @@ import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.t
 const name = fc.stringMatching(/^[\w-]{1,64}$/);
 const seq = fc.integer({ min: 0, max: 10 ** 15 - 1 });
 
-test("a cursor reads back as it was written", () => {
-  fc.assert(
+test("a cursor reads back as it was written", async () => {
+  await fc.assert(
     fc.property(name, seq, fc.option(name, { nil: undefined }), (log, seq, check) => {
       expect(parseCursor(formatCursor(log, seq, check))).toEqual({ log, seq, check });
     }),
@@ -14,9 +14,9 @@ test("a cursor reads back as it was written", () => {
   );
 });
 
-test("any text is either refused or read as a safe number", () => {
+test("any text is either refused or read as a safe number", async () => {
   const text = fc.oneof(fc.string({ unit: "binary" }), fc.stringMatching(/^[a.]{1,3}[\d.e-]{1,20}$/));
-  fc.assert(
+  await fc.assert(
     fc.property(text, (cursor) => {
       const position = parseCursor(cursor);
       return !position || (Number.isSafeInteger(position.seq) && cursor.startsWith(`${position.log}.`));

@@ -1,12 +1,11 @@
 // A real PgBouncer on loopback, in front of a test's database.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { chmodSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { chmodSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { freePort } from "./ports.ts";
-import { findProgram, unprivilegedUser } from "./programs.ts";
+import { findProgram, scratchFolder, unprivilegedUser } from "./programs.ts";
 
 /** `undefined` when it is not installed, for `skipIf`. */
 export const pgbouncerPath = findProgram(["pgbouncer"], ["/usr/sbin"]);
@@ -14,7 +13,7 @@ export const pgbouncerPath = findProgram(["pgbouncer"], ["/usr/sbin"]);
 /** Gives the URL of the same database through a PgBouncer that stops with the test. */
 export async function throughPgBouncer(url: string, mode: "session" | "transaction"): Promise<string> {
   const { port, username, password } = new URL(url);
-  const home = mkdtempSync(join(tmpdir(), "pgherald-pgbouncer-"));
+  const home = scratchFolder("pgherald-pgbouncer-");
   const listenPort = await freePort();
   const config = join(home, "pgbouncer.ini");
   const lines = [

@@ -1,12 +1,11 @@
 // Real PostgreSQL clusters on loopback that can be stopped, crashed and restarted.
 import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { once } from "node:events";
-import { chmodSync, chownSync, cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { chmodSync, chownSync, cpSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { freePort } from "./ports.ts";
-import { unprivilegedUser } from "./programs.ts";
+import { scratchFolder, unprivilegedUser } from "./programs.ts";
 
 const run = promisify(execFile);
 
@@ -43,7 +42,13 @@ async function embeddedBinDir(): Promise<string> {
 
 export async function startPostgres(options: ClusterOptions = {}): Promise<Cluster> {
   const user = unprivilegedUser();
-  const home = mkdtempSync(join(tmpdir(), "pgherald-pg-"));
+  const home = scratchFolder("pgherald-pg-");
+  let server: ChildProcess | undefined;
+  const abandon = (): void => {
+    server?.kill("SIGQUIT");
+    rmSync(home, { recursive: true, force: true, maxRetries: 5 });
+  };
+  process.on("exit", abandon);
   const dataDir = join(home, "data");
   const asUser = { ...user, cwd: home, env: { PATH: process.env.PATH, LC_ALL: "C" } };
   let binDir = options.binDir ?? (await embeddedBinDir());
@@ -89,7 +94,6 @@ export async function startPostgres(options: ClusterOptions = {}): Promise<Clust
     ...options.settings,
   };
   const flags = Object.entries(settings).flatMap(([name, value]) => ["-c", `${name}=${value}`]);
-  let server: ChildProcess | undefined;
 
   const start = (): Promise<void> =>
     new Promise((resolve, reject) => {
@@ -111,11 +115,6 @@ export async function startPostgres(options: ClusterOptions = {}): Promise<Clust
     server.kill(signal);
     await once(server, "exit");
   };
-  const abandon = (): void => {
-    server?.kill("SIGQUIT");
-    rmSync(home, { recursive: true, force: true, maxRetries: 5 });
-  };
-  process.on("exit", abandon);
 
   await start();
   return {

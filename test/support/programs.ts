@@ -1,7 +1,8 @@
 // Finds the system programs that some tests need, and a user to run servers that refuse root.
 import { execFileSync } from "node:child_process";
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { existsSync, mkdtempSync, realpathSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { delimiter, dirname, join } from "node:path";
 
 /**
  * The path of the first of `names` on the PATH or in `extraDirs`. When there is none, it says so and gives
@@ -21,4 +22,13 @@ export function unprivilegedUser(): { uid: number; gid: number } | undefined {
   if (process.getuid?.() !== 0) return undefined;
   const id = (flag: string): number => Number(execFileSync("id", [flag, "nobody"], { encoding: "utf8" }));
   return { uid: id("-u"), gid: id("-g") };
+}
+
+const anyoneMayEnter = (dir: string): boolean =>
+  (statSync(dir).mode & 0o001) !== 0 && (dirname(dir) === dir || anyoneMayEnter(dirname(dir)));
+
+/** A new temporary folder, in a place that the unprivileged user can reach. */
+export function scratchFolder(prefix: string): string {
+  const usable = process.getuid?.() !== 0 || anyoneMayEnter(realpathSync(tmpdir()));
+  return mkdtempSync(join(usable ? tmpdir() : "/tmp", prefix));
 }
