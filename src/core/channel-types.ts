@@ -53,7 +53,7 @@ export class ChannelTypes {
 
   /** Adds `data` to the entry, or gives the gap that stands for it. Never throws or rejects. */
   decode(entry: MessageEntry & { data?: unknown }): Entry | Promise<Entry> {
-    const type = this.#typeOf(entry.channel);
+    const type = this.typeOf(entry.channel);
     try {
       if (!("~standard" in type)) {
         entry.data = type.decode(entry.payload);
@@ -69,32 +69,32 @@ export class ChannelTypes {
     }
   }
 
-  /** The payload for `data`. Throws or rejects with `INVALID_PAYLOAD`. */
-  encode(channel: string, data: unknown): string | Promise<string> {
-    const type = this.#typeOf(channel);
-    try {
-      const isSchema = "~standard" in type;
-      const payload = (isSchema ? defaultCodec : type).encode(data);
-      if (typeof payload !== "string" || !isStorable(payload))
-        throw new Error("it must be Unicode text with no NUL");
-      // Checked as listeners will read it, so that what is sent cannot turn into a gap.
-      const result = isSchema && validate(type, defaultCodec.decode(payload));
-      if (!(result instanceof Promise)) return payload;
-      return result.then(
-        () => payload,
-        (cause) => Promise.reject(invalid(channel, cause)),
-      );
-    } catch (cause) {
-      throw invalid(channel, cause);
-    }
-  }
-
-  #typeOf(channel: string): Channels[string] {
+  typeOf(channel: string): Channels[string] {
     return (this.#types.size && this.#types.match(channel)[0]) || defaultCodec;
   }
 
   #refuse({ channel, cursor, source }: MessageEntry, cause: unknown): Entry {
     this.#report(invalid(channel, cause));
     return { type: "gap", reason: "invalid", dropped: 1, cursor, source };
+  }
+}
+
+/** The payload for `data`. Throws or rejects with `INVALID_PAYLOAD`. */
+export function encode(types: ChannelTypes, channel: string, data: unknown): string | Promise<string> {
+  const type = types.typeOf(channel);
+  try {
+    const isSchema = "~standard" in type;
+    const payload = (isSchema ? defaultCodec : type).encode(data);
+    if (typeof payload !== "string" || !isStorable(payload))
+      throw new Error("it must be Unicode text with no NUL");
+    // Checked as listeners will read it, so that what is sent cannot turn into a gap.
+    const result = isSchema && validate(type, defaultCodec.decode(payload));
+    if (!(result instanceof Promise)) return payload;
+    return result.then(
+      () => payload,
+      (cause) => Promise.reject(invalid(channel, cause)),
+    );
+  } catch (cause) {
+    throw invalid(channel, cause);
   }
 }

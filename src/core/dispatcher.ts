@@ -1,7 +1,7 @@
 // The dispatcher that `connect` returns: it checks what callers ask, and ties the feed to their subscriptions.
 import { parseCursor } from "./cursor.ts";
 import type { Driver, NotifyOptions } from "./driver.ts";
-import { checkNumber, closedError, HeraldError, toHeraldError } from "./errors.ts";
+import { checkNumber, closedError, HeraldError } from "./errors.ts";
 import type { HeraldEvent, Status } from "./events.ts";
 import { Feed } from "./feed.ts";
 import type {
@@ -16,6 +16,7 @@ import type {
 } from "./herald.ts";
 import type { Host } from "./host.ts";
 import { Router } from "./router.ts";
+import { type Send, sender } from "./sender.ts";
 import { ASYNC_DISPOSE, Subscriber } from "./subscription.ts";
 import { settlesWithin } from "./time.ts";
 import { checkTopic, type Topic } from "./topics.ts";
@@ -31,16 +32,20 @@ export class Dispatcher {
   readonly #driver: Driver;
   readonly #options: HeraldOptions;
   readonly #host: Host;
+  readonly #send: Send | undefined;
   readonly #subscribers = new Set<Subscriber>();
   readonly #statusListeners = new Set<(status: Status) => void>();
   readonly #abort = (): unknown => this.close();
   #reconnects = 0;
-  /** Set while a send waits for something, so that later sends stay behind it. */
-  #gate: Promise<unknown> | undefined;
   #idle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(driver: Driver, options: HeraldOptions) {
+  /** Sending is passed in, so that the browser client does not carry it. */
+  constructor(
+    driver: Driver,
+    options: HeraldOptions,
+    sender?: (driver: Driver, host: Host) => Send | undefined,
+  ) {
     this.#driver = driver;
     this.#options = options;
     this.#checkReader(options);
@@ -82,6 +87,7 @@ export class Dispatcher {
         if (typeof topic !== "string" && !driver.patterns) throw needsLog("patterns");
       },
     };
+    this.#send = sender?.(driver, this.#host);
   }
 
   /** Connects, or with `lazy` only begins to. */
@@ -160,32 +166,11 @@ export class Dispatcher {
   }
 
   async notify(channel: string, data?: unknown, options: NotifyOptions = {}): Promise<void> {
-    const host = this.#host;
-    const driver = this.#driver;
     // A handler that `close` is waiting for may still send.
-    if (host.closed && !this.#idle) throw closedError();
-    if (!driver.notify)
+    if (this.#host.closed && !this.#idle) throw closedError();
+    if (!this.#send)
       throw new HeraldError("UNSUPPORTED", "Clients cannot publish. Send through your server.");
-    checkTopic(typeof channel === "string" ? channel : "", driver.maxChannelBytes);
-    const payload = host.router.types.encode(channel, data);
-    const send = (text: string): Promise<void> | undefined => driver.notify?.(channel, text, options);
-    // Waiting for a LISTEN that was asked for earlier lets `once` hear a `notify` made right after it.
-    const listening = options.client ? undefined : (host.feed.underway(channel) ?? this.#gate);
-    host.busy++;
-    try {
-      if (!listening && typeof payload === "string") return await send(payload);
-      const earlier = this.#gate;
-      const turn = Promise.all([payload, listening, earlier]).then(([text]) => [send(text)]);
-      const gate: Promise<unknown> = Promise.allSettled([turn, earlier]).then(() => {
-        if (this.#gate === gate) this.#gate = undefined;
-      });
-      this.#gate = gate;
-      await (await turn)[0];
-    } catch (error) {
-      throw toHeraldError(error, "CONNECTION_FAILED", "Could not send");
-    } finally {
-      host.done();
-    }
+    await this.#send(channel, data, options);
   }
 
   async closeChannel(topic: Topic): Promise<void> {
@@ -290,7 +275,7 @@ export class Dispatcher {
 
 /** A dispatcher on `driver`, connected unless `lazy` is set. */
 export async function openDispatcher(driver: Driver, options: HeraldOptions): Promise<Dispatcher & Herald> {
-  const dispatcher = new Dispatcher(driver, options);
+  const dispatcher = new Dispatcher(driver, options, sender);
   await dispatcher.start();
   return dispatcher as Dispatcher & Herald;
 }

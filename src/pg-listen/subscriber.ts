@@ -6,6 +6,7 @@ import { Dispatcher } from "../core/dispatcher.ts";
 import type { Driver } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import type { HeraldEvent } from "../core/events.ts";
+import { sender } from "../core/sender.ts";
 import { configDriver } from "../drivers/pg.ts";
 import { Retries } from "./retries.ts";
 import type { Options, Payloads, Subscriber } from "./types.ts";
@@ -65,13 +66,17 @@ export function createSubscriber<Events extends Payloads = Payloads>(
     attempt: (number) => emit("reconnect", number),
     giveUp: (error) => void herald.close().then(() => emit("error", error)),
   });
-  const herald = new Dispatcher(retries.wrap(openDriver()), {
-    ...retries.timing,
-    channels: { ">": textCodec() },
-    bufferSize: Infinity,
-    // Programs take `error` as fatal, so a failed attempt that will be retried is not one.
-    onError() {},
-  });
+  const herald = new Dispatcher(
+    retries.wrap(openDriver()),
+    {
+      ...retries.timing,
+      channels: { ">": textCodec() },
+      bufferSize: Infinity,
+      // Programs take `error` as fatal, so a failed attempt that will be retried is not one.
+      onError() {},
+    },
+    sender,
+  );
   /** Until `connect`, sends wait, as on a pg client that is not connected yet. */
   const started = new Promise((resolve) => herald.on("status", resolve));
   herald.on("status", ({ state }) => {

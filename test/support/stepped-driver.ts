@@ -1,6 +1,7 @@
 // A driver that does nothing until the test says so, for walking the dispatcher through a race step by step.
 import { onTestFinished } from "vitest";
 import { Dispatcher } from "../../src/core/dispatcher.ts";
+import { sender } from "../../src/core/sender.ts";
 
 /** Resolves once everything that is not waiting on a timer or on the test has run. */
 export const settle = () => new Promise((resolve) => setImmediate(resolve));
@@ -74,13 +75,17 @@ export async function steppedHerald(options = {}, abilities = {}) {
   const step = steppedDriver(abilities);
   const errors = [];
   const states = [];
-  const herald = new Dispatcher(step.driver, {
-    heartbeatMs: Infinity,
-    retryDelayMs: () => Infinity,
-    closeTimeoutMs: 0,
-    onError: (error) => errors.push(error),
-    ...options,
-  });
+  const herald = new Dispatcher(
+    step.driver,
+    {
+      heartbeatMs: Infinity,
+      retryDelayMs: () => Infinity,
+      closeTimeoutMs: 0,
+      onError: (error) => errors.push(error),
+      ...options,
+    },
+    sender,
+  );
   herald.on("status", ({ state }) => states.push(state));
   onTestFinished(() => herald.close());
   await Promise.all([herald.start(), step.answer("connect")]);
