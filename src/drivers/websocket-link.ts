@@ -59,7 +59,7 @@ export async function openLink(
   const on = (type: "message" | "error" | "close", handle: (event: SocketEvent) => void): void =>
     socket.addEventListener(type, handle as (event: unknown) => void);
   const lose = (why: string, cause?: unknown, code: ErrorCode = "CONNECTION_FAILED"): void => {
-    const advice = opened ? "" : " Check that the Worker runs, serves this path and allows this origin.";
+    const advice = opened ? "" : " Check that the Worker runs and serves this path.";
     listener.lost(new HeraldError(code, `The socket to ${where} ${why}.${advice}`, { cause }));
   };
 
