@@ -108,8 +108,8 @@ test("on SIGTERM a durable bridge hands over to its standby and ends with 0, and
   expect(jsonLines(stdout).at(-1)).toEqual({
     time: expect.any(String),
     level: "info",
-    event: "stopped",
-    message: "Stopped.",
+    event: "closed",
+    message: expect.any(String),
   });
   expect(jsonLines((await listener.ended).stdout).map(({ payload }) => payload)).toEqual(payloads);
 });

@@ -90,7 +90,6 @@ async function run(options: Options): Promise<void> {
     if (!signal.aborted) await once(signal, "abort");
     log({ level: "info", event: "stopping", message: `Got ${signal.reason}: draining, then handing over.` });
     await bridge.close();
-    log({ level: "info", event: "stopped", message: "Stopped." });
   } catch (error) {
     // A bridge that has not started holds nothing to drain.
     if (signal.aborted && !bridge) process.exit();
