@@ -14,7 +14,7 @@ export interface Fault<Kind> {
 }
 
 export const draw = <Value>(arbitrary: fc.Arbitrary<Value>, seed: number, count: number): Promise<Value[]> =>
-  fc.sample(arbitrary, { seed, numRuns: count, plugins: [fc.unbiased()] });
+  fc.sample<Value>(arbitrary, { seed, numRuns: count, plugins: [fc.unbiased()] });
 
 const between = (min: number, max: number) => fc.integer({ min, max });
 

@@ -14,8 +14,8 @@ import { TIMING } from "./timing.ts";
 import { CHANNELS, type Mode, Writers } from "./writers.ts";
 
 const SECRET = "chaos-bridge-secret-for-loopback-only";
-/** Small enough for every stall and every burst to fill it. */
-const SMALL_BUFFER = 16;
+/** Stalls and bursts fill it. Catching up reads half of it a page, so a smaller one would never overtake the writers. */
+const SMALL_BUFFER = 64;
 /** What workerd prints whenever it starts or a socket drops. */
 const ROUTINE_OUTPUT = /^$|^stack: |: disconnected: |compatibility flag/;
 

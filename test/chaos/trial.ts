@@ -12,7 +12,7 @@ import { CHANNELS, type Mode } from "./writers.ts";
 /** How long a system with no fault in it may take to deliver to everyone. */
 const HEALING_MS = 30_000;
 const MARKER_PATIENCE_MS = 2000;
-const VIOLATIONS_SHOWN = 3;
+const VIOLATIONS_SHOWN = 1;
 
 export interface Trial {
   readonly mode: Mode;
@@ -78,6 +78,8 @@ async function injectFaults(system: System, { seed, faults }: Trial, journal: Jo
     underway.set(target, ended);
     if (rest) await Promise.all(underway.values()).then(() => awaitRecovery(system, journal));
     else await sleep(nextMs);
+    // A listener that is stuck would make every later rest wait its whole time.
+    if (journal.failures.length > 0) break;
   }
   await Promise.all(underway.values());
   return counts;
