@@ -79,19 +79,29 @@ async function replayMemory(bench: Bench, { client, url }: Stage, title: string)
      from generate_series(1, ${total}) n`,
   );
   while ((await client.query("select more from herald.maintain()")).rows[0].more);
-  const memoryFor = (count: number, gauge: Gauge) => async (): Promise<number> => {
-    const reader = startPart<Reader>(new URL("reader.ts", import.meta.url));
+  const memoryFor = (count: number, gauge: Gauge, flags: string[]) => async (): Promise<number> => {
+    const reader = startPart<Reader>(new URL("reader.ts", import.meta.url), flags);
     return reader.replay(url, since, count, gauge).finally(reader.stop);
   };
-  for (const gauge of ["live", "resident"] as const) {
+  // V8 widens its young generation for as long as a process stays busy, whatever that process keeps.
+  const ways: [string, Gauge, string[]][] = [
+    ["live", "live", []],
+    ["resident", "resident", []],
+    [
+      "resident, young generation fixed",
+      "resident",
+      ["--min-semi-space-size=16", "--max-semi-space-size=16"],
+    ],
+  ];
+  for (const [way, gauge, flags] of ways) {
     await bench.compare({
-      title: `${title}, ${gauge}`,
+      title: `${title}, ${way}`,
       unit: "MB",
       better: "lower",
       maxRounds: 1,
       contenders: {
-        "1,000,000 messages": memoryFor(total, gauge),
-        "100,000 messages": memoryFor(total / 10, gauge),
+        "1,000,000 messages": memoryFor(total, gauge, flags),
+        "100,000 messages": memoryFor(total / 10, gauge, flags),
       },
       targets: [{ against: "100,000 messages", atMost: 1.2 }],
     });

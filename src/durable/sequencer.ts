@@ -69,20 +69,24 @@ export class Sequencer {
     const commit = new Bell();
     await this.#session.listen(WAKE_CHANNEL, commit.ring, signal);
     let held = 0;
+    let asleep = false;
     let polls = 0;
     let pruneAt = 0;
     while (!signal.aborted) {
+      const due = performance.now() >= pruneAt;
+      // A bookmark cannot see rows that were copied in with another cluster's transaction ids, as by a restore.
+      if (due && asleep) this.#bookmark = null;
       const turn = await this.#move<Batch & { held: number; asleep: boolean }>(
         "select * from herald.take_turn($1, $2::text::int, $3::text::boolean)",
         [String(held), String(polls >= POLLS_BEFORE_DOZING)],
       );
-      held = turn.held;
-      if (performance.now() >= pruneAt) {
+      ({ held, asleep } = turn);
+      if (due) {
         const [step] = await this.#session.query<{ pruned: number }>("select herald.prune() as pruned");
         pruneAt = performance.now() + (step?.pruned ? PRUNE_STEP_MS : IDLE_MS);
       }
-      if (turn.moved || turn.asleep) polls = 0;
-      if (turn.asleep) await commit.wait(Math.max(pruneAt - performance.now(), 0) + 1, signal);
+      if (turn.moved || asleep) polls = 0;
+      if (asleep) await commit.wait(Math.max(pruneAt - performance.now(), 0) + 1, signal);
       else if (!turn.moved) await commit.wait(Math.min(2 ** polls++, MAX_POLL_MS), signal);
       else if (turn.moved > 1 && !turn.more) await sleep(Math.min(turn.moved / 2, MAX_GATHER_MS), signal);
     }

@@ -195,6 +195,14 @@ test("the sequencer prunes by itself, in small steps", async () => {
   await expect.poll(() => db.value("select count(*)::int from herald.log")).toBe(0);
 });
 
+test("rows that a restore copies in under a running sequencer are found", async () => {
+  const db = await logDatabase();
+  const live = await record(await reader(db.url), "c");
+  await expect.poll(() => heldLocks(db)).toEqual([1]);
+  await db.query("insert into herald.pending (writer, channel, payload) values ('3', 'c', 'copied')");
+  await live.sees("copied");
+});
+
 test("a sequencer that hangs with its lock held does not stall the other readers for good", async () => {
   const db = await logDatabase();
   const hung = await db.session();
@@ -237,5 +245,6 @@ test("idle readers write no WAL, and each sends at most one query a second", asy
   await sleep(6500);
   expect(await position()).toBe(before);
   expect(Math.min(...calls)).toBeGreaterThan(0);
-  expect(Math.max(...calls)).toBeLessThanOrEqual((performance.now() - startedAt) / 1000);
+  // A window can catch one more run of each of a reader's three tasks than their rate alone gives.
+  expect(Math.max(...calls)).toBeLessThanOrEqual((performance.now() - startedAt) / 1000 + 3);
 });
