@@ -1,0 +1,112 @@
+// A load process: it holds many clients of one system, and checks that each gets every message, in order.
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { io } from "socket.io-client";
+import { WebSocket as CompressingWebSocket } from "ws";
+import { connect } from "../../src/client.ts";
+import { clockMs } from "../harness.ts";
+import { serve } from "../part.ts";
+import { noDelays, recordDelay } from "./delays.ts";
+import type { SystemName } from "./systems.ts";
+
+export interface Order {
+  id: number;
+  sentAt: number;
+}
+
+const OPENING_AT_ONCE = 25;
+const STALL_MS = 60_000;
+/** `performance.now()` is cheaper than the shared clock, and runs with it. */
+const CLOCK_OFFSET_MS = clockMs() - performance.now();
+
+/** Socket.IO's server turns compression off by default, for its cost. This does the same for the other two. */
+class WebSocket extends CompressingWebSocket {
+  constructor(url: string) {
+    super(url, { perMessageDeflate: false });
+  }
+}
+
+let clients = 0;
+let deliveries = 0;
+let lastAt = 0;
+let delays = noDelays();
+let fault: string | undefined;
+/** The clients that have reconnected and caught up since this was last cleared, and are still connected. */
+const resumed = new Set<unknown>();
+
+function reader(): (order: Order) => void {
+  let due = 0;
+  return (order) => {
+    if (order.id !== due++) fault ??= `A client got message ${order.id} when ${due - 1} was due.`;
+    deliveries++;
+    lastAt = performance.now() + CLOCK_OFFSET_MS;
+    recordDelay(delays, lastAt - order.sentAt);
+  };
+}
+
+/** Each resolves once its client is sure to get the next message. All three run on `ws`. */
+const JOIN: Record<
+  SystemName,
+  (url: string, channel: string, read: (order: Order) => void) => Promise<unknown>
+> = {
+  async pgherald(url, channel, read) {
+    const client = await connect(url, { WebSocket, onError: () => {} });
+    client.on("status", ({ state, source }) => {
+      if (source) return;
+      if (state === "reconnected") resumed.add(client);
+      else resumed.delete(client);
+    });
+    await client.listen(channel, (event) => {
+      if (event.type === "gap") fault ??= `A client got a gap: ${event.reason}.`;
+      else read(event.data as Order);
+    });
+  },
+  "Socket.IO": (url, channel, read) =>
+    io(url, { transports: ["websocket"], forceNew: true })
+      .on("message", read)
+      .emitWithAck("join", channel),
+  partyserver(url, _, read) {
+    const socket = new WebSocket(url);
+    socket.addEventListener("message", ({ data }) => read(JSON.parse(data as string)));
+    return once(socket, "open");
+  },
+};
+
+async function reach(what: string, count: () => number, goal: number): Promise<void> {
+  let movedAt = clockMs();
+  for (let before = count(); count() < goal && !fault; before = count()) {
+    await sleep(5);
+    if (count() > before) movedAt = clockMs();
+    if (clockMs() - movedAt > STALL_MS) fault = `Only ${count()} of ${goal} ${what} came.`;
+  }
+  if (fault) throw new Error(fault);
+}
+
+const functions = {
+  async join(system: SystemName, url: string, channel: string, count: number): Promise<void> {
+    const lane = async (): Promise<void> => {
+      while (clients < count) {
+        clients++;
+        await JOIN[system](url, channel, reader());
+      }
+    };
+    await Promise.all(Array.from({ length: OPENING_AT_ONCE }, lane));
+  },
+
+  /** Waits until each client has had `messages` in all. Gives the last one's time, and the delays since the last call. */
+  async received(messages: number): Promise<{ lastAt: number; delays: Uint32Array }> {
+    await reach("deliveries", () => deliveries, messages * clients);
+    const report = { lastAt, delays };
+    delays = noDelays();
+    return report;
+  },
+
+  /** Waits until every client has lost its socket and resumed. Call it before the loss. */
+  resumed(): Promise<void> {
+    resumed.clear();
+    return reach("resumed clients", () => resumed.size, clients);
+  },
+};
+
+export type Audience = typeof functions;
+serve(functions);
