@@ -22,18 +22,9 @@ export interface ClientState {
   neglect: boolean;
   /** When it last sent a frame. Absent for a socket that subscribed by its URL and has only listened. */
   heardAt?: number | undefined;
-  /** Whether it awaits a page, which an eviction would lose. */
-  reading?: boolean | undefined;
 }
 
-interface Attachment {
-  /** JSON in UTF-8, whose size is known exactly. */
-  readonly state: Uint8Array;
-  /** On one socket only: the Gateway's own place in the stream. */
-  readonly bookmark?: { cursor: string | undefined } | undefined;
-}
-
-/** An attachment holds 16 KiB. The rest is room for the bookmark and for the flags to change. */
+/** An attachment holds 16 KiB. The rest is room for the flags to change. */
 export const MAX_STATE_BYTES = 15_500;
 
 const encoder = new TextEncoder();
@@ -42,7 +33,7 @@ const decoder = new TextDecoder();
 export class Client {
   readonly socket: WebSocket;
   readonly state: ClientState;
-  bookmark: Attachment["bookmark"];
+
   /** When delivery must stop: the expiry of its token, if it holds a topic by that token. */
   deadline = Number.POSITIVE_INFINITY;
   /** Its socket's `bufferedAmount` when that was last looked at. */
@@ -56,7 +47,6 @@ export class Client {
   /** Its questions about the past, which are answered one at a time. */
   reads: Promise<void> | undefined;
   readsWaiting = 0;
-  #encoded: Uint8Array | undefined;
 
   constructor(socket: WebSocket, state: ClientState) {
     this.socket = socket;
@@ -64,10 +54,10 @@ export class Client {
   }
 
   static restore(socket: WebSocket): Client {
-    const { state, bookmark } = socket.deserializeAttachment() as Attachment;
-    const client = new Client(socket, JSON.parse(decoder.decode(state)) as ClientState);
-    client.bookmark = bookmark;
-    return client;
+    return new Client(
+      socket,
+      JSON.parse(decoder.decode(socket.deserializeAttachment() as Uint8Array)) as ClientState,
+    );
   }
 
   /** What it is subscribed to, and what it waits for. A topic can be here twice. */
@@ -80,16 +70,9 @@ export class Client {
     return encoder.encode(JSON.stringify({ ...this.state, ...change })).length;
   }
 
+  /** As JSON in UTF-8, whose size is known exactly. */
   save(): void {
-    this.#encoded = undefined;
-    this.mark(this.bookmark);
-  }
-
-  mark(bookmark: Attachment["bookmark"]): void {
-    this.bookmark = bookmark;
-    this.#encoded ??= encoder.encode(JSON.stringify(this.state));
-    if (!this.closed)
-      this.socket.serializeAttachment({ state: this.#encoded, bookmark } satisfies Attachment);
+    if (!this.closed) this.socket.serializeAttachment(encoder.encode(JSON.stringify(this.state)));
   }
 
   send(frame: ServerFrame | string): void {

@@ -1,7 +1,7 @@
 // A Gateway's link to the Hub: dialled while there is traffic, and parked when there is none so that both can sleep.
 import { messageOf } from "../../src/core/errors.ts";
 import { type Attempt, type Link, Supervisor } from "../../src/core/supervisor.ts";
-import { after, settlesWithin, type Timer } from "../../src/core/time.ts";
+import { after, backoffMs, settlesWithin, type Timer } from "../../src/core/time.ts";
 import { PING, PONG } from "../../src/protocol/client-frames.ts";
 import type { DownFrame, UpFrame } from "../link-frames.ts";
 import { closeSocket, sendText } from "../sockets.ts";
@@ -31,6 +31,8 @@ export class HubLink {
   #send: SendUp | undefined;
   #timer: Timer | undefined;
   #usedAt = 0;
+  /** Counts links that opened and were closed unused too, so that a Hub which cannot serve is not hammered. */
+  #failures = 0;
   #checkedIn: (() => void) | undefined;
   /** `parking` lasts until the Hub confirms. `recalled` means that the link was needed again meanwhile. */
   #phase: "open" | "parking" | "recalled" = "open";
@@ -70,12 +72,13 @@ export class HubLink {
     this.#supervisor = new Supervisor<Link>(
       {
         open: (attempt) => this.#open(attempt),
+        pauseMs: () => backoffMs(++this.#failures, 50, 5_000),
         failed: (error) => {
           console.error(`pgherald: the Hub cannot be reached: ${messageOf(error)}`);
           this.#listener.failed();
         },
       },
-      { minBackoffMs: 50, maxBackoffMs: 5_000 },
+      {},
     );
     // With retries, it can fail only by being closed.
     this.#supervisor.start(true).catch(() => {});
@@ -105,6 +108,7 @@ export class HubLink {
       if (data === PONG) return pong?.();
       const frame = JSON.parse(data as string) as DownFrame;
       if (frame.type === "events") this.#usedAt = Date.now();
+      if (frame.type !== "status") this.#failures = 0;
       this.#listener.receive(frame, (data as string).length);
       if (frame.type === "parked") this.#park();
     });

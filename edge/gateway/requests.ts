@@ -3,11 +3,11 @@ import { isAtOrBefore } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
 import { HeraldError, messageOf } from "../../src/core/errors.ts";
 import { settlesWithin, sleep } from "../../src/core/time.ts";
-import { fitsBytes, type Topic, topicKey } from "../../src/core/topics.ts";
+import { fitsBytes, type Topic } from "../../src/core/topics.ts";
 import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
 import { type ClientFrame, CloseCode, type ServerFrame } from "../../src/protocol/client-frames.ts";
 import { parseClientFrame } from "../../src/protocol/parse.ts";
-import { parseTopicList } from "../../src/protocol/topic-list.ts";
+import { distinct, parseTopicList } from "../../src/protocol/topic-list.ts";
 import type { Grant } from "../authorization.ts";
 import type { Settings } from "../settings.ts";
 import { TokenBucket } from "../token-bucket.ts";
@@ -33,6 +33,8 @@ const BURST_SECONDS = 4;
 const MAX_PAGE_ENTRIES = 1000;
 const MAX_READS_WAITING = 256;
 const MAX_CURSOR_CHARS = 200;
+/** How many times its limit a socket may have unread and still be answered. */
+const FLOODED = 4;
 const AUTHORIZE_MS = 10_000;
 
 export class Requests {
@@ -59,16 +61,21 @@ export class Requests {
     }
     const frame = parseClientFrame(data);
     if (typeof frame === "string") return roster.close(client, CloseCode.malformed, frame);
-    // Replies would otherwise pile up without bound for a client that sends and never reads.
-    if (!client.state.neglect || client.socket.bufferedAmount > 4 * settings.maxBufferedBytes) {
-      if (this.#context.fanOut.isSlow(client)) return this.#context.fanOut.closeSlow(client);
-    }
+    if (this.#closeIfFlooded(client)) return;
     client.state.heardAt = Date.now();
     if (!client.turn && frame.type !== "auth") return void this.#carryOut(client, frame);
     const turn = Promise.resolve(client.turn).then(() => this.#carryOut(client, frame));
     client.turn = turn;
     await turn;
     if (client.turn === turn) client.turn = undefined;
+  }
+
+  /** Replies are never dropped, so they would pile up without bound for a client that asks and does not read. */
+  #closeIfFlooded(client: Client): boolean {
+    const { roster, fanOut, settings } = this.#context;
+    const flooded = roster.measure(client) > FLOODED * settings.maxBufferedBytes;
+    if (flooded) fanOut.closeSlow(client);
+    return flooded;
   }
 
   #carryOut(client: Client, frame: ClientFrame): Promise<void> | undefined {
@@ -134,15 +141,12 @@ export class Requests {
       roster.close(client, CloseCode.tooManyFrames, `The limit is ${MAX_READS_WAITING} reads at once.`);
       return;
     }
-    const count = (change: number): void => {
-      client.readsWaiting += change;
-      client.state.reading = client.readsWaiting > 0 || undefined;
-      client.save();
-    };
-    count(1);
-    client.reads = Promise.resolve(client.reads)
-      .then(() => this.#read(client, frame))
-      .then(() => count(-1));
+    client.save();
+    client.readsWaiting++;
+    client.reads = Promise.resolve(client.reads).then(async () => {
+      await this.#read(client, frame);
+      client.readsWaiting--;
+    });
   }
 
   async #read(client: Client, frame: ReadFrame): Promise<void> {
@@ -150,10 +154,10 @@ export class Requests {
     // Replies are paced, so that a client which asks for page after page never runs out of frames.
     const waitMs = client.bucket?.msUntil((settings.maxFramesPerSecond * BURST_SECONDS) / 2);
     if (waitMs) await sleep(waitMs);
-    const asked = frame.type === "read" ? frame.topics : [frame.channel];
+    const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
     const holds = (topic: Topic): boolean => !!roster.holders(topic)?.has(client);
     while (!client.closed) {
-      const topics = [...new Map(asked.filter(holds).map((topic) => [topicKey(topic), topic])).values()];
+      const topics = asked.filter(holds);
       const live = fanOut.cursor;
       const answer = topics.length ? await ask(toQuestion(frame, topics)) : {};
       if (client.deadline <= Date.now()) return roster.expire(client);
@@ -161,8 +165,9 @@ export class Requests {
       if (!topics.every(holds)) continue;
       if (answer.failed)
         return roster.close(client, CloseCode.restart, "The past could not be read. Connect again.");
-      if (client.socket.bufferedAmount > 4 * settings.maxBufferedBytes) return fanOut.closeSlow(client);
-      const unheld = asked.filter((topic) => !topics.some((held) => topicKey(held) === topicKey(topic)));
+      if (this.#closeIfFlooded(client)) return;
+      const answered = new Set(topics);
+      const unheld = asked.filter((topic) => !answered.has(topic));
       return client.send(toReply(frame, answer, unheld, live));
     }
   }

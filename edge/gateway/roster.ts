@@ -9,7 +9,8 @@ import type { Client } from "./client.ts";
 export interface RosterListener {
   /** Nobody holds or awaits the topic any more. */
   unwanted(topic: Topic): void;
-  left(client: Client): void;
+  /** The last client has left. */
+  emptied(): void;
 }
 
 export class Roster {
@@ -71,7 +72,7 @@ export class Roster {
     client.state.waiting = [];
     this.#index(client);
     this.#counted.delete(client);
-    this.#listener.left(client);
+    if (!this.clients.size) this.#listener.emptied();
   }
 
   /** A close and not a refusal: a client that slept through the expiry then resumes with a fresh token. */

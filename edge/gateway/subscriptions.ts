@@ -2,7 +2,7 @@
 import type { ErrorCode, HeraldError } from "../../src/core/errors.ts";
 import { byteLength, checkTopic, type Topic, topicKey } from "../../src/core/topics.ts";
 import type { GatewayCounts } from "../../src/protocol/reports.ts";
-import { allows } from "../../src/protocol/topic-list.ts";
+import { allows, distinct } from "../../src/protocol/topic-list.ts";
 import { type Client, MAX_STATE_BYTES, type Waiting } from "./client.ts";
 import type { Roster } from "./roster.ts";
 
@@ -21,10 +21,6 @@ const UPSTREAM: Partial<Record<ErrorCode, string>> = {
 
 /** What a request adds to a socket's state, besides its topics. */
 const REQUEST_BYTES = 40;
-
-const distinct = (topics: readonly Topic[]): Topic[] => [
-  ...new Map(topics.map((topic) => [topicKey(topic), topic])).values(),
-];
 
 export class Subscriptions {
   readonly #roster: Roster;

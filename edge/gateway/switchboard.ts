@@ -48,14 +48,11 @@ export class Switchboard {
         this.#unwanted.push(topic);
         this.#soon();
       },
-      left: (client) => {
-        if (client.bookmark) this.#note();
-        // The Hub forgets a Gateway only when that parks empty.
-        if (!roster.clients.size) this.link.use();
-      },
+      // The Hub forgets a Gateway only when that parks empty.
+      emptied: () => void this.link.use(),
     });
     this.roster = roster;
-    this.ledger = new Ledger(shelf, roster.clients);
+    this.ledger = new Ledger(shelf);
     const { counts } = this.ledger.stored;
     const subscriptions = new Subscriptions(roster, counts, settings.maxSocketChannels);
     const fanOut = new FanOut(roster, counts, settings.maxBufferedBytes, () => this.#note());
@@ -95,10 +92,7 @@ export class Switchboard {
     client.save();
     if (!stored.up) client.send({ type: "status", bridge: false });
     if (topics.length) this.#subscriptions.subscribe(client, undefined, topics);
-    if (this.roster.clients.size === 1) {
-      this.link.use();
-      this.#note();
-    }
+    if (this.roster.clients.size === 1) this.link.use();
     this.#soon();
   }
 
@@ -141,15 +135,13 @@ export class Switchboard {
 
   #restore(clients: Client[]): void {
     for (const client of clients) this.roster.add(client);
-    const place = this.ledger.recover();
-    this.#received = this.#fanOut.cursor = place?.cursor;
-    if (!this.ledger.stored.parked) this.link.use();
-    // Whoever cannot be served exactly is sent away to resume, which loses nothing.
-    for (const client of clients) {
-      if (client.state.reading || (!place && client.state.topics.length)) {
-        this.roster.close(client, CloseCode.restart, "The Gateway restarted. Connect again and resume.");
-      }
-    }
+    const { parked, cursor } = this.ledger.stored;
+    this.#received = this.#fanOut.cursor = cursor;
+    if (parked) return;
+    // Its place is unknown, and going on from an older one would repeat messages. Resuming loses nothing.
+    for (const client of clients)
+      this.roster.close(client, CloseCode.restart, "The Gateway restarted. Connect again and resume.");
+    this.link.use();
   }
 
   /** With the source away a subscription may wait for hours, and does so parked. */
@@ -199,8 +191,9 @@ export class Switchboard {
     this.#open = undefined;
     this.#subscriptions.abandonSync();
     this.#questions.connect(undefined);
-    if (parked) this.#note();
-    else this.ledger.stored.counts.reconnects++;
+    if (!parked) this.ledger.stored.counts.reconnects++;
+    else if (this.#isBusy()) this.link.use();
+    this.#note();
   }
 
   #receive(frame: DownFrame, bytes: number): void {
@@ -216,9 +209,9 @@ export class Switchboard {
     const cursor = frame.type === "refused" ? undefined : frame.cursor;
     this.#received = cursor ?? this.#received;
     this.#fanOut.push(frame.type === "events" ? frame.events : [], cursor, () => {
-      // What an ended link said of topics is asked again, and answered by the next.
-      if (!open || open !== this.#open) return;
       if (frame.type === "refused") this.#subscriptions.refuse(frame.topic, frame.code);
+      // The `sync` of an ended link is asked again, and answered by the next.
+      if (!open || open !== this.#open) return;
       if (frame.type === "synced") {
         this.#subscriptions.endSync(this.#fanOut.cursor, frame.durable);
         this.#soon();

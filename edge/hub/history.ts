@@ -6,7 +6,7 @@ import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-f
 import { Questions } from "../questions.ts";
 import { TokenBucket } from "../token-bucket.ts";
 import type { Interest } from "./interest.ts";
-import type { Stream } from "./stream.ts";
+import { type Stream, seqOf } from "./stream.ts";
 
 const MAX_OUTSTANDING_LOG_READS = 4;
 const MAX_VOUCHED = 1000;
@@ -71,15 +71,21 @@ export class History {
     // After a restore the log gives numbers out again, and only the check tells the old from the new.
     if (from?.check && !vouched && !stream.issued(after)) seq = -1;
 
-    const starts = topics.map((topic) => [topic, Math.max(seq, this.#floorOf(topic, log))] as const);
-    const lost = starts.filter(([, start]) => start > seq).map(([topic]) => topic);
-    if (lost.length && stream.progress.durable) return undefined;
+    const lost = new Set(topics.filter((topic) => this.#floorOf(topic, log) > seq));
+    if (lost.size && stream.progress.durable) return undefined;
     if (seq > headSeq) return { entries: [], cursor: after, more: false };
 
-    const found = stream.window.select(starts, Math.min(...starts.map(([, start]) => start)), limit);
+    // The lost topics go on together, so that none of their messages stands amid what another is missing.
+    const resumeAt = [...lost].reduce((most, topic) => Math.max(most, this.#floorOf(topic, log)), seq);
+    const starts = topics.map((topic) => [topic, lost.has(topic) ? resumeAt : seq] as const);
+    const found = stream.window.select(starts, lost.size === topics.length ? resumeAt : seq, limit);
+    const gap: Entry = { type: "gap", reason: "expired", topics: [...lost] };
+    // Before that point, something may be missing after any message of the other topics too.
+    const entries = lost.size
+      ? [gap, ...found.flatMap((entry) => (seqOf(entry.cursor) <= resumeAt ? [entry, gap] : entry))]
+      : found;
     const more = found.length === limit;
-    const gap: Entry[] = lost.length ? [{ type: "gap", reason: "expired", topics: lost }] : [];
     const cursor = more ? (found.at(-1)?.cursor as string) : head;
-    return cutPage({ entries: [...gap, ...found], cursor, more }, Number.POSITIVE_INFINITY);
+    return cutPage({ entries, cursor, more }, Number.POSITIVE_INFINITY);
   }
 }

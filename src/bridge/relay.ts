@@ -42,6 +42,8 @@ interface Held {
 /** When only other channels are busy, the log's cursor is worth a row in the Hub this often. */
 const ADVANCE_MS = 10_000;
 const RETRY_LISTEN_MS = 1_000;
+/** Stands among the unsettled tickets for a round trip to Postgres. */
+const ROUND_TRIP: Ticket = -1;
 
 export class Relay {
   readonly hello: Hello;
@@ -71,7 +73,7 @@ export class Relay {
       term: options.term,
       durable: !!driver.durable,
       allowed: options.channels.map(topicText),
-      silenceMs: Math.min(Math.ceil(2 * (heartbeatMs + heartbeatTimeoutMs)), Number.MAX_SAFE_INTEGER),
+      silenceMs: Math.min(Math.ceil(2 * (heartbeatMs + heartbeatTimeoutMs)) + 1_000, Number.MAX_SAFE_INTEGER),
     };
     this.batches = new Batches(options.maxQueueBytes ?? DEFAULT_MAX_QUEUE_BYTES, options.counts);
     this.#feed = new Feed(
@@ -150,11 +152,19 @@ export class Relay {
     if (!resumed) {
       this.batches.clear();
       this.#begun = false;
-      this.#priming = { unsettled: wanted, answers: [] };
+      this.#priming = { unsettled: wanted.add(ROUND_TRIP), answers: [] };
+      void this.#flushPostgres(wanted);
     }
     this.#send = send;
     this.batches.connect(send);
     for (const [ticket, topic] of topics) this.#hold(ticket, topic);
+    this.#begin();
+  }
+
+  /** What is already on its way from Postgres must fall before the break: another bridge may have forwarded it. */
+  async #flushPostgres(unsettled: Set<Ticket>): Promise<void> {
+    await this.#feed.ask((connection) => connection.ping()).catch(() => {});
+    unsettled.delete(ROUND_TRIP);
     this.#begin();
   }
 

@@ -2,7 +2,7 @@
 import type { Page } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
-import type { Topic } from "../core/topics.ts";
+import { type Topic, topicText } from "../core/topics.ts";
 
 export const BRIDGE_VERSION = 1;
 
@@ -71,7 +71,10 @@ export const weigh = (channel: string, payload: string): number => channel.lengt
 export function cutPage(page: Page, limit: number): Page {
   let bytes = 0;
   for (const [index, entry] of page.entries.entries()) {
-    if (entry.type !== "message") continue;
+    if (entry.type === "gap") {
+      for (const topic of entry.topics ?? []) bytes += topicText(topic).length;
+      continue;
+    }
     bytes += weigh(entry.channel, entry.payload);
     const count = index + 1;
     if ((bytes >= PAGE_BYTES || count >= limit) && count < page.entries.length && entry.cursor) {

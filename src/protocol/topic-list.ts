@@ -1,5 +1,5 @@
 // Reads the lists of names and patterns that people write in settings, options and tokens.
-import { checkTopic, covers, parseTopic, type Topic } from "../core/topics.ts";
+import { checkTopic, covers, parseTopic, type Topic, topicKey } from "../core/topics.ts";
 
 /** The entries of a list written with commas or line ends, without stray spaces, a BOM or empty ones. */
 export const splitList = (text: string): string[] =>
@@ -16,6 +16,10 @@ export function parseTopicList(list: string | readonly Topic[]): Topic[] {
     return topic;
   });
 }
+
+export const distinct = (topics: readonly Topic[]): Topic[] => [
+  ...new Map(topics.map((topic) => [topicKey(topic), topic])).values(),
+];
 
 export const allows = (grants: readonly Topic[], topic: Topic): boolean =>
   grants.some((grant) => covers(grant, topic));
