@@ -51,9 +51,9 @@ const JOIN: Record<
 > = {
   async pgherald(url, channel, read) {
     const client = await connect(url, { WebSocket, onError: () => {} });
-    client.on("status", ({ state, source }) => {
-      if (source) return;
-      if (state === "reconnected") resumed.add(client);
+    client.on("status", (status) => {
+      if ("source" in status) return;
+      if (status.state === "reconnected") resumed.add(client);
       else resumed.delete(client);
     });
     await client.listen(channel, (event) => {
