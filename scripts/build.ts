@@ -15,6 +15,13 @@ function write(path: string, text: string): void {
   writeFileSync(path, text);
 }
 
+/** Makes a declaration file need nothing of the user's compiler options. */
+function portable(declarations: string): string {
+  // The compiler rewrites ".ts" to ".js" in code, but not in declarations.
+  const text = declarations.replace(/((?:from |import[ (])"\.[^"]*)\.ts"/g, '$1.js"');
+  return /asyncDispos/i.test(text) ? `/// <reference lib="esnext.disposable" />\n${text}` : text;
+}
+
 /** One module for each source file, so that all entry points share one copy of the core. */
 async function compile(): Promise<void> {
   // Types are `npm run typecheck`'s to check. This runs on every `npm ci`, and must be quick.
@@ -22,10 +29,9 @@ async function compile(): Promise<void> {
   for (const project of ["edge", "tsconfig.browser.json", "tsconfig.json"]) {
     await promisify(execFile)(process.execPath, ["node_modules/typescript/bin/tsc", "-p", project, ...flags]);
   }
-  // The compiler rewrites ".ts" to ".js" in code, but not in declarations.
   for (const path of globSync("dist/esm/**/*.d.ts")) {
     if (path.startsWith(join("dist/esm/src/cli/"))) rmSync(path);
-    else write(path, read(path).replace(/((?:from |import[ (])"\.[^"]*)\.ts"/g, '$1.js"'));
+    else write(path, portable(read(path)));
   }
   chmodSync("dist/esm/src/cli/main.js", 0o755);
 }

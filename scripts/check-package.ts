@@ -98,8 +98,10 @@ async function checkBundled(): Promise<void> {
   const bundle = join(home, "bundle.cjs");
   await project.run([tool("esbuild"), "library.mjs", "--bundle", "--platform=node", `--outfile=${bundle}`]);
   await runEverywhere([bundle]);
-  project.write("page.js", 'export { connect } from "pgherald/client";');
-  await project.run([tool("esbuild"), "page.js", "--bundle", "--platform=browser", "--outfile=page.out.js"]);
+  project.write("page.ts", 'export { connect } from "pgherald/client";');
+  const browser = ["--lib", "es2022,dom", "--module", "preserve", "--strict", "--noEmit"];
+  await project.run([tool("tsc"), ...browser, "page.ts"]);
+  await project.run([tool("esbuild"), "page.ts", "--bundle", "--platform=browser", "--outfile=page.js"]);
 }
 
 async function checkCli(): Promise<void> {

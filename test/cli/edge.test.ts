@@ -92,10 +92,11 @@ test("through a bridge, listen --edge hears what its token grants, and status, d
   expect(second).toMatchObject({ code: 1, stderr: expect.stringContaining("another --metrics-port") });
 });
 
-test("on SIGTERM a durable bridge hands over to its standby and ends with 0, and nothing is lost", async () => {
+test("on SIGTERM a durable bridge ends with 0, and a standby whose log nobody reads goes on with nothing lost", async () => {
   const db = await installedDatabase();
   const leader = await startBridge(db, "--durable");
-  await startBridge(db, "--durable");
+  const standby = await startBridge(db, "--durable");
+  standby.child.stdout.destroy();
   const listener = start(["listen", "orders", "--edge", worker.url, "-n", "200"]);
   await listener.says("Listening");
   const payloads = Array.from({ length: 200 }, (_, index) => String(index));

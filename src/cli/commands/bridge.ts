@@ -71,6 +71,8 @@ async function run(options: Options): Promise<void> {
   const { target } = requireDatabase(options);
   const secret = requireBridgeSecret(edge);
   const signal = stopSignal();
+  // Losing the reader of the log is no reason to stop carrying messages.
+  process.stdout.removeAllListeners("error").on("error", () => {});
   const { startBridge } = await import("../../bridge/bridge.ts");
 
   let bridge: Bridge | undefined;

@@ -57,7 +57,12 @@ function starterFiles(name: string, channels: string[]): Record<string, string> 
   const template = (path: string, values: Record<string, string> = {}): string =>
     read(`templates/${path}`).replace(/__([A-Z]+)__/g, (_, key: string) => values[key] ?? "");
   return {
-    "wrangler.toml": template("wrangler.toml", { NAME: name }),
+    // The configuration that the Worker is tested with, so that the two cannot drift apart.
+    "wrangler.toml": read("wrangler.toml")
+      .replace(/^name = .*/m, `name = "${name}"`)
+      .replace(/^main = .*/m, 'main = "edge/worker.ts"')
+      .replaceAll("docs/", "node_modules/pgherald/docs/")
+      .concat(template("assets.toml")),
     "edge/worker.ts": template("edge/worker.ts"),
     "edge/public/index.html": template("edge/public/index.html", {
       TOPICS: JSON.stringify(channels.map(parseTopic)).replaceAll("<", "\\u003c"),
@@ -95,7 +100,7 @@ function init(named: string[], options: { dir: string; name?: string }): void {
   if (config && !(config === "wrangler.toml" && textOf(config).includes("edge/worker.ts"))) {
     throw new Failure(
       `${join(dir, config)} already exists and describes another Worker, so nothing was written. Give pgherald ` +
-        "a folder of its own (pgherald init --dir realtime), or mount it in that Worker as docs/deploying.md shows.",
+        "a folder of its own (pgherald init --dir realtime), or mount it in that Worker as node_modules/pgherald/docs/deploying.md shows.",
     );
   }
 
