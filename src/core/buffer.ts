@@ -1,5 +1,5 @@
 // A subscription's queue of events, in which gaps take no room and neighbouring gaps become one.
-import type { Gap, GapReason, HeraldEvent } from "./events.ts";
+import type { Gap, GapReason, HeraldEvent, Message } from "./events.ts";
 
 export function gapOf(reason: GapReason, dropped?: number, source?: string): Gap {
   return { type: "gap", reason, ...(dropped && { dropped }), ...(source && { source }) };
@@ -24,19 +24,17 @@ export class EventBuffer {
     return this.#head === this.#events.length;
   }
 
-  /** Tells whether the event stands alone, and was not merged into the gap before it. */
-  push(event: HeraldEvent): boolean {
-    const events = this.#events;
-    if (event.type === "message") this.messages++;
-    else {
-      const last = events.at(-1);
-      if (last?.type === "gap") {
-        events[events.length - 1] = merge(last, event);
-        return false;
-      }
-    }
-    events.push(event);
-    return true;
+  pushMessage(message: Message): void {
+    this.messages++;
+    this.#events.push(message);
+  }
+
+  /** Gives 1 if the gap stands alone, and 0 if it was merged into the one before it. */
+  pushGap(gap: Gap): number {
+    const last = this.#events.at(-1);
+    const merges = last?.type === "gap";
+    this.#events[this.#events.length - Number(merges)] = merges ? merge(last, gap) : gap;
+    return Number(!merges);
   }
 
   /** The buffer must not be empty. */
@@ -58,8 +56,8 @@ export class EventBuffer {
     return events as HeraldEvent[];
   }
 
-  /** Turns the oldest message into a gap. Tells whether that gap is a new one. */
-  dropOldest(): boolean {
+  /** Turns the oldest message into a gap. Gives 1 if that gap stands alone, as `pushGap` does. */
+  dropOldest(): number {
     const gapAtHead = (): Gap | undefined =>
       this.#events[this.#head]?.type === "gap" ? (this.shift() as Gap) : undefined;
     const before = gapAtHead();
@@ -68,6 +66,6 @@ export class EventBuffer {
     const gap = [before, gapOf("overflow", 1), behind].filter((each) => !!each).reduce(merge);
     if (this.#head) this.#events[--this.#head] = gap;
     else this.#events.unshift(gap);
-    return !before && !behind;
+    return Number(!before && !behind);
   }
 }

@@ -64,7 +64,10 @@ export type Middleware = (event: HeraldEvent, next: () => Promise<void>) => unkn
 export interface Subscription<Data = unknown> extends AsyncIterable<HeraldEvent<Data>>, AsyncDisposable {
   /** Resolves when it is closed, and rejects if an error ended it, such as `SLOW_READER`. */
   readonly closed: Promise<void>;
-  /** With cursors: how far the reader has been served. It moves on quiet channels too. Pass it as `since`. */
+  /**
+   * With cursors: how far the reader has been served, to pass as `since`. It moves on quiet channels too.
+   * Inside a handler it may not include the message in hand, which has a cursor of its own.
+   */
   readonly cursor: string | undefined;
   /** Gives whatever is waiting, as one array that is never empty. */
   batches(): AsyncIterableIterator<HeraldEvent<Data>[]>;

@@ -25,9 +25,11 @@ export abstract class Inbox implements Reader {
   abstract readonly topics: Topic[];
   readonly #host: Host;
   readonly #options: ListenOptions;
-  readonly #filter: ListenOptions["filter"];
+  readonly #bufferSize: number | undefined;
   readonly #handler: Handler | undefined;
   #state: "starting" | "open" | "ended" = "starting";
+  /** Whether it is open, and takes live messages with no filter, limit or backlog. */
+  #plain = false;
   /** How many more calls of the handler may start. Whenever it is above 0, the buffer is empty. */
   #free = 0;
   /** How many messages remain before the limit; 0 if there is none. */
@@ -43,7 +45,7 @@ export abstract class Inbox implements Reader {
   constructor(host: Host, options: ListenOptions, handler: Handler | undefined) {
     this.#host = host;
     this.#options = options;
-    this.#filter = options.filter;
+    this.#bufferSize = options.bufferSize;
     this.#handler = handler;
     this.#left = options.limit ?? 0;
   }
@@ -56,8 +58,7 @@ export abstract class Inbox implements Reader {
   }
 
   get cursor(): string | undefined {
-    const idle = this.hungry && (!this.#handler || this.#free === (this.#options.concurrency ?? 1));
-    return idle ? this.#position : this.#served;
+    return this.hungry && this.#isIdle ? this.#position : this.#served;
   }
 
   /** How many messages are buffered, and since when the reader has been behind, if it is. */
@@ -70,26 +71,43 @@ export abstract class Inbox implements Reader {
     return this.#buffer?.isEmpty === false;
   }
 
+  get #isIdle(): boolean {
+    return !this.#handler || this.#free === (this.#options.concurrency ?? 1);
+  }
+
   get #position(): string | undefined {
     return this.#backlog?.cursor || this.#host.router.cursor;
   }
 
   /** Takes a live entry. */
   push(entry: Entry): void {
+    // The two common cases come first: this runs once for each message and each listener.
+    if (this.#plain && entry.type === "message") {
+      if (this.#free) {
+        this.#call(entry as Message);
+        return;
+      }
+      const buffer = this.#buffer;
+      if (buffer?.messages && buffer.messages < (this.#bufferSize ?? this.#host.bufferSize)) {
+        buffer.pushMessage(entry as Message);
+        return;
+      }
+    }
     if (this.#backlog) {
       if (!this.#backlog.admits(entry)) return;
-      if (entry.cursor) this.#backlog = undefined;
+      if (entry.cursor) this.#follow(undefined);
     }
     this.accept(entry, true);
   }
 
   accept(entry: Entry, live?: boolean): void {
     if (this.#state !== "open") return;
-    const event = entry.type === "message" && !this.#filter ? (entry as Message) : this.#sift(entry);
+    const event = this.#sift(entry);
     if (!event) return;
     if (this.#free) {
       if (event.type === "gap") this.#host.gaps[event.reason]++;
-      this.#call(event);
+      this.#call(this.#serve(event));
+      if (this.#state !== "open") this.#pump();
       return;
     }
     this.#buffer ??= new EventBuffer();
@@ -99,9 +117,9 @@ export abstract class Inbox implements Reader {
       if (live || !this.#waitingSince) this.#waitingSince = Date.now();
       this.#wake?.();
     }
-    const size = this.#options.bufferSize ?? this.#host.bufferSize;
-    if (event.type === "gap") this.#host.gaps[event.reason] += Number(buffer.push(event));
-    else if (buffer.messages < size || !live) buffer.push(event);
+    const size = this.#bufferSize ?? this.#host.bufferSize;
+    if (event.type === "gap") this.#host.gaps[event.reason] += buffer.pushGap(event);
+    else if (buffer.messages < size || !live) buffer.pushMessage(event);
     else this.#overflow(buffer, event, size);
   }
 
@@ -110,6 +128,7 @@ export abstract class Inbox implements Reader {
     const { since, replayLast } = this.#options;
     const { router, feed } = this.#host;
     this.#state = "open";
+    this.#follow(undefined);
     if (since || (replayLast && feed.cursor)) this.#rewind(since);
     else if (replayLast) {
       for (const last of new Set(this.topics.map((topic) => router.last(topic)))) if (last) this.accept(last);
@@ -133,8 +152,7 @@ export abstract class Inbox implements Reader {
     if (this.#state !== "ended") this.#served = this.cursor;
     this.#state = "ended";
     this.#error = error;
-    this.#backlog?.interrupt();
-    this.#backlog = undefined;
+    this.#follow(undefined);
     if (!error) this.#buffer = undefined;
     this.#wake?.();
   }
@@ -165,12 +183,13 @@ export abstract class Inbox implements Reader {
 
   /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
   #rewind(since: string | null | undefined): void {
-    this.#backlog = new Backlog(
-      this.#host,
-      this,
-      since || "",
-      this.#options.bufferSize ?? this.#host.bufferSize,
-    );
+    this.#follow(new Backlog(this.#host, this, since || "", this.#bufferSize ?? this.#host.bufferSize));
+  }
+
+  #follow(backlog: Backlog | undefined): void {
+    this.#backlog?.interrupt();
+    this.#backlog = backlog;
+    this.#plain = this.#state === "open" && !backlog && !this.#options.filter && !this.#left;
   }
 
   /** The event for an entry, or nothing if this reader does not want it. */
@@ -181,7 +200,8 @@ export abstract class Inbox implements Reader {
       return wanted ? gapOf(entry.reason, entry.dropped, entry.source) : undefined;
     }
     try {
-      return this.#options.filter?.(entry as Message) ? (entry as Message) : undefined;
+      const { filter } = this.#options;
+      return !filter || filter(entry as Message) ? (entry as Message) : undefined;
     } catch (error) {
       this.#host.report(error);
       return gapOf("invalid", 1, entry.source);
@@ -197,10 +217,10 @@ export abstract class Inbox implements Reader {
       this.end(new HeraldError("SLOW_READER", `A reader fell ${size} messages behind. ${advice}`));
     } else if (policy === "neglect") {
       host.dropped++;
-      host.gaps.overflow += Number(buffer.push(gapOf("overflow", 1)));
+      host.gaps.overflow += buffer.pushGap(gapOf("overflow", 1));
     } else {
-      for (buffer.push(message); buffer.messages > size; host.dropped++) {
-        host.gaps.overflow += Number(buffer.dropOldest());
+      for (buffer.pushMessage(message); buffer.messages > size; host.dropped++) {
+        host.gaps.overflow += buffer.dropOldest();
       }
     }
   }
@@ -227,45 +247,38 @@ export abstract class Inbox implements Reader {
   }
 
   #call(event: HeraldEvent): void {
-    const host = this.#host;
     const handler = this.#handler as Handler;
-    let result: unknown;
-    this.#free--;
-    this.#serve(event);
+    const { middleware } = this.#host;
     try {
-      result = host.middleware.length ? throughMiddleware(host.middleware, handler, event) : handler(event);
+      const result = middleware.length ? throughMiddleware(middleware, handler, event) : handler(event);
+      if (result !== undefined && typeof (result as Promise<void> | null)?.then === "function")
+        this.#await(result, event);
     } catch (error) {
-      host.report(error);
+      this.#host.report(error);
     }
-    if (result !== undefined && typeof (result as Promise<void> | null)?.then === "function")
-      this.#await(result);
-    else this.#returned();
   }
 
-  #await(result: unknown): void {
+  #await(result: unknown, event: HeraldEvent): void {
     const finish = (): void => {
-      this.#returned();
+      this.#free++;
       this.#pump();
       this.#host.done();
     };
+    this.#free--;
     this.#host.busy++;
+    if (event.type === "message") this.#served = event.cursor;
     Promise.resolve(result).then(finish, (error) => {
       this.#host.report(error);
       finish();
     });
   }
 
-  /** A subscription that has reached its limit counts as closed only when its last call has returned. */
-  #returned(): void {
-    this.#free++;
-    if (this.#state === "ended" && !this.#error && this.#free === (this.#options.concurrency ?? 1))
-      this.end();
-  }
-
   #pump(): void {
     while (this.#free && this.#buffer && !this.#buffer.isEmpty && !this.#host.closed) {
-      this.#call(this.#buffer.shift());
+      this.#call(this.#serve(this.#buffer.shift()));
     }
+    // A subscription that has reached its limit counts as closed only when its last call has returned.
+    if (this.#state === "ended" && !this.#error && this.#isIdle) this.end();
     if (this.#backlog && this.hungry) this.#backlog.refill();
   }
 }
