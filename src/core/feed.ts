@@ -184,7 +184,8 @@ export class Feed {
         if (!current || up !== this.#sourcesDown.has(source)) return;
         if (up) this.#sourcesDown.delete(source);
         else this.#sourcesDown.set(source, error);
-        if (!this.#link) return;
+        // A missing source can be what holds up a reconnect, so that is reported at once.
+        if (!this.#link && (up || !this.#wasUp)) return;
         this.#listener.status(
           up ? { state: "reconnected", source } : { state: "disconnected", source, error },
         );
