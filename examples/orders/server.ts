@@ -66,12 +66,12 @@ function checkCaller({ headers: { host = "", origin } }: IncomingMessage): void 
   }
 }
 
-/** Resolves, once it listens, with the function that stops it. */
+/** Resolves once it listens. */
 export async function startServer(
   port: number,
   edgeUrl: string,
   routes: Record<string, Route>,
-): Promise<() => void> {
+): Promise<{ url: string; close(): void }> {
   const page = await loadPage(edgeUrl);
 
   const answer = async (request: IncomingMessage): Promise<Reply> => {
@@ -104,5 +104,5 @@ export async function startServer(
     send(response, await answer(request).catch(explain)),
   );
   await once(server.listen(port, "127.0.0.1"), "listening");
-  return () => server.close().closeAllConnections();
+  return { url: `http://127.0.0.1:${port}`, close: () => server.close().closeAllConnections() };
 }

@@ -43,10 +43,18 @@ function withoutPassword(url: URL): string {
   return shown.href;
 }
 
+/** Starts a server on its usual port, or on another if that is busy, even if it was taken only a moment ago. */
+async function onFreePort<Server>(usual: number, listen: (port: number) => Promise<Server>): Promise<Server> {
+  return listen(await freePort(usual)).catch(async (error) => {
+    if (!/address already in use/i.test(messageOf(error))) throw error;
+    return listen(await freePort());
+  });
+}
+
 /** Starts each part and puts its end on `stack`. Resolves with the lines to print. */
 async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Promise<string[]> {
   const own = ownDatabase();
-  const cluster = own ? undefined : await startPostgres({ port: await freePort(USUAL_PORTS.database) });
+  const cluster = own ? undefined : await onFreePort(USUAL_PORTS.database, (port) => startPostgres({ port }));
   if (cluster) stack.defer(cluster.destroy);
   const database = own ?? new URL(cluster?.url ?? "");
   const pool = new pg.Pool({ connectionString: database.href, max: 4, connectionTimeoutMillis: 10_000 });
@@ -58,10 +66,8 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
   });
 
   const secret = randomBytes(32).toString("base64url");
-  const worker = await startWorker({
-    port: await freePort(USUAL_PORTS.edge),
-    vars: { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: "orders" },
-  });
+  const vars = { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: "orders" };
+  const worker = await onFreePort(USUAL_PORTS.edge, (port) => startWorker({ port, vars }));
   stack.defer(worker.destroy);
 
   // By this name the page's button finds the bridge's backend, and nobody else's.
@@ -75,15 +81,19 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
     name: bridgeName,
     // Slower than the default, so that people can watch the recovery.
     minBackoffMs: 1500,
-    log: ({ level, message }) =>
-      level === "info" || interrupted.aborted || console.error(`Bridge: ${message}`),
+    drainTimeoutMs: 0,
+    log({ level, message }) {
+      // Ctrl-C may reach Postgres a moment before it reaches this process, and then the loss is no news.
+      if (level !== "info") setTimeout(() => interrupted.aborted || console.error(`Bridge: ${message}`), 250);
+    },
   });
   stack.use(await abortable(bridging, interrupted));
 
-  const pagePort = await freePort(USUAL_PORTS.page);
-  stack.defer(await startServer(pagePort, worker.wsUrl, createRoutes(pool, bridgeName)));
+  const routes = createRoutes(pool, bridgeName);
+  const page = await onFreePort(USUAL_PORTS.page, (port) => startServer(port, worker.wsUrl, routes));
+  stack.defer(page.close);
   return [
-    `Page: http://127.0.0.1:${pagePort}`,
+    `Page: ${page.url}`,
     `Edge: ${worker.wsUrl}`,
     `Database: ${own ? withoutPassword(own) : database}`,
     "",

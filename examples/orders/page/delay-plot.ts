@@ -5,17 +5,19 @@ import { request } from "./requests.ts";
 const MAX_BARS = 40;
 const CLOCK_READINGS = 5;
 const delays: number[] = [];
-/** What to add to `performance.now()` to get the database's time. */
-let clockOffsetMs = performance.timeOrigin;
+/** What to add to `Date.now()` to get the database's time. */
+let clockOffsetMs = 0;
 
 /** The database may be on another machine. Of a few readings of its clock, the quickest is the truest. */
 export async function matchClock(): Promise<void> {
   let quickestMs = Number.POSITIVE_INFINITY;
   for (let reading = 0; reading < CLOCK_READINGS; reading++) {
-    const askedAt = performance.now();
+    const askedAt = Date.now();
     const { now } = await request<{ now: number }>("GET", "clock");
-    const tripMs = performance.now() - askedAt;
-    if (tripMs < quickestMs) clockOffsetMs = now - (askedAt + tripMs / 2);
+    const tripMs = Date.now() - askedAt;
+    const offsetMs = now - (askedAt + tripMs / 2);
+    // A reading that falls within the trip shows no difference, and one machine's clock needs no correction.
+    if (tripMs < quickestMs) clockOffsetMs = Math.abs(offsetMs) > tripMs / 2 + 1 ? offsetMs : 0;
     quickestMs = Math.min(quickestMs, tripMs);
   }
 }
@@ -48,7 +50,7 @@ function draw(): void {
 export function plotDelays(writtenAt: string[]): void {
   if (document.hidden || writtenAt.length === 0) return;
   requestAnimationFrame(() => {
-    const now = performance.now() + clockOffsetMs;
+    const now = Date.now() + clockOffsetMs;
     delays.push(...writtenAt.slice(-MAX_BARS).map((time) => Math.max(0, now - Date.parse(time))));
     delays.splice(0, delays.length - MAX_BARS);
     draw();

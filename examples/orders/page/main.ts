@@ -3,8 +3,9 @@ import { connect, type Status } from "../../../src/client.ts";
 import { matchClock, plotDelays } from "./delay-plot.ts";
 import { find } from "./dom.ts";
 import { logEvent } from "./event-log.ts";
+import { showNotice } from "./notice.ts";
 import { drawOrders, type Order } from "./order-list.ts";
-import { request, showProblem } from "./requests.ts";
+import { request } from "./requests.ts";
 
 /** The server fills this in when it bundles the page. */
 declare const EDGE_URL: string;
@@ -35,7 +36,7 @@ async function load(): Promise<void> {
       );
       return;
     } catch (error) {
-      showProblem(error);
+      showNotice(error);
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
     }
   }
@@ -80,19 +81,20 @@ function showStatus(status: Status): void {
 }
 
 async function follow(): Promise<void> {
-  const herald = await connect(EDGE_URL, { lazy: true, slowReader: "drop-oldest", onError: showProblem });
+  const herald = await connect(EDGE_URL, { lazy: true, slowReader: "drop-oldest", onError: showNotice });
   herald.on("status", showStatus);
   // Listening comes before loading, so that no write can fall between the two.
   const changes = await herald.listen("orders");
   await load();
   if (herald.connected) showConnection("live", "Live");
-  matchClock().catch(showProblem);
+  matchClock().catch(showNotice);
   for await (const events of changes.batches()) {
     const writtenAt: string[] = [];
     let complete = true;
     for (const event of events) {
       if (event.type === "gap") {
         logEvent("gap", `Changes may be missing here (${event.reason})`);
+        showNotice("The stream reported a gap, so the page reloads the orders.");
         complete = false;
         continue;
       }
@@ -106,7 +108,7 @@ async function follow(): Promise<void> {
   }
 }
 
-find("#terminate").addEventListener("click", () => request("POST", "terminate").catch(showProblem));
+find("#terminate").addEventListener("click", () => request("POST", "terminate").catch(showNotice));
 
 follow().catch((error) => {
   showConnection("offline", "Stopped");

@@ -1,6 +1,7 @@
 // Draws the orders, and sends the server what people do to them. It never changes an order itself.
 import { copyTemplate, find } from "./dom.ts";
-import { request, showProblem } from "./requests.ts";
+import { showNotice } from "./notice.ts";
+import { request } from "./requests.ts";
 
 const MAX_SHOWN = 50;
 const NEXT_STATUS = { new: "packed", packed: "shipped", shipped: "new" } as const;
@@ -37,7 +38,7 @@ function drawOrder(order: Order): HTMLElement {
   };
   for (const [action, change] of Object.entries(actions)) {
     find(`[data-action=${action}]`, element).onclick = () =>
-      request(change ? "PATCH" : "DELETE", `orders/${order.id}`, change).catch(showProblem);
+      request(change ? "PATCH" : "DELETE", `orders/${order.id}`, change).catch(showNotice);
   }
   if (!calm.matches)
     element.animate(
@@ -75,6 +76,6 @@ find("#add").addEventListener("submit", (event) => {
   input.value = "";
   request("POST", "orders", { item }).catch((error) => {
     input.value ||= item;
-    showProblem(error);
+    showNotice(error);
   });
 });

@@ -1,15 +1,4 @@
-// Calls the example's server, and shows what went wrong.
-import { find } from "./dom.ts";
-
-const PROBLEM_SHOWN_MS = 5000;
-let hiding: ReturnType<typeof setTimeout> | undefined;
-
-export function showProblem(error: unknown): void {
-  const problem = find("#problem");
-  problem.textContent = error instanceof Error ? error.message : String(error);
-  clearTimeout(hiding);
-  hiding = setTimeout(() => problem.replaceChildren(), PROBLEM_SHOWN_MS);
-}
+// Calls the example's server.
 
 /** Rejects with words that can be shown. */
 export async function request<Answer = void>(method: string, path: string, body?: object): Promise<Answer> {
