@@ -18,7 +18,10 @@ function write(path: string, text: string): void {
 /** Makes a declaration file need nothing of the user's compiler options. */
 function portable(declarations: string): string {
   // The compiler rewrites ".ts" to ".js" in code, but not in declarations.
-  const text = declarations.replace(/((?:from |import[ (])"\.[^"]*)\.ts"/g, '$1.js"');
+  const text = declarations
+    .replace(/((?:from |import[ (])"\.[^"]*)\.ts"/g, '$1.js"')
+    // A default import of pg would need esModuleInterop.
+    .replace(/^import (type )?pg from "pg";/m, 'import type * as pg from "pg";');
   return /asyncDispos/i.test(text) ? `/// <reference lib="esnext.disposable" />\n${text}` : text;
 }
 
