@@ -1,13 +1,13 @@
 import { test } from "vitest";
-import { FAULTS } from "./faults.ts";
+import { faultsOf } from "./faults.ts";
 import { runTrial } from "./trial.ts";
-
-const kinds = Object.keys(FAULTS);
 
 test.concurrent.for([
   ["with NOTIFY, every fault leaves a gap wherever it loses a message", "notify"],
   ["in durable mode, no fault loses, repeats or reorders a message", "durable"],
 ] as const)("%s", { timeout: 180_000 }, async ([, mode], { expect }) => {
+  const kinds = Object.keys(faultsOf({ mode }));
+
   const outcome = await runTrial({ mode, seed: 1, faults: kinds.length });
 
   expect(outcome.failures, outcome.journal.join("\n")).toEqual([]);

@@ -3,7 +3,7 @@ import { sleep } from "../../src/core/time.ts";
 import type { FaultProxy } from "../support/proxy.ts";
 import type { BridgeProcess } from "./bridge-process.ts";
 import type { Subscriber } from "./listeners.ts";
-import type { System } from "./system.ts";
+import type { Layout, Link, System } from "./system.ts";
 import { withClient } from "./writers.ts";
 
 export interface Strike {
@@ -33,9 +33,9 @@ const held = (target: string, damage: () => unknown, mend: () => unknown): Strik
   },
 });
 
-function onLink(link: keyof System["links"], damage: (proxy: FaultProxy) => void): Aim {
+function onLink(link: Link, damage: (proxy: FaultProxy) => void): Aim {
   return (system, pick) => {
-    const proxies = system.links[link];
+    const proxies = system.links.get(link) ?? [];
     const place = link.startsWith("bridge") ? chooseBridge(system, pick) : pick % proxies.length;
     const proxy = choose(proxies, place);
     return held(`${link} ${place}`, () => damage(proxy), proxy.restore);
@@ -76,17 +76,16 @@ const terminateBackends: Aim = ({ cluster }, pick) => ({
   },
 });
 
-const LINKS = ["writers-postgres", "node-postgres", "bridge-postgres", "bridge-edge", "client-edge"] as const;
-
-export const FAULTS: Record<string, Aim> = {
-  "terminate backends": terminateBackends,
-  "crash Postgres": ({ cluster }) => held("postgres", cluster.crash, cluster.start),
-  ...Object.fromEntries(
-    LINKS.flatMap((link) => [
+const linkFaults = (...links: Link[]): Record<string, Aim> =>
+  Object.fromEntries(
+    links.flatMap((link) => [
       [`cut ${link}`, onLink(link, (proxy) => proxy.refuse())],
       [`freeze ${link}`, onLink(link, (proxy) => proxy.freeze())],
     ]),
-  ),
+  );
+
+const BRIDGE_FAULTS: Record<string, Aim> = {
+  ...linkFaults("bridge-postgres", "bridge-edge"),
   "kill a bridge": onBridge(
     (bridge) => bridge.stop("SIGKILL"),
     (bridge) => bridge.start(),
@@ -99,6 +98,12 @@ export const FAULTS: Record<string, Aim> = {
     (bridge) => bridge.signal("SIGSTOP"),
     (bridge) => bridge.signal("SIGCONT"),
   ),
+};
+
+const COMMON_FAULTS: Record<string, Aim> = {
+  "terminate backends": terminateBackends,
+  "crash Postgres": ({ cluster }) => held("postgres", cluster.crash, cluster.start),
+  ...linkFaults("writers-postgres", "node-postgres", "client-edge"),
   "restart the Worker": ({ worker }) => held("worker", worker.kill, () => worker.restart()),
   "restart the Worker, wiped": ({ worker }) =>
     held("worker", worker.kill, () => worker.restart({ wipe: true })),
@@ -117,3 +122,9 @@ export const FAULTS: Record<string, Aim> = {
   },
   "leave and listen afresh": ({ visitors }, pick) => away(choose(visitors, pick), () => undefined),
 };
+
+/** The faults that a layout can suffer, by name. */
+export const faultsOf = ({ direct }: Layout): Record<string, Aim> => ({
+  ...COMMON_FAULTS,
+  ...(direct ? linkFaults("hub-postgres") : BRIDGE_FAULTS),
+});

@@ -24,10 +24,18 @@ const options = new Command("npm run chaos --")
   .addOption(
     new Option("--mode <mode>", "what to run").choices(["notify", "durable", "both"]).default("both"),
   )
+  .option("--direct", "let the Hub listen to Postgres itself, with no bridges")
   .option("--journal", "keep the journal of a trial that passes, too")
   .exitOverride(({ exitCode }) => process.exit(exitCode && 2))
   .parse()
-  .opts<{ seed: number; seeds: number; faults: number; mode: Mode | "both"; journal?: boolean }>();
+  .opts<{
+    seed: number;
+    seeds: number;
+    faults: number;
+    mode: Mode | "both";
+    direct?: boolean;
+    journal?: boolean;
+  }>();
 
 const modes: Mode[] = options.mode === "both" ? ["notify", "durable"] : [options.mode];
 const SECTIONS = ["faults", "messages", "gaps"] as const;
@@ -48,7 +56,7 @@ for (let seed = options.seed; seed < options.seed + options.seeds; seed++) {
   for (const total of totals) {
     const { mode } = total;
     const startedAt = performance.now();
-    const outcome = await runTrial({ mode, seed, faults: options.faults });
+    const outcome = await runTrial({ mode, seed, faults: options.faults, direct: options.direct });
     for (const section of SECTIONS) {
       for (const [name, amount] of Object.entries(outcome[section])) count(total[section], name, amount);
     }
@@ -62,7 +70,8 @@ for (let seed = options.seed; seed < options.seed + options.seeds; seed++) {
       const file = join(mkdtempSync(join(tmpdir(), "pgherald-chaos-")), `${mode}-${seed}.log`);
       writeFileSync(file, `${journal.join("\n")}\n`);
       console.log(`  Journal: ${file}`);
-      console.log(`  Again: npm run chaos -- --seed ${seed} --mode ${mode} --faults ${options.faults}`);
+      const flags = `--seed ${seed} --mode ${mode} --faults ${options.faults}${options.direct ? " --direct" : ""}`;
+      console.log(`  Again: npm run chaos -- ${flags}`);
     }
     if (failures.length) failed++;
   }

@@ -2,7 +2,7 @@
 import postgres from "postgres";
 import { connect as connectToEdge } from "../../src/client.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { connect, type ListenOptions } from "../../src/index.ts";
+import { connect, type SlowReader } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { type Cluster, startPostgres } from "../support/postgres.ts";
 import { type FaultProxy, startProxy } from "../support/proxy.ts";
@@ -19,16 +19,21 @@ const SMALL_BUFFER = 64;
 /** What workerd prints whenever it starts or a socket drops. */
 const ROUTINE_OUTPUT = /^$|^stack: |: disconnected: |compatibility flag/;
 
+export interface Layout {
+  readonly mode: Mode;
+  /** The Hub listens to Postgres itself, and there are no bridges. */
+  readonly direct?: boolean | undefined;
+}
+
+export type Link = `${"writers" | "node" | "bridge" | "hub"}-postgres` | `${"bridge" | "client"}-edge`;
+
 export interface System {
   readonly cluster: Cluster;
   readonly worker: LocalWorker;
   readonly writers: Writers;
   readonly bridges: BridgeProcess[];
   /** The proxies of each kind of link. Those of the bridges are in the order of `bridges`. */
-  readonly links: Record<
-    "writers-postgres" | "node-postgres" | "bridge-postgres" | "bridge-edge" | "client-edge",
-    FaultProxy[]
-  >;
+  readonly links: Map<Link, FaultProxy[]>;
   /** The first is in Node and hears every channel. */
   readonly listeners: Listener[];
   /** Those that can leave and come back with `since`. */
@@ -38,8 +43,19 @@ export interface System {
 }
 
 /** Whatever it starts goes on `stack`, to be stopped with it. The listeners are not open yet. */
-export async function assemble(mode: Mode, stack: AsyncDisposableStack, journal: Journal): Promise<System> {
+export async function assemble(
+  { mode, direct }: Layout,
+  stack: AsyncDisposableStack,
+  journal: Journal,
+): Promise<System> {
   const durable = mode === "durable";
+  const links: System["links"] = new Map();
+  const through = async (link: Link, url: string): Promise<string> => {
+    const proxy = stack.adopt(await startProxy(url), (started) => started.close());
+    links.set(link, [...(links.get(link) ?? []), proxy]);
+    return proxy.url;
+  };
+
   const cluster = stack.adopt(await startPostgres(), (started) => started.destroy());
   const worker = await startWorker({
     vars: {
@@ -48,31 +64,23 @@ export async function assemble(mode: Mode, stack: AsyncDisposableStack, journal:
       HERALD_SHARDS: "2",
       // Shorter than the longer faults, so that clients come back both inside the window and outside it.
       HERALD_WINDOW_MS: "1500",
+      // About the pause between two writes, so that Gateways park and are woken all the time.
+      HERALD_PARK_AFTER_MS: "30",
+      HERALD_DATABASE_URL: direct ? await through("hub-postgres", cluster.url) : "",
+      HERALD_DURABLE: String(durable),
     },
     onOutput(text) {
       for (const line of text.split("\n")) if (!ROUTINE_OUTPUT.test(line)) journal.note("worker", line);
     },
   });
   stack.defer(worker.destroy);
-  const links: System["links"] = {
-    "writers-postgres": [],
-    "node-postgres": [],
-    "bridge-postgres": [],
-    "bridge-edge": [],
-    "client-edge": [],
-  };
-  const through = async (link: keyof typeof links, url: string): Promise<string> => {
-    const proxy = stack.adopt(await startProxy(url), (started) => started.close());
-    links[link].push(proxy);
-    return proxy.url;
-  };
 
   const writers = new Writers(await through("writers-postgres", cluster.url), mode);
   stack.defer(() => writers.stop());
   await writers.prepare();
 
   const bridges: BridgeProcess[] = [];
-  for (const name of ["bridge 0", "bridge 1"]) {
+  for (const name of direct ? [] : ["bridge 0", "bridge 1"]) {
     const database = await through("bridge-postgres", cluster.url);
     const edge = await through("bridge-edge", worker.url);
     const channels = durable ? "chaos.*" : CHANNELS.join();
@@ -106,9 +114,9 @@ export async function assemble(mode: Mode, stack: AsyncDisposableStack, journal:
     if (durable && name.endsWith("0")) resumers.push(add("pattern", { pattern: true }));
     if (cursors) resumers.push(add("resuming", { channels: CHANNELS.slice(1, 3) }));
     visitors.push(add("visiting", { channels: CHANNELS.slice(2) }));
-    const strategies: ListenOptions["slowReader"][] = durable ? ["catch-up"] : ["neglect", "drop-oldest"];
+    const strategies: SlowReader[] = durable ? ["catch-up"] : ["neglect", "drop-oldest"];
     for (const slowReader of strategies) {
-      add(`${slowReader}`, { channels, options: { slowReader, bufferSize: SMALL_BUFFER } });
+      add(slowReader, { channels, options: { slowReader, bufferSize: SMALL_BUFFER } });
     }
   };
 

@@ -2,20 +2,19 @@
 import { messageOf } from "../../src/core/errors.ts";
 import { settlesWithin, sleep } from "../../src/core/time.ts";
 import { type Committed, check, type Truth } from "./checker.ts";
-import { FAULTS } from "./faults.ts";
+import { faultsOf } from "./faults.ts";
 import { Journal } from "./journal.ts";
 import type { Listener, Recorded } from "./listeners.ts";
 import { schedule } from "./schedule.ts";
-import { assemble, type System } from "./system.ts";
-import { CHANNELS, type Mode } from "./writers.ts";
+import { assemble, type Layout, type System } from "./system.ts";
+import { CHANNELS } from "./writers.ts";
 
 /** How long a system with no fault in it may take to deliver to everyone. */
 const HEALING_MS = 30_000;
 const MARKER_PATIENCE_MS = 2000;
 const VIOLATIONS_SHOWN = 1;
 
-export interface Trial {
-  readonly mode: Mode;
+export interface Trial extends Layout {
   readonly seed: number;
   readonly faults: number;
 }
@@ -60,10 +59,11 @@ async function awaitRecovery({ writers, listeners }: System, journal: Journal): 
   journal.note("REST", `ends after ${Math.round(performance.now() - now)} ms`);
 }
 
-async function injectFaults(system: System, { seed, faults }: Trial, journal: Journal): Promise<Counts> {
+async function injectFaults(system: System, trial: Trial, journal: Journal): Promise<Counts> {
   const counts: Counts = {};
+  const kinds = Object.entries(faultsOf(trial));
   const underway = new Map<string, Promise<void>>();
-  for (const { kind, pick, holdMs, nextMs, rest } of await schedule(Object.entries(FAULTS), seed, faults)) {
+  for (const { kind, pick, holdMs, nextMs, rest } of await schedule(kinds, trial.seed, trial.faults)) {
     const [name, aim] = kind;
     const { target, run } = aim(system, pick);
     await underway.get(target);
@@ -151,7 +151,7 @@ async function judge(
 export async function runTrial(trial: Trial): Promise<Outcome> {
   const journal = new Journal();
   await using stack = new AsyncDisposableStack();
-  const system = await assemble(trial.mode, stack, journal);
+  const system = await assemble(trial, stack, journal);
   if (!(await settlesWithin(Promise.all(system.listeners.map((listener) => listener.open())), HEALING_MS))) {
     throw new Error(`The system did not come up:\n${journal.lines.join("\n")}`);
   }
