@@ -1,4 +1,5 @@
 // Joins the Hub's parts: takes batches from the one attached source, and sends it the Gateways' interest.
+import { after, type Timer } from "../../src/core/time.ts";
 import type { Batch, BridgeFrame, Hello, HubFrame } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { HubStats } from "../../src/protocol/reports.ts";
@@ -27,20 +28,22 @@ export class Exchange {
   #failing = false;
   /** What Gateways were last told. */
   #reachable: boolean;
+  #storing: Timer | undefined;
 
   /** `source` is a bridge whose socket outlived a hibernation. */
   constructor(shelf: Shelf, settings: Settings, wake: (name: string) => Promise<unknown>, source?: Source) {
     this.#settings = settings;
+    const isUp = (): boolean => this.#isUp();
     const stream = new Stream(shelf, settings);
     const interest = new Interest(shelf, settings);
-    const history = new History(stream, interest, settings.logReadsPerSecond);
+    const history = new History(stream, interest, settings.logReadsPerSecond, isUp);
     this.#stream = stream;
     this.#interest = interest;
     this.#history = history;
     this.#source = source;
     this.#reachable = this.#isReachable();
     history.log.connect(source?.send);
-    const isUp = (): boolean => this.#isUp();
+
     const isReachable = (): boolean => this.#isReachable();
     this.gateways = new Gateways({ shelf, stream, interest, history, wake, isUp, isReachable });
   }
@@ -60,6 +63,7 @@ export class Exchange {
 
   attach(source: Source): void {
     const { session, acked } = this.#stream.progress;
+    this.#stream.store();
     this.#source = source;
     this.#interest.takeChanges();
     const known = session === source.hello.session;
@@ -122,10 +126,14 @@ export class Exchange {
     };
   }
 
-  /** A new session counts only from its first batch, which it sends once it listens on every topic. */
+  /**
+   * A new session counts only from its first batch, which it sends once it listens on every topic. One that has come
+   * back counts once it has sent again what it had sent, so that no cursor in use is ahead of the Hub.
+   */
   #isUp(): boolean {
-    const { session, up } = this.#stream.progress;
-    return up && !!session && session === this.#source?.hello.session;
+    const { session, acked, up } = this.#stream.progress;
+    const hello = this.#source?.hello;
+    return up && !!hello && session === hello.session && acked >= hello.sent;
   }
 
   #isReachable(): boolean {
@@ -133,7 +141,7 @@ export class Exchange {
   }
 
   #take(batch: Batch, source: Source): void {
-    const { session, acked } = this.#stream.progress;
+    const { session, acked, up } = this.#stream.progress;
     const known = session === source.hello.session;
     if (!known || batch.number > acked) {
       if (!batch.broken && !(known && batch.number === acked + 1)) {
@@ -141,6 +149,8 @@ export class Exchange {
         return;
       }
       const entries = this.#stream.append(batch, source.hello, this.#interest.following);
+      // Only plain messages go out ahead of their row, which keeps the disk out of their way.
+      if (batch.broken || batch.listening.length || batch.up !== up) this.#stream.store();
       if (!entries) this.#history.distrust();
       this.gateways.route(entries);
       for (const ticket of batch.listening) this.#interest.confirm(ticket, this.#stream.head);
@@ -151,7 +161,12 @@ export class Exchange {
       this.settle();
       this.gateways.pump();
     }
-    // The runtime holds this back until the row is on disk.
-    source.send({ type: "ack", number: batch.number });
+    this.#storing ??= after(1, () => {
+      this.#storing = undefined;
+      this.#stream.store();
+      // The runtime holds this back until the rows are on disk.
+      const { session, acked } = this.#stream.progress;
+      if (session === this.#source?.hello.session) this.#source?.send({ type: "ack", number: acked });
+    });
   }
 }

@@ -1,5 +1,5 @@
 // Answers questions about the past: from the window if it can, else from the log, and else with a gap.
-import { formatCursor, parseCursor } from "../../src/core/cursor.ts";
+import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-frames.ts";
@@ -16,10 +16,12 @@ export class History {
   readonly log: Questions;
   readonly #stream: Stream;
   readonly #interest: Interest;
+  readonly #isUp: () => boolean;
   /** Cursors that the log has lately given out, and that the window may therefore go on from. */
   readonly #vouched = new Set<string>();
 
-  constructor(stream: Stream, interest: Interest, logReadsPerSecond: number) {
+  constructor(stream: Stream, interest: Interest, logReadsPerSecond: number, isUp: () => boolean) {
+    this.#isUp = isUp;
     this.#stream = stream;
     this.#interest = interest;
     this.log = new Questions(
@@ -33,10 +35,16 @@ export class History {
     this.#vouched.clear();
   }
 
+  /** Whether `cursor` may name messages that a crash took, and that the bridge has yet to send again. */
+  mayReturn(cursor: string | undefined): boolean {
+    const { head, durable } = this.#stream.progress;
+    return !durable && !this.#isUp() && cursor !== head && isAtOrBefore(head, cursor);
+  }
+
   async answer(question: Question, urgent = false): Promise<Answer> {
     const { head, durable } = this.#stream.progress;
-    // A Hub that was just reset knows neither its mode nor its place. The asker tries again.
-    if (!head) return { failed: true };
+    // A Hub that was just reset, or has just crashed, does not know its place yet. The asker tries again.
+    if (!head || (question.type === "read" && this.mayReturn(question.after))) return { failed: true };
     if (question.type === "beforeLast") {
       return durable ? this.log.ask(question) : { cursor: this.#beforeLast(question.channel, head) };
     }

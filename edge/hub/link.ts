@@ -77,7 +77,7 @@ export class Link {
       for (const { since } of this.active) if (!since) return;
       if (!this.active.size) this.cursor = stream.head;
       this.current = this.cursor === stream.head;
-      if (this.current || this.#credit <= 0) break;
+      if (this.current || this.#credit <= 0 || history.mayReturn(this.cursor)) break;
 
       const topics = [...this.active].map(({ topic }) => topic);
       this.#reading = true;

@@ -43,6 +43,12 @@ interface Span {
 
 const ROW_BYTES = 200;
 
+/**
+ * This many messages may be passed on before they are stored. If a crash loses them, the same bridge sends them
+ * again and they get the same numbers. Any other source begins with a break, which skips this many numbers.
+ */
+const MAX_UNSTORED = 10_000;
+
 export const seqOf = (cursor: string | undefined): number => parseCursor(cursor ?? "")?.seq ?? 0;
 
 export class Stream {
@@ -52,6 +58,7 @@ export class Stream {
   readonly #shelf: Shelf;
   readonly #settings: Settings;
   #spans: Span[] = [];
+  #unstored: Row[] = [];
   #base: string | undefined;
 
   constructor(shelf: Shelf, settings: Settings) {
@@ -80,7 +87,7 @@ export class Stream {
   }
 
   /**
-   * Stores a batch. Gives its entries, or `undefined` if they do not follow on from the former head: then the
+   * Takes a batch, which `store` must follow. Gives its entries, or `undefined` if they do not follow on from the former head: then the
    * window has started anew, and whoever is behind it must read. `following` says that a break loses something.
    */
   append(batch: Batch, { session, durable }: Hello, following: boolean): readonly Entry[] | undefined {
@@ -102,7 +109,7 @@ export class Stream {
     } else {
       const last = continuous ? (parseCursor(before.head as string) as Position) : undefined;
       const log = last?.log ?? `h${crypto.randomUUID().slice(-10)}`;
-      let seq = last?.seq ?? 0;
+      let seq = last ? last.seq + (batch.broken ? MAX_UNSTORED : 0) : 0;
       entries = broke ? [{ type: "gap", reason: broke, cursor: formatCursor(log, ++seq) }] : [];
       for (const [channel, payload] of batch.messages) {
         entries.push({ type: "message", channel, payload, cursor: formatCursor(log, ++seq) });
@@ -128,10 +135,15 @@ export class Stream {
       return undefined;
     }
     const row: Row = { id: (this.#spans.at(-1)?.id ?? 0) + 1, at: Date.now(), progress, entries };
-    this.#shelf.add("batch", row.id, row);
+    this.#unstored.push(row);
     this.#keep(row);
+    if (this.#unstored.reduce((sum, { entries }) => sum + entries.length, 0) >= MAX_UNSTORED) this.store();
     if (this.bytes > this.#settings.windowBytes) this.trim();
     return entries;
+  }
+
+  store(): void {
+    for (const row of this.#unstored.splice(0)) this.#shelf.add("batch", row.id, row);
   }
 
   /** Drops what is too old. If it is too large it drops an eighth more, so as not to trim at every batch. */
@@ -165,6 +177,7 @@ export class Stream {
   }
 
   #forget(count: number): void {
+    this.store();
     const gone = this.#spans.splice(0, count);
     for (const span of gone) this.bytes -= span.bytes;
     this.#shelf.remove("batch", 0, gone.at(-1)?.id ?? 0);

@@ -46,6 +46,10 @@ export class Batches {
     this.#counts = counts;
   }
 
+  get sent(): number {
+    return this.#number;
+  }
+
   get messages(): number {
     return [...this.#sent, ...this.#waiting].reduce((sum, { batch }) => sum + batch.messages.length, 0);
   }

@@ -46,8 +46,8 @@ const RETRY_LISTEN_MS = 1_000;
 const ROUND_TRIP: Ticket = -1;
 
 export class Relay {
-  readonly hello: Hello;
   readonly batches: Batches;
+  readonly #hello: Omit<Hello, "sent">;
   readonly #driver: Driver;
   readonly #options: RelayOptions;
   readonly #feed: Feed;
@@ -66,7 +66,7 @@ export class Relay {
     const { heartbeatMs, heartbeatTimeoutMs } = resolveTiming(options);
     this.#driver = driver;
     this.#options = options;
-    this.hello = {
+    this.#hello = {
       type: "hello",
       version: BRIDGE_VERSION,
       session: crypto.randomUUID(),
@@ -96,6 +96,10 @@ export class Relay {
     );
     // With retries, it can fail only by being closed.
     this.#feed.start(true).catch(() => {});
+  }
+
+  get hello(): Hello {
+    return { ...this.#hello, sent: this.batches.sent };
   }
 
   get connected(): boolean {

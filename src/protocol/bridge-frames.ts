@@ -14,6 +14,8 @@ export interface Hello {
   version: number;
   /** Names one unbroken numbering of batches. It outlives a socket, but not a spell of leadership. */
   session: string;
+  /** The last batch that it has sent. A Hub that crashed may have passed that one on without storing it. */
+  sent: number;
   /** When this bridge was elected, by the database's clock. The later of two is the real leader. */
   term: number;
   durable: boolean;

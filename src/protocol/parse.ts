@@ -39,7 +39,15 @@ const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
 };
 
 const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
-  hello: { version: whole, session: text, term: whole, durable: flag, allowed: list(text), silenceMs: whole },
+  hello: {
+    version: whole,
+    session: text,
+    sent: whole,
+    term: whole,
+    durable: flag,
+    allowed: list(text),
+    silenceMs: whole,
+  },
   batch: {
     number: whole,
     broken: optional(text),

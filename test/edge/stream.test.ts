@@ -160,7 +160,7 @@ describe("resuming", () => {
     await client.subscribe("refunds");
     expect(await client.replay(start, ["refunds"])).toEqual(["gap:expired"]);
     expect(await client.replay(start, ["orders"])).toEqual([]);
-    for (const cursor of ["", "nonsense", "other.1", start.replace(/\d+$/, "999")]) {
+    for (const cursor of ["", "nonsense", "other.1", start.replace(/\d+$/, "99999")]) {
       expect(await client.replay(cursor)).toEqual(["gap:expired"]);
     }
   });
@@ -349,6 +349,7 @@ describe("sources and links", () => {
     type: "hello",
     version: 1,
     session: "s",
+    sent: 0,
     term: 5,
     durable: false,
     allowed: [],
@@ -400,11 +401,48 @@ describe("sources and links", () => {
     const rig = startEdge();
     const bridge = await rig.dialBridge();
     const second = batch(2, { messages: [["orders", "1"]] });
-    for (const frame of [hello, batch(1, { broken: "reconnect" }), second, second, batch(4)])
-      bridge.send(frame);
+    for (const frame of [hello, batch(1, { broken: "reconnect" }), second, second]) bridge.send(frame);
+    await expect.poll(() => bridge.of("ack").at(-1)?.number).toBe(2);
+    bridge.send(batch(4));
     expect((await bridge.closed).code).toBe(CloseCode.malformed);
-    expect(bridge.of("ack").map(({ number }) => number)).toEqual([1, 2, 2]);
+
     expect((await rig.stats()).hub.messages).toBe(1);
+  });
+
+  test.each([
+    ["the same bridge sends them again, and nobody gets them twice", "s", [1, 2, 3]],
+    ["another bridge takes over, and their numbers are not used again", "t", [1, 2, "gap:reconnect", 3]],
+  ])("when a crash loses messages that were already passed on, %s", async (_, session, expected) => {
+    const rig = startEdge();
+    const first = await rig.dialBridge();
+    first.send(hello);
+    first.send(batch(1, { broken: "reconnect" }));
+    const client = await rig.socket("channel=orders");
+    await expect.poll(() => first.of("listen")).toHaveLength(1);
+    first.send(batch(2, { listening: [first.of("listen")[0].topics[0][0]] }));
+    await expect.poll(() => client.of("subscribed")).toHaveLength(1);
+    const lost = batch(3, {
+      messages: [
+        ["orders", "1"],
+        ["orders", "2"],
+      ],
+    });
+    first.send(lost);
+    await expect.poll(() => first.of("ack").at(-1).number).toBe(3);
+    await expect.poll(client.seen).toEqual([1, 2]);
+    await rig.parked();
+    await rig.inside("hub", ({ storage }) => new Shelf(storage).remove("batch", 2));
+    await rig.evict("hub", { webSockets: "close" });
+
+    const second = await rig.dialBridge();
+    second.send({ ...hello, session, sent: session === "s" ? 3 : 0 });
+    // The Gateway checks in with a cursor that is ahead of the Hub.
+    await rig.alarm("weur/0");
+    await expect.poll(() => client.of("status").at(-1)?.bridge).toBe(false);
+    expect((await rig.stats()).hub.messages).toBe(0);
+    second.send(session === "s" ? lost : batch(3, { broken: "reconnect" }));
+    second.send(batch(4, { messages: [["orders", "3"]] }));
+    await expect.poll(client.seen).toEqual(expected);
   });
 
   test("a bridge of another version is told so", async () => {

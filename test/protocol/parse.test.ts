@@ -21,6 +21,7 @@ const bridgeFrame = fc.oneof(
   frame("hello", {
     version: fc.nat(),
     session: text,
+    sent: fc.nat(),
     term: fc.nat(),
     durable: fc.boolean(),
     allowed: fc.array(text),
