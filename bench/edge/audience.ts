@@ -2,7 +2,7 @@
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { io } from "socket.io-client";
-import { WebSocket as CompressingWebSocket } from "ws";
+import { WebSocket } from "ws";
 import { connect } from "../../src/client.ts";
 import { clockMs } from "../harness.ts";
 import { serve } from "../part.ts";
@@ -18,13 +18,6 @@ const OPENING_AT_ONCE = 25;
 const STALL_MS = 60_000;
 /** `performance.now()` is cheaper than the shared clock, and runs with it. */
 const CLOCK_OFFSET_MS = clockMs() - performance.now();
-
-/** Socket.IO's server turns compression off by default, for its cost. This does the same for the other two. */
-class WebSocket extends CompressingWebSocket {
-  constructor(url: string) {
-    super(url, { perMessageDeflate: false });
-  }
-}
 
 let clients = 0;
 let deliveries = 0;
@@ -44,7 +37,7 @@ function reader(): (order: Order) => void {
   };
 }
 
-/** Each resolves once its client is sure to get the next message. All three run on `ws`. */
+/** Each resolves once its client is sure to get the next message. All run on `ws`, and no server compresses. */
 const JOIN: Record<
   SystemName,
   (url: string, channel: string, read: (order: Order) => void) => Promise<unknown>

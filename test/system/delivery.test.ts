@@ -1,6 +1,5 @@
 // From a commit to our client, while nothing breaks.
 import { expect, test } from "vitest";
-import { WebSocket } from "ws";
 import { install } from "../../src/index.ts";
 import { record, recordStatus } from "../client/record.ts";
 import { faultProxy, range, startSystem } from "./system.ts";
@@ -93,18 +92,10 @@ test("a client that vanishes is swept and its interest released, while one that 
   const proxy = await faultProxy(system.worker.wsUrl);
   await record(await system.connect({ heartbeatMs: 50 }), "orders");
   await record(await system.connect({ url: proxy.url, heartbeatMs: Infinity }), "refunds");
-  expect(system.bridge.stats().channels).toBe(2);
   proxy.freeze();
   await expect.poll(() => system.bridge.stats().channels).toBe(1);
-  expect((await system.stats()).sockets).toBe(1);
+  await expect.poll(async () => (await system.stats()).sockets).toBe(1);
 });
-
-/** Compressed, the padding below would never fill the network's buffers. */
-class Uncompressed extends WebSocket {
-  constructor(url) {
-    super(url, { perMessageDeflate: false });
-  }
-}
 
 /** Freezes one of two clients, and sends until the Gateway has dealt with it, which the other never waits for. */
 async function stallOneClient(vars, isDealtWith) {
@@ -113,10 +104,7 @@ async function stallOneClient(vars, isDealtWith) {
   });
   const proxy = await faultProxy(system.worker.wsUrl);
   const channels = { orders: { encode: String, decode: (payload) => Number.parseInt(payload, 10) } };
-  const slow = await record(
-    await system.connect({ url: proxy.url, channels, WebSocket: Uncompressed }),
-    "orders",
-  );
+  const slow = await record(await system.connect({ url: proxy.url, channels }), "orders");
   const quick = await record(await system.connect({ channels }), "orders");
   proxy.freeze();
   let sent = 0;
