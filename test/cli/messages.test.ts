@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { freshDatabase } from "../support/database.ts";
+import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
 import { hasTerminal, installedDatabase, jsonLines, overhear, run, start } from "./run.ts";
 
 const HOSTILE = "\x1b]0;title\x07\x1b[2J\u009b31m\u202e\rforged\nline";
@@ -100,6 +101,28 @@ test.each([
   expect(stderr).toContain(`Line 4 of standard input ${words}`);
   expect(stderr).toContain("Sent 2 messages");
   expect(await heard()).toEqual(good);
+});
+
+test.skipIf(!pgbouncerPath)("notify works through a pooler in transaction mode", async () => {
+  const db = await installedDatabase();
+  const heard = await overhear(db, "a");
+  const pooled = { url: await throughPgBouncer(db.url, "transaction") };
+  for (const flags of [[], ["--durable"]]) await run(["notify", "a", "hello", ...flags], { db: pooled });
+  expect(await heard()).toEqual(["hello"]);
+  expect(await db.query("select payload from herald.pending")).toEqual([{ payload: "hello" }]);
+});
+
+test("when the database refuses a line, notify sends nothing after it", async () => {
+  const db = await installedDatabase();
+  await db.query("alter table herald.pending add check (payload <> '1500')");
+  const input = Array.from({ length: 3000 }, (_, index) => `${index + 1}\n`).join("");
+  const { code, stderr } = await run(["notify", "a", "--durable"], { db, input });
+  const [{ count, last }] = await db.query(
+    "select count(*)::int, coalesce(max(payload::int), 0) as last from herald.pending",
+  );
+  expect({ code, last }).toEqual({ code: 1, last: count });
+  expect(stderr).toContain(`Sending failed at line ${count + 1}`);
+  expect(stderr).toContain(`Sent ${count.toLocaleString("en-US")} message`);
 });
 
 test("notify sends a line as soon as it comes", async () => {

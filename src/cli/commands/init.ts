@@ -129,7 +129,7 @@ function printSteps(dir: string, channels: string[]): void {
     print(`\n${paint("bold", title)}`);
     for (const step of steps) print(`  ${safe(step)}`);
   };
-  section("To run it here, with DATABASE_URL set and Node 22 or later for wrangler:", [
+  section("To run it here, with DATABASE_URL set:", [
     ...(resolve(dir) === process.cwd() ? [] : [`cd ${shellWord(dir)}`]),
     `npx pgherald install && npx pgherald watch ${table ? shellWord(table) : "<table>"}${durable}`,
     "npx wrangler dev",
