@@ -6,9 +6,9 @@ test.concurrent.for([
   ["with NOTIFY, every fault leaves a gap wherever it loses a message", "notify"],
   ["in durable mode, no fault loses, repeats or reorders a message", "durable"],
 ] as const)("%s", { timeout: 180_000 }, async ([, mode], { expect }) => {
-  const kinds = Object.keys(faultsOf({ mode }));
+  const kinds = Object.keys(faultsOf({ direct: false }));
 
-  const outcome = await runTrial({ mode, seed: 1, faults: kinds.length });
+  const outcome = await runTrial({ mode, seed: 1, kinds, faults: kinds.length });
 
   expect(outcome.failures, outcome.journal.join("\n")).toEqual([]);
   expect(Object.keys(outcome.faults).sort()).toEqual(kinds.toSorted());

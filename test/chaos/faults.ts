@@ -124,7 +124,7 @@ const COMMON_FAULTS: Record<string, Aim> = {
 };
 
 /** The faults that a layout can suffer, by name. */
-export const faultsOf = ({ direct }: Layout): Record<string, Aim> => ({
+export const faultsOf = ({ direct }: Pick<Layout, "direct">): Record<string, Aim> => ({
   ...COMMON_FAULTS,
   ...(direct ? linkFaults("hub-postgres") : BRIDGE_FAULTS),
 });

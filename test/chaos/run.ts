@@ -3,6 +3,7 @@ import { mkdtempSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
+import { faultsOf } from "./faults.ts";
 import { type Counts, count, runTrial } from "./trial.ts";
 import type { Mode } from "./writers.ts";
 
@@ -11,7 +12,7 @@ const wholeNumber = (min: number) => (text: string) => {
   throw new InvalidArgumentError(`Use a whole number of at least ${min}.`);
 };
 
-const options = new Command("npm run chaos --")
+const command = new Command("npm run chaos --")
   .description("Breaks the whole system again and again, and checks what each listener saw.")
   .option("--seed <number>", "the first seed", wholeNumber(0), 1)
   .option("--seeds <count>", "how many seeds to run, counting up", wholeNumber(1), 1)
@@ -24,18 +25,24 @@ const options = new Command("npm run chaos --")
   .addOption(
     new Option("--mode <mode>", "what to run").choices(["notify", "durable", "both"]).default("both"),
   )
+  .option("--only <words...>", "use only the faults whose names hold one of these")
   .option("--direct", "let the Hub listen to Postgres itself, with no bridges")
   .option("--journal", "keep the journal of a trial that passes, too")
   .exitOverride(({ exitCode }) => process.exit(exitCode && 2))
-  .parse()
-  .opts<{
-    seed: number;
-    seeds: number;
-    faults: number;
-    mode: Mode | "both";
-    direct?: boolean;
-    journal?: boolean;
-  }>();
+  .parse();
+const options = command.opts<{
+  seed: number;
+  seeds: number;
+  faults: number;
+  mode: Mode | "both";
+  only?: string[];
+  direct?: boolean;
+  journal?: boolean;
+}>();
+
+const allKinds = Object.keys(faultsOf(options));
+const kinds = allKinds.filter((name) => options.only?.some((word) => name.includes(word)) ?? true);
+if (kinds.length === 0) command.error(`--only matches no fault. There are: ${allKinds.join("; ")}.`);
 
 const modes: Mode[] = options.mode === "both" ? ["notify", "durable"] : [options.mode];
 const SECTIONS = ["faults", "messages", "gaps"] as const;
@@ -56,7 +63,7 @@ for (let seed = options.seed; seed < options.seed + options.seeds; seed++) {
   for (const total of totals) {
     const { mode } = total;
     const startedAt = performance.now();
-    const outcome = await runTrial({ mode, seed, faults: options.faults, direct: options.direct });
+    const outcome = await runTrial({ mode, seed, kinds, faults: options.faults, direct: options.direct });
     for (const section of SECTIONS) {
       for (const [name, amount] of Object.entries(outcome[section])) count(total[section], name, amount);
     }
@@ -70,8 +77,10 @@ for (let seed = options.seed; seed < options.seed + options.seeds; seed++) {
       const file = join(mkdtempSync(join(tmpdir(), "pgherald-chaos-")), `${mode}-${seed}.log`);
       writeFileSync(file, `${journal.join("\n")}\n`);
       console.log(`  Journal: ${file}`);
-      const flags = `--seed ${seed} --mode ${mode} --faults ${options.faults}${options.direct ? " --direct" : ""}`;
-      console.log(`  Again: npm run chaos -- ${flags}`);
+      const given = process.argv.slice(2).map((word) => (word.includes(" ") ? `"${word}"` : word));
+      console.log(
+        `  Again: npm run chaos -- ${[...given, `--seed ${seed} --seeds 1 --mode ${mode}`].join(" ")}`,
+      );
     }
     if (failures.length) failed++;
   }

@@ -17,6 +17,8 @@ const VIOLATIONS_SHOWN = 1;
 export interface Trial extends Layout {
   readonly seed: number;
   readonly faults: number;
+  /** The kinds of fault to use, by name. */
+  readonly kinds: string[];
 }
 
 export type Counts = Record<string, number>;
@@ -61,7 +63,7 @@ async function awaitRecovery({ writers, listeners }: System, journal: Journal): 
 
 async function injectFaults(system: System, trial: Trial, journal: Journal): Promise<Counts> {
   const counts: Counts = {};
-  const kinds = Object.entries(faultsOf(trial));
+  const kinds = Object.entries(faultsOf(trial)).filter(([name]) => trial.kinds.includes(name));
   const underway = new Map<string, Promise<void>>();
   for (const { kind, pick, holdMs, nextMs, rest } of await schedule(kinds, trial.seed, trial.faults)) {
     const [name, aim] = kind;
