@@ -32,6 +32,9 @@ export class BridgeProcess {
       stdio: ["ignore", "ignore", "pipe", "ipc"],
     });
     this.#child = child;
+    // A suspended bridge would not notice that this process has gone.
+    const abandon = (): void => void child.kill("SIGKILL");
+    process.on("exit", abandon);
     let stderr = "";
     child.stderr?.on("data", (chunk) => {
       stderr += chunk;
@@ -41,6 +44,7 @@ export class BridgeProcess {
       this.#journal.note(this.#name, `${event}: ${message}`);
     });
     child.on("close", (code) => {
+      process.off("exit", abandon);
       if (code !== null && (code !== 0 || this.#child === child)) {
         this.#journal.fail(this.#name, `exited by itself with code ${code}\n${stderr}`);
       }
