@@ -65,40 +65,37 @@ begin
 end
 $$;
 
--- The channels that a table's rows are on. Where the caller cannot see every row, "%all" stands for the rest.
+-- The channels that a table's rows are on. It raises if the caller may not see every row, since the tenants that
+-- it misses would lose theirs to a truncate without being told.
 create function herald.occupied_channels(relation regclass, template text, names text[], durable boolean)
 returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  rest text := regexp_replace(template, '[{][0-9]+[}]', '%all', 'g');
-  channels text[] := '{}';
-  obstacle text := case when row_security_active(relation) then 'row-level security applies' end;
+  isolation text := current_setting('transaction_isolation');
+  channels text[];
 begin
   if cardinality(names) = 0 then
     return array[template];
+  elsif row_security_active(relation) then
+    raise exception 'row-level security may hide rows' using errcode = 'insufficient_privilege';
+  elsif isolation not like 'read %' then
+    raise exception 'a % snapshot may hide rows', isolation using errcode = 'invalid_transaction_state';
   end if;
-  begin
-    execute format(
-      'select array(select herald.fill_channel($1, parts, $2) '
-      'from (select distinct array[%s] as parts from %s %s) as occupied)',
-      (
-        select string_agg(coalesce('to_jsonb(' || quote_ident(name) || ') #>> ''{}''', 'null'), ', ')
-        from unnest(names) as name
-      ),
-      (select case when relkind <> 'p' then 'only' end from pg_class where oid = relation),
-      relation
-    ) into channels using template, durable;
-  exception when others then
-    obstacle := sqlerrm;
-  end;
-  if obstacle is not null then
-    raise warning 'pgherald: not every channel of % hears of this truncate, so "%" does: %', relation, rest, obstacle;
-  end if;
-  -- Above read committed, a truncate also removes rows that are too new for its snapshot.
-  if obstacle is not null or current_setting('transaction_isolation') not like 'read %' then
-    channels := channels || rest;
-  end if;
+  execute format(
+    'select array(select herald.fill_channel($1, parts, $2) '
+    'from (select distinct array[%s] as parts from %s %s) as occupied)',
+    (
+      select string_agg(coalesce('to_jsonb(' || quote_ident(name) || ') #>> ''{}''', 'null'), ', ')
+      from unnest(names) as name
+    ),
+    (select case when relkind <> 'p' then 'only' end from pg_class where oid = relation),
+    relation
+  ) into channels using template, durable;
   return channels;
+exception when others then
+  raise exception 'pgherald: a truncate of % could not tell every channel: %. Use DELETE, or truncate in READ '
+    'COMMITTED as a role that sees every row.', relation, sqlerrm
+    using errcode = sqlstate, hint = 'If listeners need not hear of truncates, leave them out of the watch''s operations.';
 end
 $$;
 
@@ -291,6 +288,8 @@ begin
     end if;
     ignored := herald.append(channels, payloads);
   end if;
+  -- The writer can read a setting, and may have no right to read the row.
+  ignored := set_config('herald.payloads', '', true);
   return null;
 end
 $$;

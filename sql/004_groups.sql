@@ -1,4 +1,4 @@
--- Consumer groups and their dead letters; then what spans the log and the groups: pruning, status and grants.
+-- Consumer groups and their dead letters; then what spans the log and the groups: pruning and status.
 
 create table herald.groups (
   name text primary key,
@@ -12,7 +12,12 @@ create table herald.groups (
   -- Messages pruned before the group reached them, and how many of those a member has been told of.
   missed bigint not null default 0,
   missed_told bigint not null default 0,
-  acknowledged_at timestamptz
+  acknowledged_at timestamptz,
+  -- Members in a row that became active and have neither closed nor finished the first page that they read.
+  open_terms integer not null default 0,
+  -- The last message that was handled alone, because members kept dying, and the attempts begun on it.
+  suspect bigint,
+  suspect_attempts integer not null default 0
 );
 
 create table herald.dead_letters (
@@ -26,6 +31,8 @@ create table herald.dead_letters (
   failed_at timestamptz not null default now(),
   -- Whether it waits for its group to handle it again.
   retrying boolean not null default false,
+  -- The attempts begun since it was handed back.
+  retry_attempts integer not null default 0,
   unique (group_name, cursor)
 );
 create index on herald.dead_letters (group_name, id) where retrying;
@@ -46,9 +53,9 @@ begin
     on conflict do nothing;
   elsif active then
     update herald.groups g
-    set channels = join_group.channels, names = join_group.names, pattern = join_group.pattern
-    where name = group_name
-      and (g.names, g.pattern) is distinct from (join_group.names, join_group.pattern);
+    set channels = join_group.channels, names = join_group.names, pattern = join_group.pattern,
+      open_terms = open_terms + 1
+    where name = group_name;
   end if;
 end
 $$;
@@ -67,6 +74,27 @@ begin
 end
 $$;
 
+create function herald.set_open_terms(group_name text, terms integer) returns void
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+  update herald.groups set open_terms = terms where name = group_name and open_terms <> terms
+$$;
+
+-- Notes that an attempt begins on message number `place`, with all before it settled, and gives the attempt's number.
+create function herald.count_attempt(group_name text, place bigint) returns integer
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+  update herald.groups
+  set seq = greatest(seq, place - 1), suspect = place,
+    suspect_attempts = case when suspect = place then suspect_attempts + 1 else 1 end
+  where name = group_name
+  returning suspect_attempts
+$$;
+
+-- The same for a dead letter that was handed back. Null if it has been discarded since.
+create function herald.count_letter_attempt(letter_id bigint) returns integer
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+  update herald.dead_letters set retry_attempts = retry_attempts + 1 where id = letter_id returning retry_attempts
+$$;
+
 -- Stores a message that its group has given up on, for the first time or after a retry.
 create function herald.add_dead_letter(
   group_name text, cursor text, channel text, payload text, attempts integer, error text
@@ -75,7 +103,8 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
   insert into herald.dead_letters as letter (group_name, cursor, channel, payload, attempts, error)
   values ($1, $2, $3, $4, $5, $6)
   on conflict (group_name, cursor) do update
-  set attempts = letter.attempts + excluded.attempts, error = excluded.error, failed_at = now(), retrying = false
+  set attempts = letter.attempts + excluded.attempts, error = excluded.error, failed_at = now(), retrying = false,
+    retry_attempts = 0
 $$;
 
 -- What an operator calls ---------------------------------------------------------------------------------------
@@ -246,51 +275,9 @@ from herald.groups g, lateral (
   where names ? channel or channel ~ pattern
 ) waiting;
 
--- Grants -------------------------------------------------------------------------------------------------------
-
--- Gives or takes one of the two rights. It runs as its caller, who must be able to do the same by hand.
-create function herald.set_right(role name, right_name text, allowed boolean) returns void
-language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-  objects text;
-begin
-  foreach objects in array case right_name
-    when 'publish' then array[
-      'execute on function herald.publish(text, text), herald.publish(text, jsonb), herald.publish(text, json),
-        herald.log_change'
-    ]
-    when 'read' then array[
-      'execute on function herald.head, herald.sequence, herald.take_turn, herald.cursor_at, herald.read,
-        herald.prune, herald.maintain, herald.join_group, herald.acknowledge, herald.add_dead_letter,
-        herald.retry_dead_letters, herald.discard_dead_letters, herald.drop_group',
-      'select on herald.log, herald.log_state, herald.settings, herald.groups, herald.dead_letters,
-        herald.log_status, herald.group_status'
-    ]
-  end loop
-    execute format(case when allowed then 'grant %s to %I' else 'revoke %s from %I' end, objects, role);
-  end loop;
-end
-$$;
-
-create function herald.grant_read(role name) returns void
-language sql set search_path = pg_catalog, pg_temp
-return herald.set_right(role, 'read', true);
-
-create function herald.revoke_read(role name) returns void
-language sql set search_path = pg_catalog, pg_temp
-return herald.set_right(role, 'read', false);
-
-create function herald.grant_publish(role name) returns void
-language sql set search_path = pg_catalog, pg_temp
-return herald.set_right(role, 'publish', true);
-
-create function herald.revoke_publish(role name) returns void
-language sql set search_path = pg_catalog, pg_temp
-return herald.set_right(role, 'publish', false);
-
 revoke execute on function
   herald.join_group, herald.acknowledge, herald.add_dead_letter, herald.retry_dead_letters,
   herald.discard_dead_letters, herald.drop_group, herald.last_expired, herald.prune, herald.maintain,
-  herald.set_right, herald.grant_read, herald.revoke_read, herald.grant_publish, herald.revoke_publish
+  herald.set_open_terms, herald.count_attempt, herald.count_letter_attempt
 from public;
 grant execute on function herald.leader_pid to public;

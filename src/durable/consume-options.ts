@@ -10,7 +10,7 @@ import { checkName, type LeaderOptions } from "./leadership.ts";
 export type LoggedMessage<Data = unknown> = Message<Data> & { readonly cursor: string };
 
 export interface Delivery {
-  /** From 1. It starts again when another member takes over, and when a dead letter is retried. */
+  /** From 1. It starts again when a dead letter is retried, and may when another member takes over. */
   readonly attempt: number;
   /** Aborts when another member may take over: the connection is lost, or `close` has waited long enough. */
   readonly signal: AbortSignal;

@@ -14,6 +14,11 @@ export interface Failure {
 /** Records a message's end: handled, or given up with `failure`. Its key stays busy until this resolves. */
 export type Settle = (failure?: Failure) => void | Promise<void>;
 
+/** Stores that an attempt begins, so that it counts even if the process dies. Gives its number, or 0 to skip it. */
+export type Count = () => Promise<number>;
+
+const DIED = "A message ran out of attempts: its member died or lost its connection during the last.";
+
 export class Courier<Data> {
   readonly #plan: Plan<Data>;
   readonly #stopping: AbortSignal;
@@ -32,7 +37,7 @@ export class Courier<Data> {
   }
 
   /** Resolves once the message has its place in line. `settle` is not called for one that a stop cuts short. */
-  async send(entry: MessageEntry, settle: Settle): Promise<void> {
+  async send(entry: MessageEntry, settle: Settle, count?: Count): Promise<void> {
     let key: unknown;
     let deliver: () => Promise<void>;
     try {
@@ -40,7 +45,7 @@ export class Courier<Data> {
       key = this.#plan.key?.(message);
       // Two objects with the same content, such as a change's `key`, are one key.
       if (typeof key === "object") key = JSON.stringify(key);
-      deliver = () => this.#deliver(message, settle);
+      deliver = () => this.#deliver(message, settle, count);
     } catch (error) {
       report(this.#plan, error);
       deliver = async () => settle({ attempts: 0, error });
@@ -68,10 +73,17 @@ export class Courier<Data> {
     return decoded as LoggedMessage<Data>;
   }
 
-  async #deliver(message: LoggedMessage<Data>, settle: Settle): Promise<void> {
+  async #deliver(message: LoggedMessage<Data>, settle: Settle, count?: Count): Promise<void> {
     const { handler, maxAttempts, maxAgeMs, minRetryMs, maxRetryMs } = this.#plan;
     const deadline = performance.now() + maxAgeMs;
     for (let attempt = 1; !this.#stopping.aborted; attempt++) {
+      if (count) attempt = await count();
+      if (!attempt) return;
+      if (attempt > maxAttempts) {
+        const error = new Error(DIED);
+        report(this.#plan, error);
+        return settle({ attempts: attempt - 1, error });
+      }
       try {
         await handler(message, { attempt, signal: this.#lost });
       } catch (error) {

@@ -18,6 +18,8 @@ export interface Standing {
   /** How many messages were ever pruned unhandled, and of how many a member has been told. */
   missed: number;
   told: number;
+  /** How many members in a row, before this one, died without getting through their first page. */
+  deaths: number;
 }
 
 export interface Letter {
@@ -48,7 +50,7 @@ export class GroupStore {
   async standing(): Promise<Standing> {
     const [standing] = await this.#query<Standing>(
       `select herald.cursor_at(seq) as cursor, seq::float8, to_json(settled_ahead) as ahead, missed::float8,
-         missed_told::float8 as told
+         missed_told::float8 as told, open_terms - 1 as deaths
        from herald.groups where name = $1`,
       [this.#name],
     );
@@ -62,6 +64,24 @@ export class GroupStore {
       [this.#name, `${through}`, `{${ahead.join()}}`, `${told}`],
     );
     if (!group?.found) throw this.#misplaced();
+  }
+
+  /** Clears the count of deaths. While this member is still `active`, its own would be the first. */
+  async forgetDeaths(active: boolean): Promise<void> {
+    await this.#query("select herald.set_open_terms($1, $2::text::int)::text", [
+      this.#name,
+      active ? "1" : "0",
+    ]);
+  }
+
+  /** Acknowledges all before `seq`, and gives the number of the attempt that now begins on it. */
+  countAttempt(seq: number): Promise<number> {
+    return this.#count("herald.count_attempt($1, $2::text::bigint)", [this.#name, `${seq}`]);
+  }
+
+  /** The same for a dead letter, or 0 if it has been discarded. */
+  countLetterAttempt(id: string): Promise<number> {
+    return this.#count("herald.count_letter_attempt($1::text::bigint)", [id]);
   }
 
   async addLetter({ cursor, channel, payload }: MessageEntry, { attempts, error }: Failure): Promise<void> {
@@ -87,6 +107,11 @@ export class GroupStore {
 
   async removeLetter(id: string): Promise<void> {
     await this.#query("select herald.discard_dead_letters($1, array[$2::text::bigint])", [this.#name, id]);
+  }
+
+  async #count(call: string, params: string[]): Promise<number> {
+    const [row] = await this.#query<{ attempt: number | null }>(`select ${call} as attempt`, params);
+    return row?.attempt ?? 0;
   }
 
   #misplaced(): HeraldError {

@@ -6,7 +6,7 @@ import { HeraldError } from "../core/errors.ts";
 import { sleep } from "../core/time.ts";
 import { Bell } from "./bell.ts";
 import type { Plan } from "./consume-options.ts";
-import { Courier } from "./courier.ts";
+import { Courier, type Settle } from "./courier.ts";
 import { GroupStore, type Standing } from "./group-store.ts";
 import { report } from "./leadership.ts";
 import { readPage, toFilter } from "./pages.ts";
@@ -17,6 +17,9 @@ import type { Session } from "./session.ts";
 
 /** The least time between two acknowledgements, and so about how much work a crash repeats. */
 const ACKNOWLEDGE_MS = 50;
+
+/** After this many deaths in a row, a member takes its first page one message at a time, to find the cause. */
+const DEATHS_BEFORE_CARE = 2;
 
 const seqOf = (cursor: string | undefined): number => (parseCursor(cursor ?? "") as Position).seq;
 
@@ -49,7 +52,9 @@ export async function serveTerm<Data>(
     const courier = new Courier(plan, stopping, lost, fail);
     return new Term(plan, session, store, courier, standing).run(stopping, lost, fail);
   });
-  if (!lost.aborted) failure.signal.throwIfAborted();
+  if (lost.aborted) return;
+  await store.forgetDeaths(false);
+  failure.signal.throwIfAborted();
 }
 
 class Term<Data> {
@@ -63,6 +68,10 @@ class Term<Data> {
   readonly #room = new Bell();
   readonly #moved = new Bell();
   readonly #handedBack = new Bell();
+  /** Whether each message is handled alone, with its attempts counted in Postgres. */
+  #careful: boolean;
+  /** Where the first page ends, until that is acknowledged. */
+  #firstPageEnd = Infinity;
 
   constructor(
     plan: Plan<Data>,
@@ -77,6 +86,7 @@ class Term<Data> {
     this.#courier = courier;
     this.#start = start;
     this.#progress = new Progress(start.seq);
+    this.#careful = start.deaths >= DEATHS_BEFORE_CARE;
   }
 
   async run(stopping: AbortSignal, lost: AbortSignal, fail: (error: unknown) => void): Promise<void> {
@@ -98,6 +108,7 @@ class Term<Data> {
     const filter = toFilter(this.#plan.channels);
     const settledBefore = new Set(this.#start.ahead);
     let { cursor } = this.#start;
+    let first = true;
     await this.#tellOfMissed(this.#start);
     while (!stopping.aborted) {
       if (this.#progress.full) {
@@ -111,22 +122,31 @@ class Term<Data> {
           if (stopping.aborted) return;
           await this.#tellOfMissed(await this.#store.standing());
         } else if (!settledBefore.delete(seqOf(entry.cursor))) await this.#send(entry);
+        if (stopping.aborted) return;
       }
       cursor = page.cursor;
+      if (first) this.#firstPageEnd = seqOf(cursor);
+      first = false;
+      if (this.#careful) this.#handedBack.ring();
+      this.#careful = false;
       this.#progress.pass(seqOf(cursor));
       this.#moved.ring();
       if (!page.more) await this.#grown.wait(Infinity, stopping);
     }
   }
 
-  #send(entry: MessageEntry): Promise<void> {
-    const settled = this.#progress.open(seqOf(entry.cursor), entry.payload.length);
-    return this.#courier.send(entry, async (failure) => {
+  async #send(entry: MessageEntry): Promise<void> {
+    const seq = seqOf(entry.cursor);
+    const settled = this.#progress.open(seq, entry.payload.length);
+    const settle: Settle = async (failure) => {
       if (failure) await this.#store.addLetter(entry, failure);
       settled();
       this.#moved.ring();
       this.#room.ring();
-    });
+    };
+    if (!this.#careful) return this.#courier.send(entry, settle);
+    await this.#courier.send(entry, settle, () => this.#store.countAttempt(seq));
+    await this.#courier.drained();
   }
 
   async #tellOfMissed({ missed, told }: Standing): Promise<void> {
@@ -145,12 +165,12 @@ class Term<Data> {
   async #retryLetters(stopping: AbortSignal): Promise<void> {
     const store = this.#store;
     while (!stopping.aborted) {
-      const letters = await store.lettersToRetry();
+      const letters = this.#careful ? [] : await store.lettersToRetry();
       for (const { id, ...letter } of letters) {
         const entry: MessageEntry = { type: "message", ...letter };
-        await this.#courier.send(entry, (failure) =>
-          failure ? store.addLetter(entry, failure) : store.removeLetter(id),
-        );
+        const settle: Settle = (failure) =>
+          failure ? store.addLetter(entry, failure) : store.removeLetter(id);
+        await this.#courier.send(entry, settle, () => store.countLetterAttempt(id));
       }
       await (letters.length ? this.#courier.drained() : this.#handedBack.wait(Infinity, stopping));
     }
@@ -164,10 +184,14 @@ class Term<Data> {
       last = ended.aborted;
       const { through } = this.#progress;
       const ahead = stopping.aborted ? this.#progress.ahead : [];
-      if (stored === `${through} ${ahead.length}`) continue;
+      const moved = stored !== `${through} ${ahead.length}`;
       stored = `${through} ${ahead.length}`;
-      await this.#store.acknowledge(through, ahead);
-      await sleep(ACKNOWLEDGE_MS, ended);
+      if (moved) await this.#store.acknowledge(through, ahead);
+      if (this.#start.deaths > 0 && through >= this.#firstPageEnd) {
+        this.#firstPageEnd = Infinity;
+        await this.#store.forgetDeaths(true);
+      }
+      if (moved) await sleep(ACKNOWLEDGE_MS, ended);
     }
   }
 }

@@ -3,7 +3,7 @@ import { HeraldError } from "../core/errors.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 
 /** The number of the last file in sql/. */
-export const SCHEMA_VERSION = 6;
+export const SCHEMA_VERSION = 8;
 
 /** The last migration that the database has had, or 0. It raises no error that would abort a transaction. */
 export async function installedVersion(query: Query): Promise<number> {
@@ -16,7 +16,7 @@ export async function installedVersion(query: Query): Promise<number> {
     throw new HeraldError(
       "FORBIDDEN",
       "This role cannot read the version of the schema herald. As its owner, run: " +
-        "grant usage on schema herald to public; grant select on herald.migrations to public;",
+        "select herald.reset_public_rights();",
     );
   }
   const [row] = await query<{ version: number | null }>(

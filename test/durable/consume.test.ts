@@ -181,6 +181,55 @@ test("one member is active, and when its link dies another gets what it had not 
   expect(await lettersOf(db)).toEqual([]);
 });
 
+test("a message that keeps ending its member becomes a dead letter, alone, and again when it is retried", async () => {
+  const db = await logDatabase();
+  const proxy = await startProxy(db.url);
+  onTestFinished(() => proxy.close());
+  const attempts = [];
+  let death: Promise<unknown> | undefined;
+  // To Postgres, a member whose link is cut with all its handlers unfinished is one whose process has died.
+  const handler = async ({ payload }, { attempt, signal }) => {
+    if (payload === "20") {
+      attempts.push(attempt);
+      death = once(signal, "abort").then(() => {
+        death = undefined;
+      });
+      proxy.cut();
+    }
+    await sleep(1);
+    await death;
+    signal.throwIfAborted();
+  };
+  await db.publishMany("c", 30);
+  const group = await member(proxy.url, {
+    handler,
+    from: "oldest",
+    concurrency: 4,
+    maxAttempts: 2,
+    pollMs: 20,
+  });
+  await expect.poll(() => statusOf(db)).toMatchObject({ lag: 0 });
+  const letter = { payload: "20", attempts: 2, error: expect.stringContaining("died") };
+  expect(await lettersOf(db)).toMatchObject([letter]);
+  expect(attempts).toEqual([1, 1, 1, 2]);
+  expect(new Set(group.handled)).toEqual(new Set(numbers(30).toSpliced(19, 1)));
+
+  await db.query("select herald.retry_dead_letters()");
+  await expect.poll(() => lettersOf(db)).toMatchObject([{ ...letter, attempts: 4 }]);
+  expect(attempts.slice(4)).toEqual([1, 2]);
+});
+
+test("members that close cleanly, however often, leave the next one its concurrency", async () => {
+  const db = await logDatabase();
+  await db.publish("c", "1", "2");
+  const options = { from: "oldest", concurrency: 2, minRetryMs: 600_000, maxRetryMs: 600_000 };
+  for (let count = 0; count < 4; count++) {
+    const failing = await member(db.url, { ...options, handler: () => Promise.reject(new Error("no")) });
+    await expect.poll(() => failing.errors).toHaveLength(2);
+    await failing.consumer.close();
+  }
+});
+
 test("a retry keeps its place in the order, and stops at maxAgeMs", async () => {
   const db = await logDatabase();
   const handler = ({ payload }, { attempt }) => {

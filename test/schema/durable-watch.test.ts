@@ -8,6 +8,8 @@ import { installed, listener, newRole, onEachServer, onSystemServer, systemBinDi
 const WATCHED = `create table t (id int primary key, tenant text, note text, j json);
   select herald.watch('t', 't.{tenant}', durable => true);`;
 
+const program = (name: string) => join(systemBinDir ?? "", name);
+
 /** Takes what has been written for the log. */
 async function logged(db: Database) {
   const rows = await db.query(
@@ -70,6 +72,19 @@ onEachServer((url) => {
     }
   });
 
+  test("a writer cannot read back the columns that it may not select", async () => {
+    const db = await installed(url(), `${WATCHED} insert into t values (1, 'a', 'secret')`);
+    const role = await newRole(db);
+    await db.query(`grant update (j, tenant), delete on t to ${role.name}`);
+    const writer = await db.session(role.url);
+    await writer.query("begin");
+    for (const write of ["update t set j = '1'", "update t set tenant = 'b'", "delete from t"]) {
+      await writer.query(write);
+      const left = "select current_setting('herald.payloads') || current_setting('herald.channels') as text";
+      expect((await writer.query(left)).rows).toEqual([{ text: "" }]);
+    }
+  });
+
   test("a trigger of the table's own cannot turn a change to a channel outside the watch", async () => {
     const db = await installed(
       url(),
@@ -109,6 +124,25 @@ onEachServer((url) => {
 });
 
 onSystemServer((url) => {
+  test("after a restore without privileges, the advised mend lets roles write and keeps the log closed", async () => {
+    const db = await installed(url(), WATCHED);
+    const copy = await freshDatabase(url());
+    const dump = execFileSync(program("pg_dump"), ["--no-privileges", db.url]);
+    execFileSync(program("psql"), ["-qX", "-v", "ON_ERROR_STOP=1", copy.url], { input: dump });
+    const role = await newRole(copy);
+    await copy.query(`grant insert on t to ${role.name}`);
+
+    const [watch] = await copy.query("select problems from herald.watches");
+    await copy.query(watch?.problems[0].split("run: ")[1]);
+    const writer = await copy.session(role.url);
+    await writer.query("insert into t values (1, 'a')");
+    expect(await logged(copy)).toMatchObject([{ channel: "t.a" }]);
+    const open = await writer.query(`select proname from pg_proc
+      where pronamespace = 'herald'::regnamespace and prosecdef and has_function_privilege(oid, 'execute')`);
+    expect(open.rows).toEqual([]);
+    expect((await writer.query("select problems from herald.watches")).rows).toEqual([{ problems: [] }]);
+  });
+
   test("watches work on after a dump and restore, where columns have new positions", async () => {
     const db = await installed(
       url(),
@@ -120,7 +154,6 @@ onSystemServer((url) => {
        alter table t rename to renamed; alter table u rename tenant to org`,
     );
     const copy = await freshDatabase(url());
-    const program = (name: string) => join(systemBinDir ?? "", name);
     const dump = execFileSync(program("pg_dump"), [db.url]);
     execFileSync(program("psql"), ["-qX", "-v", "ON_ERROR_STOP=1", copy.url], { input: dump });
 

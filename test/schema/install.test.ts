@@ -91,6 +91,26 @@ onEachServer((url) => {
     expect(await uninstall(owner.url)).toBe(true);
   });
 
+  test("the installer's default privileges give nobody a right to the log", async () => {
+    const db = await freshDatabase(url());
+    const app = await newRole(db);
+    await db.query(`alter default privileges grant all on tables to ${app.name}, public;
+      alter default privileges grant all on sequences to ${app.name};
+      alter default privileges grant all on functions to ${app.name}`);
+    await install(db.url);
+    const session = await db.session(app.url);
+    for (const sql of [
+      "select from herald.log",
+      "delete from herald.pending",
+      "delete from herald.migrations",
+      "select setval('herald.pending_id_seq', 1)",
+      "select herald.publish('a', 'b')",
+    ]) {
+      await expect(session.query(sql), sql).rejects.toThrow(/permission denied/);
+    }
+    await install(app.url);
+  });
+
   test("someone else's schema of the same name is left alone", async () => {
     const db = await freshDatabase(url());
     await db.query("create schema herald; create table herald.news ()");

@@ -6,7 +6,7 @@ import { installed, newRole, onEachServer } from "./servers.ts";
 const TABLE = "create table t (id int primary key, tenant text, note text);";
 const WATCHED = `${TABLE} select herald.watch('t');`;
 const BY_TENANT = `${TABLE} select herald.watch('t', channel => 't.{tenant}');`;
-const TENANTS = ["t.a", "t.b", "t.%null", "t.%all"];
+const TENANTS = ["t.a", "t.b", "t.%null"];
 
 onEachServer((url) => {
   describe("changes", () => {
@@ -302,6 +302,15 @@ onEachServer((url) => {
       expect(await db.query("select from pg_trigger where tgrelid = 't'::regclass")).toEqual([]);
     });
 
+    test("watching from a snapshot that is older than the last watch still leaves one", async () => {
+      const db = await installed(url(), TABLE, ["t", "u"]);
+      await db.writer.query("begin isolation level repeatable read; select 1");
+      await db.query("select herald.watch('t', durable => true)");
+      await db.writer.query("select herald.watch('t', 'u'); commit");
+      expect(await db.brief("insert into t values (1); truncate t")).toEqual(["u insert 1", "u truncate"]);
+      expect(await db.query("select from herald.pending")).toEqual([]);
+    });
+
     test("the list shows a disabled trigger, and forgets a dropped table", async () => {
       const db = await installed(url(), `${WATCHED} alter table t disable trigger user`);
       expect(await db.query("select enabled from herald.watches")).toEqual([{ enabled: false }]);
@@ -397,42 +406,54 @@ onEachServer((url) => {
         TENANTS,
       );
       expect((await db.brief("truncate t")).sort()).toEqual(["t.%null truncate", "t.a truncate"]);
-      expect(await db.brief("begin isolation level repeatable read; truncate t; commit")).toEqual([
-        "t.%all truncate",
-      ]);
+    });
+
+    test("a truncate whose snapshot may hide a tenant is refused, unless the watch need not tell tenants", async () => {
+      const db = await installed(url(), BY_TENANT, ["t"]);
+      await db.writer.query("begin isolation level repeatable read; select 1");
+      await db.query("insert into t values (1, 'a')");
+      await expect(db.writer.query("truncate t")).rejects.toThrow(/repeatable read.*Use DELETE/);
+      const truncate = "begin isolation level repeatable read; truncate t; commit";
+      await db.writer.query("rollback; select herald.watch('t', 't.{tenant}', operations => '{insert}')");
+      expect(await db.brief(truncate)).toEqual([]);
+      await db.query("select herald.watch('t')");
+      expect(await db.brief(truncate)).toEqual(["t truncate"]);
     });
   });
 
-  test("an insert gives the same message by the short way as by the long one", async () => {
-    const db = await installed(
-      url(),
-      `create table t (a text, b float8, tenant json, primary key (b, a));
-       create table u (like t including all); select herald.watch('t', 'c.{tenant}', durable => true);
-       select herald.watch('u', 'c.{tenant}', '{a,b,tenant}', durable => true)`,
-    );
-    const tenant = fc.oneof(
-      fc.json({ maxDepth: 1 }),
-      fc.constantFrom("1e2", "7", '"a"', '"\\u0061"', '"a.b"', "-0"),
-    );
-    const rows = await fc.sample(fc.tuple(fc.string(), fc.double({ noNaN: true }), tenant), {
-      seed: 3,
-      numRuns: 300,
-    });
-    const sent = [];
-    for (const table of ["t", "u"]) {
-      await db.query(
-        `insert into ${table} select (r ->> 0) || n, (r ->> 1)::float8, (r ->> 2)::json
+  test.for(["null", "'{tenant,a,a}'", "'{}'"])(
+    "an insert of the columns %s gives the same message by the short way as by the long one",
+    async (columns) => {
+      const db = await installed(
+        url(),
+        `create table t (a text, b float8, tenant json, primary key (b, a));
+       create table u (like t including all); select herald.watch('t', 'c.{tenant}', ${columns}, durable => true);
+       select herald.watch('u', 'c.{tenant}', ${columns}, condition => 'true', durable => true)`,
+      );
+      const tenant = fc.oneof(
+        fc.json({ maxDepth: 1 }),
+        fc.constantFrom("1e2", "7", '"a"', '"\\u0061"', '"a.b"', "-0"),
+      );
+      const rows = await fc.sample(fc.tuple(fc.string(), fc.double({ noNaN: true }), tenant), {
+        seed: 3,
+        numRuns: 300,
+      });
+      const sent = [];
+      for (const table of ["t", "u"]) {
+        await db.query(
+          `insert into ${table} select (r ->> 0) || n, (r ->> 1)::float8, (r ->> 2)::json
         from json_array_elements($1) with ordinality rows (r, n)`,
-        [JSON.stringify([...rows])],
-      );
-      sent.push(
-        await db.query(`with taken as (delete from herald.pending returning *)
+          [JSON.stringify([...rows])],
+        );
+        sent.push(
+          await db.query(`with taken as (delete from herald.pending returning *)
           select channel, payload::jsonb - 'table' as change from taken order by id`),
-      );
-    }
-    expect(sent[0]).toHaveLength(300);
-    expect(sent[0]).toEqual(sent[1]);
-  });
+        );
+      }
+      expect(sent[0]).toHaveLength(300);
+      expect(sent[0]).toEqual(sent[1]);
+    },
+  );
 
   describe("partitions and heirs", () => {
     const PARTITIONED = `create table t (id int primary key, tenant text) partition by range (id);
@@ -595,23 +616,22 @@ onEachServer((url) => {
         TENANTS,
       );
       const { name } = await newRole(db);
-      await db.query(`grant insert, truncate on leaf to ${name}`);
+      await db.query(`grant insert on leaf to ${name}`);
       expect(await db.brief(`set role ${name}; insert into leaf values (1, 'a')`)).toEqual(["t.a insert 1"]);
-      expect(await db.brief("truncate leaf")).toEqual(["t.%all truncate"]);
-      expect(db.warnings).toEqual([expect.stringContaining("not every channel")]);
       await expect(db.after("select herald.watch('leaf')")).rejects.toThrow(/Only the owner/);
     });
 
-    test("a truncate under row-level security tells the channels in sight, and the one for the rest", async () => {
-      const db = await installed(
-        url(),
-        `${BY_TENANT} insert into t values (1, 'a'), (2, 'b'); grant all on t to public;
-         alter table t enable row level security; create policy p on t using (tenant = 'a')`,
-        TENANTS,
-      );
+    test("a truncate by a role that cannot see every tenant is refused, and one that can tells them all", async () => {
+      const db = await installed(url(), `${BY_TENANT} insert into t values (1, 'a'), (2, 'b')`, TENANTS);
       const { name } = await newRole(db);
-      expect(await db.brief(`set role ${name}; truncate t`)).toEqual(["t.a truncate", "t.%all truncate"]);
-      expect(db.warnings).toEqual([expect.stringContaining("row-level security")]);
+      const truncate = `set role ${name}; truncate t`;
+      await db.query("grant truncate on t to public");
+      await expect(db.brief(truncate)).rejects.toThrow(/permission denied.*Use DELETE/);
+      await db.query(`grant select (tenant) on t to public;
+        alter table t enable row level security; create policy p on t using (tenant = 'a')`);
+      await expect(db.brief(truncate)).rejects.toThrow(/row-level security.*Use DELETE/);
+      await db.query("alter table t disable row level security");
+      expect((await db.brief(truncate)).sort()).toEqual(["t.a truncate", "t.b truncate"]);
     });
 
     test("a writer's search_path changes nothing, and every function pins its own", async () => {

@@ -1,21 +1,5 @@
 -- Starting, stopping and listing watches. These run with the caller's rights, so it takes a table's owner.
 
--- The triggers of every watch, with the watch that each belongs to.
-create view herald.watch_triggers as
-select
-  tgrelid::regclass as relation,
-  tgname as name,
-  tgenabled in ('O', 'A') as enabled,
-  tgparentid <> 0 as cloned,
-  tgname ~ '^0_herald_[0-9a-f]+_(rows|truncate)$' and tgparentid = 0 as on_root,
-  left(tgname, 18) as prefix,
-  case when tgfoid in ('herald.report_rows'::regproc, 'herald.report_truncate'::regproc) then
-    convert_from(substring(tgargs for position('\x00' in tgargs) - 1), getdatabaseencoding())::jsonb
-  end as watch
-from pg_trigger
-where tgname ~ '^0_herald_[0-9a-f]{8}_'
-  and tgfoid in ('herald.report_rows'::regproc, 'herald.report_truncate'::regproc, 'herald.log_change'::regproc);
-
 -- Stops reporting a table's changes, and tells whether it was watched.
 create function herald.unwatch("table" regclass) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning as $$
@@ -64,7 +48,7 @@ begin
     when channel = '' then 'a name that is not empty'
     when array_to_string(texts, '') ~ '[{}]' then 'braces only around a column''s name, as in orders.{tenant_id}'
     when template ~ '\}[^.]*\{' then 'a dot between two columns, or two rows could share a channel by chance'
-    when octet_length(regexp_replace(template, placeholder, '%all', 'g')) > max_bytes
+    when octet_length(regexp_replace(template, placeholder, '%null', 'g')) > max_bytes
       then format('at most %s bytes', max_bytes)
     when names <> '{}' and octet_length(texts[1] || herald.digest('')) > max_bytes
       then format('at most %s bytes before the first column', max_bytes - octet_length(herald.digest('')))
@@ -148,77 +132,6 @@ exception when others then
 end
 $$;
 
--- Puts a watch's triggers on its table, and on the partitions and heirs that Postgres does not copy them to.
-create function herald.create_triggers(watch jsonb, root regclass, template text) returns void
-language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-  durable boolean := watch -> 'durable';
-  key_index regclass := pg_get_replica_identity_index(root);
-  events text := (
-    select string_agg(op, ' or ') from jsonb_array_elements_text(watch -> 'operations') op where op <> 'truncate'
-  );
-  keys text[] := herald.key_columns(root);
-  names text[] := parse_ident(root::text);
-  opening text;
-  short_way text[];
-  member record;
-  own boolean;
-  arguments text;
-  stem text;
-  firing record;
-begin
-  if watch -> 'columns' = 'null' and not watch ? 'condition' and watch #> '{channelColumns,1}' is null then
-    short_way := array[coalesce(watch #>> '{channelColumns,0}', '')];
-    opening := format('{"op":"insert","schema":%s,"table":%s,"key":', to_json(names[1]), to_json(names[2]));
-    for i in 1 .. cardinality(keys) loop
-      short_way := short_way
-        || array[case i when 1 then opening || '{' else ',' end || to_json(keys[i]) || ':', keys[i]];
-    end loop;
-    short_way := short_way || (case when keys = '{}' then opening || 'null' else '}' end || ',"new":');
-  end if;
-
-  for member in
-    select oid::regclass as id, relkind, relispartition from pg_class where oid in (select herald.family(root))
-  loop
-    own := member.id = root and member.relkind <> 'p';
-    select string_agg(quote_literal(argument), ', ') into arguments from unnest(array[
-      watch::text,
-      left(durable::text, 1),
-      template,
-      keys::text,
-      coalesce(herald.current_names(watch, root, 'columns')::text, ''),
-      coalesce(nullif(herald.current_names(watch, root, 'channelColumns'), '{}')::text, ''),
-      left((watch ->> 'condition' is not null)::text, 1),
-      case when own then '' else root::text end,
-      coalesce(key_index::oid, 0)::text,
-      coalesce(substring(pg_get_indexdef(key_index) from ' USING btree .*'), 'no index')
-    ] || case when short_way is null then null when own then names else array['', ''] end || short_way) as argument;
-    -- Triggers fire in the order of their names. These come first, so that a change is reported before any
-    -- that another trigger makes in answer to it.
-    stem := (watch ->> 'prefix') || case when member.id = root then '' else 'member_' end;
-
-    for firing in
-      select 'rows' as name, 'after ' || events as moment, 'row' as level
-      where events is not null and (member.id = root or not member.relispartition)
-      union all
-      select 'truncate', 'before truncate', 'statement'
-      where watch -> 'operations' ? 'truncate' and member.relkind <> 'f'
-    loop
-      execute format('create trigger %I %s on %s for each %s execute function herald.%I(%s)',
-        stem || firing.name, firing.moment, member.id, firing.level, 'report_' || firing.name, arguments);
-      if durable then
-        execute format('create trigger %I %s on %s for each %s execute function herald.log_change(%L)',
-          stem || firing.name || '_log', firing.moment, member.id, firing.level, template);
-      end if;
-    end loop;
-    if watch -> 'operations' ? 'truncate' and member.relkind = 'p' then
-      execute format('create trigger %I after truncate on %s execute function herald.report_truncate(%s)',
-        stem || 'truncated', member.id, arguments);
-    end if;
-  end loop;
-end
-$$;
-
 -- Reports a table's changes from now on, in place of any earlier watch on it, and gives the channel.
 -- `search_path` is where the condition's names are looked up. Its default is worked out before the call.
 create function herald.watch(
@@ -280,7 +193,7 @@ begin
 
   watch := jsonb_build_object(
     'version', 1,
-    'prefix', '0_herald_' || left(gen_random_uuid()::text, 8) || '_',
+    'prefix', '0_herald_' || left(encode(sha256(herald.origin("table")::bytea), 'hex'), 8) || '_',
     'channel', channel,
     'channelColumns', parsed.names,
     'columns', case when columns is not null then array(select unnest(columns)) end,
@@ -345,7 +258,7 @@ begin
     where present is distinct from name;
 
   if not has_schema_privilege('public', 'herald', 'usage') then
-    return next 'Writes by other roles fail until you run: grant usage on schema herald to public;';
+    return next 'Writes by other roles fail until you run: select herald.reset_public_rights();';
   end if;
   if to_jsonb(herald.key_columns(root)) <> watch -> 'key' then
     return next 'The key has changed, which slows writes until the table is watched again.';
@@ -372,8 +285,8 @@ from (select distinct relation, prefix, watch from herald.watch_triggers where o
 join pg_class on pg_class.oid = relation
 join pg_namespace on pg_namespace.oid = relnamespace;
 
-grant select on herald.watch_triggers, herald.watches to public;
+grant select on herald.watches to public;
 grant execute on function
   herald.watch, herald.unwatch, herald.channel, herald.parse_channel, herald.default_channel, herald.check_columns,
-  herald.check_condition, herald.create_triggers, herald.watch_problems
+  herald.check_condition, herald.watch_problems
 to public;
