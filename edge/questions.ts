@@ -6,7 +6,14 @@ import type { TokenBucket } from "./token-bucket.ts";
 interface Asked {
   readonly key: string;
   readonly question: Question;
-  readonly waiting: ((answer: Answer) => void)[];
+  readonly waiting: Set<(answer: Answer) => void>;
+}
+
+export interface AskOptions {
+  /** Puts it ahead of the others. */
+  readonly urgent?: boolean;
+  /** Withdraws it, with a failed answer. Those who have left must not pile up while nobody answers. */
+  readonly signal?: AbortSignal;
 }
 
 type Send = (frame: { type: "ask"; id: number; question: Question }) => void;
@@ -14,6 +21,8 @@ type Send = (frame: { type: "ask"; id: number; question: Question }) => void;
 export class Questions {
   /** How many have been sent. */
   sent = 0;
+  /** How many askers have no answer yet. */
+  waiting = 0;
   readonly #maxOutstanding: number;
   readonly #rate: TokenBucket | undefined;
   readonly #byKey = new Map<string, Asked>();
@@ -27,17 +36,26 @@ export class Questions {
     this.#rate = rate;
   }
 
-  get size(): number {
-    return this.#byKey.size;
-  }
-
-  /** Waits for as long as there is no link. An `urgent` question goes ahead of the others. */
-  ask(question: Question, urgent = false): Promise<Answer> {
+  /** Waits for as long as there is no link. */
+  ask(question: Question, { urgent, signal }: AskOptions): Promise<Answer> {
     return new Promise((resolve) => {
       const key = JSON.stringify(question);
       const known = this.#byKey.get(key);
-      if (known) return void known.waiting.push(resolve);
-      const asked = { key, question, waiting: [resolve] };
+      const asked: Asked = known ?? { key, question, waiting: new Set() };
+      const settle = (answer: Answer): void => {
+        signal?.removeEventListener("abort", withdraw);
+        asked.waiting.delete(settle);
+        this.waiting--;
+        resolve(answer);
+      };
+      const withdraw = (): void => {
+        settle({ failed: true });
+        this.#dropIfUnwanted(asked);
+      };
+      signal?.addEventListener("abort", withdraw);
+      asked.waiting.add(settle);
+      this.waiting++;
+      if (known) return;
       this.#byKey.set(key, asked);
       if (urgent) this.#queue.unshift(asked);
       else this.#queue.push(asked);
@@ -50,7 +68,7 @@ export class Questions {
     if (!asked) return;
     this.#outstanding.delete(id);
     this.#byKey.delete(asked.key);
-    for (const resolve of asked.waiting) resolve(answer);
+    for (const settle of asked.waiting) settle(answer);
     this.#pump();
   }
 
@@ -58,8 +76,17 @@ export class Questions {
   connect(send: Send | undefined): void {
     this.#send = send;
     this.#queue = [...this.#outstanding.values(), ...this.#queue];
+    for (const asked of this.#outstanding.values()) this.#dropIfUnwanted(asked);
     this.#outstanding.clear();
     this.#pump();
+  }
+
+  /** One that is outstanding keeps its place until it is answered, or its link ends. */
+  #dropIfUnwanted(asked: Asked): void {
+    const index = asked.waiting.size ? -1 : this.#queue.indexOf(asked);
+    if (index < 0) return;
+    this.#queue.splice(index, 1);
+    this.#byKey.delete(asked.key);
   }
 
   #pump(): void {

@@ -18,6 +18,11 @@ export class TokenBucket {
     return true;
   }
 
+  /** Takes `tokens` for work that is already done, into debt if need be. */
+  charge(tokens: number): void {
+    this.#tokens -= tokens;
+  }
+
   /** How long until it holds `tokens`. */
   msUntil(tokens: number): number {
     const now = Date.now();

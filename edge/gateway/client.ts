@@ -46,7 +46,11 @@ export class Client {
   turn: Promise<void> | undefined;
   /** Its questions about the past, which are answered one at a time. */
   reads: Promise<void> | undefined;
-  readsWaiting = 0;
+  /** Withdraws the question that is on its way when the socket closes. Made at the first read. */
+  leaving: AbortController | undefined;
+  /** The frames in `turn` and `reads`, and their length in all. */
+  queuedFrames = 0;
+  queuedChars = 0;
 
   constructor(socket: WebSocket, state: ClientState) {
     this.socket = socket;

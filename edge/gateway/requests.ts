@@ -22,7 +22,7 @@ export interface RequestsContext {
   readonly subscriptions: Subscriptions;
   readonly fanOut: FanOut;
   authorize(token: string): Promise<Grant | null | undefined>;
-  ask(question: Question): Promise<Answer>;
+  ask(question: Question, signal: AbortSignal): Promise<Answer>;
 }
 
 type ReadFrame = ClientFrame & { type: "read" | "beforeLast" };
@@ -31,7 +31,9 @@ type Rights = Pick<ClientState, "grants" | "expiresAt" | "rejected">;
 /** The burst is this many seconds' worth of frames. */
 const BURST_SECONDS = 4;
 const MAX_PAGE_ENTRIES = 1000;
-const MAX_READS_WAITING = 256;
+/** What a socket may have waiting, for a token's check or for earlier reads. */
+const MAX_QUEUED_FRAMES = 256;
+const MAX_QUEUED_CHARS = 1024 * 1024;
 const MAX_CURSOR_CHARS = 200;
 /** How many times its limit a socket may have unread and still be answered. */
 const FLOODED = 4;
@@ -63,11 +65,31 @@ export class Requests {
     if (typeof frame === "string") return roster.close(client, CloseCode.malformed, frame);
     if (this.#closeIfFlooded(client)) return;
     client.state.heardAt = Date.now();
-    if (!client.turn && frame.type !== "auth") return void this.#carryOut(client, frame);
-    const turn = Promise.resolve(client.turn).then(() => this.#carryOut(client, frame));
+    const chars = (data as string).length;
+    if (!client.turn && frame.type !== "auth") return void this.#carryOut(client, frame, chars);
+    const turn = this.#queue(client, client.turn, chars, () => this.#carryOut(client, frame, chars));
     client.turn = turn;
     await turn;
     if (client.turn === turn) client.turn = undefined;
+  }
+
+  /** Runs a frame's `work` after `earlier`, or closes a socket that has too much waiting. */
+  async #queue(
+    client: Client,
+    earlier: Promise<void> | undefined,
+    chars: number,
+    work: () => Promise<void> | undefined,
+  ): Promise<void> {
+    if (client.queuedFrames >= MAX_QUEUED_FRAMES || client.queuedChars + chars > MAX_QUEUED_CHARS) {
+      const reason = `The limit is ${MAX_QUEUED_FRAMES} requests waiting at once, of 1 MiB in all.`;
+      return this.#context.roster.close(client, CloseCode.tooManyFrames, reason);
+    }
+    client.queuedFrames++;
+    client.queuedChars += chars;
+    await earlier;
+    if (!client.closed) await work();
+    client.queuedFrames--;
+    client.queuedChars -= chars;
   }
 
   /** Replies are never dropped, so they would pile up without bound for a client that asks and does not read. */
@@ -78,15 +100,17 @@ export class Requests {
     return flooded;
   }
 
-  #carryOut(client: Client, frame: ClientFrame): Promise<void> | undefined {
+  #carryOut(client: Client, frame: ClientFrame, chars: number): Promise<void> | undefined {
     const { subscriptions } = this.#context;
-    if (client.closed) return undefined;
     if (frame.type === "auth") return this.#authenticate(client, frame.id, frame.token);
     if (frame.type === "subscribe") subscriptions.subscribe(client, frame.id, frame.topics);
     else if (frame.type === "unsubscribe") {
       subscriptions.unsubscribe(client, frame.topics);
       client.send({ type: "unsubscribed", id: frame.id, topics: frame.topics });
-    } else this.#queueRead(client, frame);
+    } else {
+      client.save();
+      client.reads = this.#queue(client, client.reads, chars, () => this.#read(client, frame));
+    }
     return undefined;
   }
 
@@ -135,20 +159,6 @@ export class Requests {
     }
   }
 
-  #queueRead(client: Client, frame: ReadFrame): void {
-    const { roster } = this.#context;
-    if (client.readsWaiting >= MAX_READS_WAITING) {
-      roster.close(client, CloseCode.tooManyFrames, `The limit is ${MAX_READS_WAITING} reads at once.`);
-      return;
-    }
-    client.save();
-    client.readsWaiting++;
-    client.reads = Promise.resolve(client.reads).then(async () => {
-      await this.#read(client, frame);
-      client.readsWaiting--;
-    });
-  }
-
   async #read(client: Client, frame: ReadFrame): Promise<void> {
     const { roster, fanOut, settings, ask } = this.#context;
     // Replies are paced, so that a client which asks for page after page never runs out of frames.
@@ -156,10 +166,11 @@ export class Requests {
     if (waitMs) await sleep(waitMs);
     const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
     const holds = (topic: Topic): boolean => !!roster.holders(topic)?.has(client);
+    client.leaving ??= new AbortController();
     while (!client.closed) {
       const topics = asked.filter(holds);
       const live = fanOut.cursor;
-      const answer = topics.length ? await ask(toQuestion(frame, topics)) : {};
+      const answer = topics.length ? await ask(toQuestion(frame, topics), client.leaving.signal) : {};
       if (client.deadline <= Date.now()) return roster.expire(client);
       // Its rights may have shrunk while it waited.
       if (!topics.every(holds)) continue;

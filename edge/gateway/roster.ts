@@ -65,6 +65,7 @@ export class Roster {
   close(client: Client, code?: number, reason?: string): void {
     if (client.closed) return;
     client.closed = true;
+    client.leaving?.abort();
     closeSocket(client.socket, code, reason);
     this.clients.delete(client.socket);
     this.measure(client);

@@ -19,6 +19,9 @@ const UPSTREAM: Partial<Record<ErrorCode, string>> = {
   LIMIT_EXCEEDED: "The edge follows as many channels as it may. Try later, or raise HERALD_MAX_HUB_CHANNELS.",
 };
 
+/** Each refusal is a frame to send, so this many count as one frame from the client. */
+const REFUSALS_PER_FRAME = 16;
+
 /** What a request adds to a socket's state, besides its topics. */
 const REQUEST_BYTES = 40;
 
@@ -42,11 +45,14 @@ export class Subscriptions {
     let bytes = client.sizeWith({}) + REQUEST_BYTES;
     for (const topic of distinct(asked)) {
       const size = byteLength(JSON.stringify(topic)) + 1;
-      const full =
-        bytes + size > MAX_STATE_BYTES || (!held.has(topicKey(topic)) && held.size >= this.#maxChannels);
+      const fits = bytes + size <= MAX_STATE_BYTES;
+      // A refusal says that the topic has ended, so one that is held and cannot be noted twice is only left out.
+      const full = !held.has(topicKey(topic)) && (!fits || held.size >= this.#maxChannels);
       const refusal = this.#objection(client, topic) ?? (full ? this.#overLimit() : undefined);
-      if (refusal) this.#tell(client, topic, refusal);
-      else {
+      if (refusal) {
+        this.#tell(client, topic, refusal);
+        client.bucket?.charge(1 / REFUSALS_PER_FRAME);
+      } else if (fits) {
         topics.push(topic);
         held.add(topicKey(topic));
         bytes += size;

@@ -45,7 +45,9 @@ export class Switchboard {
   constructor({ settings, shelf, dial, authorize }: SwitchboardContext, restored: Client[]) {
     const roster = new Roster(settings.publicChannels, {
       unwanted: (topic) => {
-        this.#unwanted.push(topic);
+        // With no link there is nothing to keep: the next `hello` says all that is wanted.
+        if (this.#open) this.#unwanted.push(topic);
+        else this.link.use();
         this.#soon();
       },
       // The Hub forgets a Gateway only when that parks empty.
@@ -64,9 +66,9 @@ export class Switchboard {
       subscriptions,
       fanOut,
       authorize,
-      ask: (question) => {
+      ask: (question, signal) => {
         this.link.use();
-        return this.#questions.ask(question);
+        return this.#questions.ask(question, { signal });
       },
     });
     this.link = new HubLink(
@@ -110,6 +112,10 @@ export class Switchboard {
     for (const client of this.roster.audience.clients) {
       if (!this.#fanOut.isSlow(client) && (moved || isMute(client))) client.send(frame);
     }
+    // One that is not subscribed yet has no place in the stream.
+    for (const client of this.roster.waiting) {
+      if (!client.state.topics.length && isMute(client)) client.send({ type: "events", events: [] });
+    }
     stored.advanced = cursor;
     if (moved) this.ledger.save();
   }
@@ -147,7 +153,7 @@ export class Switchboard {
   /** With the source away a subscription may wait for hours, and does so parked. */
   #isBusy(): boolean {
     const waits = this.roster.waiting.size > 0 && this.ledger.stored.up;
-    return waits || this.#fanOut.queued > 0 || this.#questions.size > 0;
+    return waits || this.#fanOut.queued > 0 || this.#questions.waiting > 0;
   }
 
   #note(): void {

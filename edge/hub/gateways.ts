@@ -73,7 +73,7 @@ export class Gateways {
         return;
       case "ask":
         return void this.#context.history
-          .answer(frame.question)
+          .answer(frame.question, { signal: link.ended.signal })
           .then((answer) => link.send({ type: "answer", id: frame.id, ...answer }));
       case "park":
         this.#park(member, link, frame.empty);
@@ -166,7 +166,7 @@ export class Gateways {
     if (member.link) this.#unlink(member.link, CloseCode.restart);
     this.#members.set(name, member);
     this.#woken.delete(name);
-    // Whom to wake if this link is found, or ends, after the Hub has lost its memory.
+    // Whom to wake if this link ends after the Hub has lost its memory.
     socket.serializeAttachment(name);
     const link = new Link(name, socket, cursor, this.#context);
     member.link = link;
@@ -199,6 +199,7 @@ export class Gateways {
 
   #unlink(link: Link, code: number): void {
     this.#links.delete(link.socket);
+    link.ended.abort();
     (this.#members.get(link.name) as Member).link = undefined;
     link.socket.serializeAttachment(null);
     closeSocket(link.socket, code);

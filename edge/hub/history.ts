@@ -3,7 +3,7 @@ import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.t
 import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-frames.ts";
-import { Questions } from "../questions.ts";
+import { type AskOptions, Questions } from "../questions.ts";
 import { TokenBucket } from "../token-bucket.ts";
 import type { Interest } from "./interest.ts";
 import { type Stream, seqOf } from "./stream.ts";
@@ -41,16 +41,16 @@ export class History {
     return !durable && !this.#isUp() && cursor !== head && isAtOrBefore(head, cursor);
   }
 
-  async answer(question: Question, urgent = false): Promise<Answer> {
+  async answer(question: Question, options: AskOptions): Promise<Answer> {
     const { head, durable } = this.#stream.progress;
     // A Hub that was just reset, or has just crashed, does not know its place yet. The asker tries again.
     if (!head || (question.type === "read" && this.mayReturn(question.after))) return { failed: true };
     if (question.type === "beforeLast") {
-      return durable ? this.log.ask(question) : { cursor: this.#beforeLast(question.channel, head) };
+      return durable ? this.log.ask(question, options) : { cursor: this.#beforeLast(question.channel, head) };
     }
     const page = this.#read(question.topics, question.after, question.limit, head);
     if (page) return { page };
-    const answer = await this.log.ask(question, urgent);
+    const answer = await this.log.ask(question, options);
     if (answer.page) this.#vouched.add(answer.page.cursor);
     if (this.#vouched.size > MAX_VOUCHED) this.#vouched.delete(this.#vouched.values().next().value as string);
     return answer;

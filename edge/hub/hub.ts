@@ -1,10 +1,11 @@
 // The Hub's Durable Object, which hands each event to the part that it concerns.
+import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { Alarm } from "../alarm.ts";
 import type { UpFrame } from "../link-frames.ts";
 import { allGateways, callGateway } from "../objects.ts";
 import { type EdgeEnv, settingsOf } from "../settings.ts";
 import { Shelf } from "../shelf.ts";
-import { answerPings, isOpen, upgrade } from "../sockets.ts";
+import { answerPings, closeSocket, isOpen, upgrade } from "../sockets.ts";
 import { BRIDGE_TAG, Bridges } from "./bridges.ts";
 import { Direct } from "./direct.ts";
 import { Exchange } from "./exchange.ts";
@@ -39,7 +40,11 @@ export class Hub implements DurableObject {
     answerPings(state);
 
     // A link's place in the stream was in memory only, so its Gateway must dial again and say where it stands.
-    for (const socket of state.getWebSockets(LINK_TAG).filter(isOpen)) this.#exchange.gateways.lose(socket);
+    // The close makes it do so. A call would count as traffic, and the two would keep each other awake for ever.
+    for (const socket of state.getWebSockets(LINK_TAG).filter(isOpen)) {
+      socket.serializeAttachment(null);
+      closeSocket(socket, CloseCode.restart);
+    }
     // After a reset, parked Gateways wait for a call from a Hub that no longer knows them.
     if (shelf.fresh) for (const name of allGateways(env)) this.#exchange.gateways.wake(name);
   }

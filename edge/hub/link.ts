@@ -25,6 +25,8 @@ export class Link {
   cursor: string | undefined;
   /** Whether it stands at the head, so that each new batch can go straight to it. */
   current = false;
+  /** Withdraws its clients' questions. */
+  readonly ended = new AbortController();
   readonly #context: LinkContext;
   /** The outstanding `sync`. `target` is where the head stood once all its topics were listened to. */
   #sync: { readonly topics: Set<Followed>; target?: string | undefined } | undefined;
@@ -83,7 +85,7 @@ export class Link {
       this.#reading = true;
       const { page } = await history.answer(
         { type: "read", topics, after: this.cursor ?? "", limit: PAGE_ENTRIES },
-        true,
+        { urgent: true },
       );
       this.#reading = false;
       if (!page) return closeSocket(this.socket, CloseCode.restart, "The log could not be read.");

@@ -58,6 +58,18 @@ test("the Hub holds a connection only while there is interest", async () => {
   }
 });
 
+test("after a restart the alarm alone brings the Hub's connection back", async () => {
+  const rig = await startRig({
+    vars: (db) => ({ HERALD_DATABASE_URL: db.url, HERALD_WINDOW_MS: "2000", HERALD_PARK_AFTER_MS: "10" }),
+  });
+  await rig.socket();
+  await expect.poll(async () => (await rig.stats()).gateways[0].linked).toBe(false);
+  await rig.worker.kill();
+  await expect.poll(() => backends(rig)).toEqual([]);
+  await rig.worker.restart();
+  await expect.poll(() => backends(rig)).toHaveLength(1);
+});
+
 test("a wrong password is told to the operator, and neither it nor the reason to a client", async () => {
   const rig = await startRig({
     vars: (db) => ({ HERALD_DATABASE_URL: db.url.replace(":herald@", ":hunter2@") }),
