@@ -21,16 +21,22 @@ export class Backlog {
   readonly #reader: Reader;
   readonly #replay: Replay;
   readonly #pageEntries: number;
+  /** Until the last messages have been served: those that were known at the start. */
+  #lasts: Map<Topic, Entry | undefined> | undefined;
   #reading: AbortController | undefined;
 
-  /** With an empty `since`, it starts with each topic's last message and goes on from the present. */
-  constructor(host: Host, reader: Reader, since: string, bufferSize: number) {
+  /** With no `since`, it starts with each topic's last message and goes on from the present. */
+  constructor(host: Host, reader: Reader, since: string | null | undefined, bufferSize: number) {
+    const { feed, router } = host;
     this.#host = host;
     this.#reader = reader;
     // Half the buffer for the last page, and half for what arrives while it is read.
     const half = Math.ceil(bufferSize / 2);
     this.#pageEntries = Math.min(half, PAGE_ENTRIES);
-    this.#replay = new Replay(since, Math.min(half, 10 * PAGE_ENTRIES));
+    // The present is fixed here, because the first read may come later and must not skip what arrives until then.
+    const start = since || router.cursor || (feed.cursor as string);
+    this.#replay = new Replay(start, Math.min(half, 10 * PAGE_ENTRIES));
+    if (!since) this.#lasts = new Map(reader.topics.map((topic) => [topic, router.last(topic)]));
   }
 
   /** How far it has served, until the live stream has reached that place too. */
@@ -52,7 +58,7 @@ export class Backlog {
     this.#reading = new AbortController();
     const { signal } = this.#reading;
     try {
-      if (!this.#replay.cursor) await this.#startAtLast(signal);
+      if (this.#lasts) await this.#startAtLast(signal);
       while (reader.hungry && !this.#replay.joined) {
         await this.#replay.step(
           async (after) => router.decode(await feed.read(reader.topics, after, this.#pageEntries, signal)),
@@ -74,9 +80,9 @@ export class Backlog {
 
   async #startAtLast(signal: AbortSignal): Promise<void> {
     const { feed, router } = this.#host;
-    const now = router.cursor ?? (feed.cursor as string);
+    const now = this.#replay.cursor;
     const lastOf = async (topic: Topic): Promise<Entry | undefined> => {
-      const known = router.last(topic);
+      const known = this.#lasts?.get(topic);
       if (known || typeof topic !== "string") return known;
       const before = await feed.ask(async (connection) => connection.beforeLast?.(topic), signal);
       const page = before && (await router.decode(await feed.read([topic], before, 1, signal)));
@@ -85,7 +91,7 @@ export class Backlog {
     };
     const found = new Set(await Promise.all(this.#reader.topics.map(lastOf)));
     signal.throwIfAborted();
-    this.#replay.cursor = now;
+    this.#lasts = undefined;
     const messages = [...found].filter((entry) => entry?.type === "message");
     messages.sort((a, b) => (isAtOrBefore(a.cursor, b.cursor) ? -1 : 1));
     for (const message of messages) this.#reader.accept(message);

@@ -96,7 +96,7 @@ export interface Driver {
   /** The longest name. Default: 255. */
   readonly maxChannelBytes?: number;
   connect(sink: Sink, context: ConnectContext): Promise<Connection>;
-  /** Sends one message. Calls keep their order. Without it, `notify` fails with `UNSUPPORTED`. */
+  /** Sends one message. Calls keep their order, and none delivers before it returns. Default: `UNSUPPORTED`. */
   notify?(channel: string, payload: string, options: NotifyOptions): Promise<void>;
   /** Frees what the driver opened for sending. A later call may open it again. */
   close?(): Promise<void>;

@@ -76,7 +76,7 @@ export abstract class Inbox implements Reader {
   }
 
   get #position(): string | undefined {
-    return this.#backlog?.cursor || this.#host.router.cursor;
+    return this.#backlog?.cursor ?? this.#host.router.cursor;
   }
 
   /** Takes a live entry. */
@@ -133,6 +133,7 @@ export abstract class Inbox implements Reader {
     else if (replayLast) {
       for (const last of new Set(this.topics.map((topic) => router.last(topic)))) if (last) this.accept(last);
     }
+    this.#served = this.#position;
     const begin = (): void => {
       if (this.#handler) this.#free = this.#options.concurrency ?? 1;
       this.#pump();
@@ -144,8 +145,10 @@ export abstract class Inbox implements Reader {
 
   /** A page that was asked for with other topics would leave a hole. */
   protected topicsChanged(): void {
-    this.#backlog?.interrupt();
-    if (this.hungry) this.#backlog?.refill();
+    if (!this.#backlog) return;
+    this.#backlog.interrupt();
+    // The caller may be a handler, whose entry the cursor passes only when it returns.
+    queueMicrotask(() => this.#backlog?.refill());
   }
 
   protected stop(error?: HeraldError): void {
@@ -183,7 +186,7 @@ export abstract class Inbox implements Reader {
 
   /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
   #rewind(since: string | null | undefined): void {
-    this.#follow(new Backlog(this.#host, this, since || "", this.#bufferSize ?? this.#host.bufferSize));
+    this.#follow(new Backlog(this.#host, this, since, this.#bufferSize ?? this.#host.bufferSize));
   }
 
   #follow(backlog: Backlog | undefined): void {

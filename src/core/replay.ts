@@ -45,6 +45,7 @@ export class Replay {
     const passOn = (entry: Entry): void => {
       pass(entry);
       this.cursor = entry.cursor ?? this.cursor;
+      signal.throwIfAborted();
     };
     for (const entry of page.entries) passOn(entry);
     this.cursor = page.cursor;
