@@ -104,10 +104,12 @@ export function createCache<
 
   return {
     async get(key) {
+      const text = String(key);
       if (state === "starting") await (herald.connected ? started : undefined);
+      // The caller may be handling a message that is about to be routed to this cache too.
+      else if (kept.get(text)) await undefined;
       if (failure) throw failure;
       if (state !== "live" || !herald.connected) return load(key);
-      const text = String(key);
       const found = kept.get(text);
       if (found) return found;
       const loading = (async () => load(key))();

@@ -15,14 +15,19 @@ export async function watch(
   signal: AbortSignal,
   calls: { seen(event: HeraldEvent): void; ended(): void },
 ): Promise<void> {
-  // Batches, not a handler, because middleware could delay or swallow a call.
+  // Not a handler, because middleware could delay or swallow a call.
   const subscription: Subscription = await herald.listen(topics, {
     signal,
     bufferSize: Infinity,
     gapOnReconnect: true,
+    // A filter sees a message as it is routed, so other listeners do not find the old value while they handle it.
+    filter(message) {
+      calls.seen(message);
+      return false;
+    },
   });
   const read = async (): Promise<void> => {
-    for await (const events of subscription.batches()) for (const event of events) calls.seen(event);
+    for await (const gap of subscription) calls.seen(gap);
   };
   read()
     .catch((error) => report(herald, error))

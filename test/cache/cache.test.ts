@@ -11,7 +11,7 @@ async function open() {
   const careless = { gapOnReconnect: false, bufferSize: 1, minBackoffMs: 1, maxBackoffMs: 5 };
   const herald = await connect(driver, { ...careless, onError: (error) => errors.push(error) });
   onTestFinished(() => herald.close());
-  herald.use(() => {});
+  const dropMiddleware = herald.use(() => {});
   const loads = [];
   const held = () => new Promise((resolve, reject) => loads.push({ resolve, reject }));
   const send = async (...values) => {
@@ -26,7 +26,7 @@ async function open() {
       load: (key) => `${key}@${++version}`,
       ...options,
     });
-  return { herald, driver, errors, loads, held, send, counting };
+  return { herald, driver, errors, loads, held, send, counting, dropMiddleware };
 }
 
 const getAll = (cache, ...keys) => Promise.all(keys.map((key) => cache.get(key)));
@@ -49,6 +49,19 @@ test("a key that is invalidated while its load is in flight does not keep the st
   loads[1].resolve("fresh");
   loads[0].resolve("stale");
   expect([await early, await late, await cache.get(1)]).toEqual(["stale", "fresh", "fresh"]);
+});
+
+test("a listener that reads the cache on a message gets the new value, whichever subscribed first", async () => {
+  const { herald, counting, send, dropMiddleware } = await open();
+  dropMiddleware();
+  const got = [];
+  const handler = () => void got.push(cache.get(1));
+  await herald.listen("c", handler);
+  const cache = counting();
+  expect(await cache.get(1)).toBe("1@1");
+  await herald.listen("c", handler);
+  await send({ keys: 1 });
+  expect(await Promise.all(got)).toEqual(["1@2", "1@2"]);
 });
 
 test("a failed load is not kept, and an undefined value is", async () => {
