@@ -6,6 +6,7 @@ import type { Settled } from "../core/interest.ts";
 import { abortable } from "../core/time.ts";
 import { MAX_CHANNEL_BYTES, type Topic, topicKey } from "../core/topics.ts";
 import { type Target, toDriver } from "./target.ts";
+import { uncapped } from "./uncapped.ts";
 
 function from(source: string, cause: unknown): HeraldError {
   const error = toHeraldError(cause, "CONNECTION_FAILED", "It failed");
@@ -110,7 +111,7 @@ export function mergeDrivers(targets: Readonly<Record<string, NonNullable<Target
   // Only a lazy dispatcher tries again after a failed start, and that one should get the sources that are up.
   let patient = false;
 
-  return {
+  return uncapped<Driver>({
     patterns: all.every((driver) => driver.patterns),
     maxChannelBytes: Math.min(...all.map((driver) => driver.maxChannelBytes ?? MAX_CHANNEL_BYTES)),
     async connect(sink, context) {
@@ -146,5 +147,5 @@ export function mergeDrivers(targets: Readonly<Record<string, NonNullable<Target
       patient = false;
       await Promise.all(all.map((driver) => driver.close?.()));
     },
-  };
+  });
 }

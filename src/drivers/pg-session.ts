@@ -2,7 +2,7 @@
 import type pg from "pg";
 import { abortable, settlesWithin } from "../core/time.ts";
 import type { Session, SessionEvents } from "./notify-driver.ts";
-import type { Query } from "./sql-driver.ts";
+import { oneAtATime, type Query } from "./sql-driver.ts";
 
 /** How long a connection that should be idle gets to answer, before it is thrown away. */
 export const PROMPT_ANSWER_MS = 1_000;
@@ -27,14 +27,8 @@ function sessionOn(
   const notified = ({ channel, payload = "", processId }: pg.Notification): void =>
     events.notification(channel, payload, processId);
   client.on("notification", notified).on("error", events.lost);
-  const run = queryOf(client);
-  let last: Promise<unknown> = Promise.resolve();
-  // pg is giving up its own queue of queries, so they are handed over one at a time.
-  const inTurn: Query = (text, params) => {
-    const result = last.then(() => run<never>(text, params));
-    last = result.catch(ignore);
-    return result;
-  };
+  // pg is giving up its own queue of queries.
+  const inTurn = oneAtATime(queryOf(client));
   let closing: Promise<void> | undefined;
   return {
     // A client that went back to its pool is someone else's.

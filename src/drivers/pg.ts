@@ -2,14 +2,17 @@
 import pg from "pg";
 import { HeraldError } from "../core/errors.ts";
 import { settlesWithin } from "../core/time.ts";
-import { notifyDriver } from "./notify-driver.ts";
+import { notifyDriver, type Transport } from "./notify-driver.ts";
 import { borrowedSession, ignore, ownSession, PROMPT_ANSWER_MS, queryOf, sever } from "./pg-session.ts";
 import type { Query, SqlDriver } from "./sql-driver.ts";
+import { uncapped } from "./uncapped.ts";
 
 const SEND_CONNECT_TIMEOUT_MS = 10_000;
 
 /** How many clients of each pool are ours, across all dispatchers. */
 const borrowed = new WeakMap<pg.Pool, number>();
+
+const pgDriver = (transport: Transport): SqlDriver => uncapped(notifyDriver(transport));
 
 function queryOn(client: unknown): Query {
   if (typeof (client as pg.ClientBase).query === "function") return queryOf(client as pg.ClientBase);
@@ -27,7 +30,7 @@ export function poolDriver(pool: pg.Pool): SqlDriver {
     return total;
   };
   const Client = (pool as { Client?: typeof pg.Client }).Client ?? pg.Client;
-  return notifyDriver({
+  return pgDriver({
     open(events, signal, apart) {
       // Holding the pool's last client would starve every query of the application.
       if (apart || count(0) + 1 >= pool.options.max)
@@ -69,7 +72,7 @@ export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = 
     senders = undefined;
     await pool?.end();
   };
-  return notifyDriver({
+  return pgDriver({
     open: async (events, signal) => ownSession(new Client(config), events, signal),
     async query(text, params) {
       senders ??= openSenders();

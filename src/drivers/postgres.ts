@@ -3,7 +3,7 @@ import type postgres from "postgres";
 import { HeraldError } from "../core/errors.ts";
 import { abortable } from "../core/time.ts";
 import { notifyDriver } from "./notify-driver.ts";
-import type { Query, SqlDriver } from "./sql-driver.ts";
+import { oneAtATime, type Query, type SqlDriver } from "./sql-driver.ts";
 
 /** A postgres.js instance, whatever custom types it has. */
 export type PostgresSql = Pick<postgres.Sql, "end"> & { readonly options: object };
@@ -89,7 +89,10 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         throw error;
       }
       open = true;
-      return { query, close: () => close(0) };
+      // Version 3 reconnects for a query that is in its queue at a loss, even after `end`, and never lets go.
+      const whileOpen: Query = (text, params) =>
+        open ? query(text, params) : Promise.reject(new Error("the session is closed"));
+      return { query: oneAtATime(whileOpen), close: () => close(0) };
     },
     query(text, params) {
       senders ??= sibling({

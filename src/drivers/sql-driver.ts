@@ -12,6 +12,16 @@ export type Query = <Row = Record<string, unknown>>(
   params?: readonly (string | null)[],
 ) => Promise<Row[]>;
 
+/** Hands `run` each query only when the one before it has settled. */
+export function oneAtATime(run: Query): Query {
+  let last: Promise<unknown> = Promise.resolve();
+  return (text, params) => {
+    const result = last.then(() => run<never>(text, params));
+    last = result.catch(() => {});
+    return result;
+  };
+}
+
 /** A Postgres session of its own, fit for advisory locks. Closing it drops its locks and its LISTENs. */
 export interface SqlConnection extends Connection {
   /** Runs on this session, after the calls made before it. */

@@ -8,6 +8,9 @@ import { isSqlDriver, type SqlDriver } from "./sql-driver.ts";
 /** A URL, a pg config, a `pg.Pool` or a driver. With none: `DATABASE_URL`, then the `PG*` variables. */
 export type Target = string | pg.ClientConfig | pg.Pool | Driver | undefined;
 
+/** pg would ignore these, so that `connect({ durable: true })` would quietly not be durable. */
+const OWN_OPTIONS = ["durable", "lazy", "channels", "onError", "slowReader", "bufferSize"];
+
 /** A URL that is read wrongly can put its password into an error's host or database, so it never gets to pg. */
 function checkedUrl(text: string): string {
   const url = text.trim();
@@ -25,7 +28,8 @@ function checkedUrl(text: string): string {
 
 export function toDriver(target: Target): Driver {
   const given = target ?? (process.env.DATABASE_URL?.trim() || {});
-  if (typeof given === "string") return configDriver({ connectionString: checkedUrl(given) });
+  if (typeof given === "string" || given instanceof URL)
+    return configDriver({ connectionString: checkedUrl(String(given)) });
   if (typeof given !== "object") {
     throw new HeraldError(
       "INVALID_OPTION",
@@ -46,6 +50,13 @@ export function toDriver(target: Target): Driver {
     );
   }
   if ("connect" in given) return given;
+  const misplaced = OWN_OPTIONS.find((name) => name in given);
+  if (misplaced) {
+    throw new HeraldError(
+      "INVALID_OPTION",
+      `${misplaced} is not part of a pg config. Pass it in the second argument, as in connect(undefined, { ${misplaced} }).`,
+    );
+  }
   const { connectionString, password } = given;
   return configDriver({
     ...given,

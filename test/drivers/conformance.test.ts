@@ -182,11 +182,12 @@ describe.each(Object.keys(onPostgres))("%s, on Postgres", (kind) => {
     proxy.refuse();
     await expect.poll(() => proxy.attempts).toBeGreaterThan(before + 12);
     const back = nextStatus(herald, "reconnected");
+    const refused = proxy.attempts - before;
     proxy.restore();
     await back;
     await expect.poll(backends).toHaveLength(1);
     expect(states).toEqual(["disconnected", "reconnected"]);
-    expect(errors.length).toBeLessThan(13);
+    expect(errors.length).toBeLessThan(refused);
     await herald.close();
     await expect.poll(backends).toHaveLength(kind === "pg, from a pool" ? 1 : 0);
   });

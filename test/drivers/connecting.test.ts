@@ -3,6 +3,7 @@ import { inspect, promisify } from "node:util";
 import pg from "pg";
 import postgres from "postgres";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { toDriver } from "../../src/drivers/target.ts";
 import { connect } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
@@ -93,6 +94,17 @@ test.for([
 test("something that is not a target says what to pass", async () => {
   await expect(connect(new pg.Client())).rejects.toThrow(/pg\.Pool/);
   await expect(connect(postgres())).rejects.toThrow(/postgresDriver/);
+});
+
+test("options in the place of the target are refused, not taken for a pg config", () => {
+  for (const options of [{ durable: true }, { lazy: true }, { host: "127.0.0.1", onError() {} }]) {
+    expect(() => toDriver(options)).toThrow(/second argument/);
+  }
+  expect(() => toDriver(new URL("mysql://127.0.0.1"))).toThrow(/URL is not valid/);
+});
+
+test("a URL object works as its text does", async () => {
+  expect(await roundTrip(await open(new URL((await freshDatabase()).url)))).toBe("back");
 });
 
 test("with no target it reads DATABASE_URL, stray spaces and all, then the PG variables", async () => {

@@ -1,7 +1,11 @@
+import { getMaxListeners, setMaxListeners } from "node:events";
 import pg from "pg";
 import postgres from "postgres";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { connect } from "../../src/index.ts";
+import { postgresDriver as driverOn } from "../../src/drivers/postgres.ts";
+import { partialSink } from "../../src/drivers/sql-driver.ts";
+import { toDriver } from "../../src/drivers/target.ts";
+import { connect, memoryDriver, mergeDrivers } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { range, read, take } from "../support/events.ts";
@@ -105,4 +109,35 @@ test("a notify in a postgres.js transaction is sent only if that commits, and th
   expect(await read(subscription, 1)).toEqual(["commit"]);
   await herald.close();
   expect([...(await sql`select 1 as one`)]).toEqual([{ one: 1 }]);
+});
+
+test("postgres.js is handed no query that could outlive its session, as version 3 would reconnect for it", async () => {
+  const handed = [];
+  let settings = {};
+  const held = Promise.withResolvers();
+  const unsafe = async (text) => (handed.push(text) && text === "held" ? held.promise : []);
+  const create = (given) => {
+    settings = given;
+    return { unsafe, end: async () => {} };
+  };
+  const { signal } = new AbortController();
+  const connection = await driverOn(postgres(), create).connect(partialSink({}), { signal });
+  const results = Promise.allSettled([connection.query("held"), connection.query("behind it")]);
+  await expect.poll(() => handed).toContain("held");
+  settings.onclose(1);
+  held.reject(new Error("closed"));
+  expect((await results).map(({ status }) => status)).toEqual(["rejected", "rejected"]);
+  await expect(connection.query("too late")).rejects.toThrow(/closed/);
+  expect(handed.at(-1)).toBe("held");
+});
+
+test("any number of requests may wait on one connection without Node 20 warning of a leak", async () => {
+  const { url } = await freshDatabase();
+  const merged = mergeDrivers({ one: memoryDriver() });
+  for (const driver of [toDriver(url), toDriver(poolOn(url, 2)), postgresDriver(postgres(url)), merged]) {
+    const { signal } = new AbortController();
+    setMaxListeners(10, signal);
+    await (await driver.connect(partialSink({}), { signal })).close();
+    expect(getMaxListeners(signal)).toBe(Infinity);
+  }
 });
