@@ -3,10 +3,11 @@ import { setMaxListeners } from "node:events";
 import { type Position, parseCursor } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
-import { sleep } from "../core/time.ts";
+import { settlesWithin, sleep } from "../core/time.ts";
 import { Bell } from "./bell.ts";
 import type { Plan } from "./consume-options.ts";
 import { Courier, type Settle } from "./courier.ts";
+import { RESIGN_MS } from "./election.ts";
 import { GroupStore, type Standing } from "./group-store.ts";
 import { report } from "./leadership.ts";
 import { readPage, toFilter } from "./pages.ts";
@@ -53,7 +54,7 @@ export async function serveTerm<Data>(
     return new Term(plan, session, store, courier, standing).run(stopping, lost, fail);
   });
   if (lost.aborted) return;
-  await store.forgetDeaths(false);
+  await settlesWithin(store.forgetDeaths(false), RESIGN_MS);
   failure.signal.throwIfAborted();
 }
 
