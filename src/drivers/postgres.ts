@@ -60,6 +60,11 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         open = false;
         return session.end({ timeout });
       };
+      const lose = (error: unknown): void => {
+        if (!open) return;
+        close(0);
+        events.lost(error);
+      };
       const session = sibling({
         max: 1,
         idle_timeout: null,
@@ -75,11 +80,7 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
           return IDLE_SECONDS;
         },
         // Left alone, the next query would open a new session that listens on nothing and holds no lock.
-        onclose(_id: number, error?: Error) {
-          if (!open) return;
-          close(0);
-          events.lost(error ?? new Error("the connection closed"));
-        },
+        onclose: (_id: number, error?: Error) => lose(error ?? new Error("the connection closed")),
       });
       const query = queryOf(session);
       try {
@@ -90,8 +91,14 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       }
       open = true;
       // Version 3 reconnects for a query that is in its queue at a loss, even after `end`, and never lets go.
-      const whileOpen: Query = (text, params) =>
-        open ? query(text, params) : Promise.reject(new Error("the session is closed"));
+      const whileOpen: Query = async (text, params) => {
+        if (!open) throw new Error("the session is closed");
+        return query<never>(text, params).catch((error) => {
+          // A socket's error comes some time before its close.
+          if (error?.syscall) lose(error);
+          throw error;
+        });
+      };
       return { query: oneAtATime(whileOpen), close: () => close(0) };
     },
     query(text, params) {

@@ -111,7 +111,8 @@ test("a notify in a postgres.js transaction is sent only if that commits, and th
   expect([...(await sql`select 1 as one`)]).toEqual([{ one: 1 }]);
 });
 
-test("postgres.js is handed no query that could outlive its session, as version 3 would reconnect for it", async () => {
+// Version 3 would reconnect for it. It reports a socket's error to the running query first, and the close later.
+test.for(["close", "socket error"])("after a %s, postgres.js is handed no further query", async (sign) => {
   const handed = [];
   let settings = {};
   const held = Promise.withResolvers();
@@ -124,8 +125,8 @@ test("postgres.js is handed no query that could outlive its session, as version 
   const connection = await driverOn(postgres(), create).connect(partialSink({}), { signal });
   const results = Promise.allSettled([connection.query("held"), connection.query("behind it")]);
   await expect.poll(() => handed).toContain("held");
-  settings.onclose(1);
-  held.reject(new Error("closed"));
+  if (sign === "close") settings.onclose(1);
+  held.reject(Object.assign(new Error("lost"), sign === "socket error" && { syscall: "read" }));
   expect((await results).map(({ status }) => status)).toEqual(["rejected", "rejected"]);
   await expect(connection.query("too late")).rejects.toThrow(/closed/);
   expect(handed.at(-1)).toBe("held");
