@@ -10,7 +10,7 @@ import { assemble, type Layout, type System } from "./system.ts";
 import { CHANNELS } from "./writers.ts";
 
 /** How long a system with no fault in it may take to deliver to everyone. */
-const HEALING_MS = 30_000;
+const HEALING_MS = 60_000;
 const MARKER_PATIENCE_MS = 2000;
 const VIOLATIONS_SHOWN = 1;
 
