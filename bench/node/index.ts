@@ -55,9 +55,12 @@ export default async function suite(bench: Bench): Promise<void> {
       title: "Subscribing to 10,000 channels",
       unit: "channels/s",
       better: "higher",
-      targets: [{ against: "pg-listen", atLeast: 4 }],
+      targets: [
+        { against: "pg-listen", atLeast: 4 },
+        { subject: "bare pg", against: "pg-listen" },
+      ],
     },
-    ["pgherald", "pg-listen", "postgres.js"],
+    ["pgherald", "pg-listen", "postgres.js", "bare pg"],
     async (library) => {
       const channels = size(10_000);
       const { subscribeMs } = await rig.deliver(library, { channels, listenersEach: 1, messagesEach: 1 });

@@ -52,6 +52,8 @@ const functions = {
 
   /** Sends `count` messages at once, and gives the time until all calls have resolved. */
   async notify(count: number): Promise<number> {
+    // Some libraries open their sending connection at the first call.
+    await listening.notify?.("warm", orderOf(0));
     const startedAt = clockMs();
     await Promise.all(Array.from({ length: count }, (_, id) => listening.notify?.("c0", orderOf(id))));
     return clockMs() - startedAt;

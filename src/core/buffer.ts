@@ -29,6 +29,13 @@ export class EventBuffer {
     this.#events.push(message);
   }
 
+  /** Takes the message only if others are waiting and there is room, when nothing else needs doing. */
+  append(message: Message, size: number): boolean {
+    if (this.messages === 0 || this.messages >= size) return false;
+    this.pushMessage(message);
+    return true;
+  }
+
   /** Gives 1 if the gap stands alone, and 0 if it was merged into the one before it. */
   pushGap(gap: Gap): number {
     const last = this.#events.at(-1);

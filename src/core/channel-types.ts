@@ -52,7 +52,7 @@ export class ChannelTypes {
   }
 
   /** Adds `data` to the entry, or gives the gap that stands for it. Never throws or rejects. */
-  decode(entry: MessageEntry & { data?: unknown }): Entry | Promise<Entry> {
+  decode(entry: MessageEntry): Entry | Promise<Entry> {
     const type = this.typeOf(entry.channel);
     try {
       if (!("~standard" in type)) {

@@ -165,12 +165,13 @@ export class Dispatcher {
     throw closedError();
   }
 
-  async notify(channel: string, data?: unknown, options: NotifyOptions = {}): Promise<void> {
+  notify(channel: string, data?: unknown, options: NotifyOptions = {}): Promise<void> {
     // A handler that `close` is waiting for may still send.
-    if (this.#host.closed && !this.#idle) throw closedError();
-    if (!this.#send)
-      throw new HeraldError("UNSUPPORTED", "Clients cannot publish. Send through your server.");
-    await this.#send(channel, data, options);
+    if (this.#host.closed && !this.#idle) return Promise.reject(closedError());
+    if (this.#send) return this.#send(channel, data, options);
+    return Promise.reject(
+      new HeraldError("UNSUPPORTED", "Clients cannot publish. Send through your server."),
+    );
   }
 
   async closeChannel(topic: Topic): Promise<void> {

@@ -9,6 +9,8 @@ export interface MessageEntry {
   type: "message";
   channel: string;
   payload: string;
+  /** Filled in by the core. */
+  data?: unknown;
   processId?: number;
   cursor?: string;
   source?: string;

@@ -1,7 +1,7 @@
 // Carries one subscription's events to its reader: the filter, the buffer, the slow-reader policy and the limit.
 import { Backlog, type Reader } from "./backlog.ts";
 import { EventBuffer, gapOf } from "./buffer.ts";
-import type { Entry } from "./driver.ts";
+import type { Entry, MessageEntry } from "./driver.ts";
 import { HeraldError } from "./errors.ts";
 import type { HeraldEvent, Message } from "./events.ts";
 import type { Handler, ListenOptions, Middleware } from "./herald.ts";
@@ -79,20 +79,21 @@ export abstract class Inbox implements Reader {
     return this.#backlog?.cursor ?? this.#host.router.cursor;
   }
 
+  /** Runs once for each message and each listener, so the two common cases skip all that they can. */
+  pushMessage(message: MessageEntry): void {
+    if (this.#plain === true) {
+      if (this.#free !== 0) {
+        this.#call(message as Message);
+        return;
+      }
+      if (this.#buffer?.append(message as Message, this.#bufferSize ?? this.#host.bufferSize) === true)
+        return;
+    }
+    this.push(message);
+  }
+
   /** Takes a live entry. */
   push(entry: Entry): void {
-    // The two common cases come first: this runs once for each message and each listener.
-    if (this.#plain && entry.type === "message") {
-      if (this.#free) {
-        this.#call(entry as Message);
-        return;
-      }
-      const buffer = this.#buffer;
-      if (buffer?.messages && buffer.messages < (this.#bufferSize ?? this.#host.bufferSize)) {
-        buffer.pushMessage(entry as Message);
-        return;
-      }
-    }
     if (this.#backlog) {
       if (!this.#backlog.admits(entry)) return;
       if (entry.cursor) this.#follow(undefined);

@@ -23,6 +23,9 @@ interface Want {
   lingering?: Timer | undefined;
 }
 
+/** Enough to make round trips cheap. One batch's callers are then served while the server works on the next. */
+const LISTEN_BATCH = 1_000;
+
 export class Interest {
   readonly #wants = new TopicMap<Want>();
   readonly #changed = new Set<Want>();
@@ -136,7 +139,7 @@ export class Interest {
     }
     this.#changed.clear();
     this.#unlisten(toUnlisten);
-    if (toListen.length) this.#lastListen = this.#listen(toListen);
+    while (toListen.length) this.#lastListen = this.#listen(toListen.splice(0, LISTEN_BATCH));
   }
 
   async #listen(wants: Want[]): Promise<void> {

@@ -1,13 +1,23 @@
 // JSON that never rounds a number: one that JavaScript cannot hold is read as a string of its digits.
 
-// Fifteen digits and a two-digit exponent always fit, so text with neither of these needs no closer look.
-// Two expressions with no counted repeats let V8 skip ahead, which is four times as fast as one.
-const LONG_DIGITS = new RegExp("[\\d.]".repeat(16));
 const LONG_EXPONENT = /\d[eE][+-]?\d\d\d/;
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 
 const significantDigits = (number: string): string | undefined =>
   /[1-9](.*[1-9])?/.exec(number.replace(/e.*|\D/gi, ""))?.[0];
+
+/** Fifteen digits and a two-digit exponent always fit. This runs on every payload, so it skips what it can. */
+function mayRound(text: string): boolean {
+  // Looks for 16 digits or dots in a row, from the end of each place where they could be.
+  for (let start = 0, at = 15; at < text.length; ) {
+    const code = text.charCodeAt(at);
+    if (code < 46 || code > 57) {
+      start = at + 1;
+      at += 16;
+    } else if (at-- === start) return true;
+  }
+  return LONG_EXPONENT.test(text);
+}
 
 function rounds(token: string): boolean {
   const value = Number(token);
@@ -20,7 +30,7 @@ function rounds(token: string): boolean {
 /** As `JSON.parse`, and it throws for the same texts. */
 export function parseJson(text: string): unknown {
   const value: unknown = JSON.parse(text);
-  if (!LONG_DIGITS.test(text) && !LONG_EXPONENT.test(text)) return value;
+  if (!mayRound(text)) return value;
   const exact = text.replace(STRING_OR_NUMBER, (token) =>
     token[0] !== '"' && rounds(token) ? `"${token}"` : token,
   );

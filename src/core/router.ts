@@ -1,12 +1,14 @@
 // Decodes each entry of a feed once, and hands it to the subscriptions that it concerns, found by lookup.
 import { type Channels, ChannelTypes } from "./channel-types.ts";
-import type { Entry, GapEntry, Page } from "./driver.ts";
+import type { Entry, GapEntry, MessageEntry, Page } from "./driver.ts";
 import type { HeraldError } from "./errors.ts";
 import { type Topic, TopicMap } from "./topics.ts";
 
 /** A subscription, as the router sees it. */
 export interface Recipient {
   push(entry: Entry): void;
+  /** The same for a message, only faster. */
+  pushMessage(message: MessageEntry): void;
   /** One of its topics has been taken away: refused with an error, or closed without one. */
   lose(topic: Topic, error?: HeraldError): void;
 }
@@ -28,6 +30,9 @@ export class Router {
   messages = 0;
   readonly types: ChannelTypes;
   readonly #routes = new TopicMap<Route>();
+  /** The last lookup, since messages come in runs on one channel. */
+  #recentChannel: string | undefined;
+  #recentRoutes: Route[] = [];
   /** Set while an asynchronous schema is at work, so that what comes later stays behind it. */
   #queue: Promise<void> | undefined;
 
@@ -39,7 +44,7 @@ export class Router {
     const route = this.#routes.get(topic) ?? { recipients: new Set(), snapshot: undefined, last: undefined };
     this.#routes.set(topic, route);
     route.recipients.add(recipient);
-    route.snapshot = undefined;
+    route.snapshot = this.#recentChannel = undefined;
   }
 
   detach(topic: Topic, recipient: Recipient): void {
@@ -56,6 +61,7 @@ export class Router {
   end(topic: Topic, error?: HeraldError): void {
     const recipients = this.#routes.get(topic)?.recipients;
     this.#routes.delete(topic);
+    this.#recentChannel = undefined;
     for (const recipient of recipients ?? []) recipient.lose(topic, error);
   }
 
@@ -66,7 +72,11 @@ export class Router {
     }
     this.messages++;
     const { channel } = entry;
-    const routes = this.#routes.match(channel);
+    if (channel !== this.#recentChannel) {
+      this.#recentChannel = channel;
+      this.#recentRoutes = this.#routes.match(channel);
+    }
+    const routes = this.#recentRoutes;
     const decoded = routes.length ? this.types.decode(entry) : entry;
     if (this.#queue || decoded instanceof Promise)
       this.#enqueue(async () => this.#route(routes, await decoded));
@@ -86,12 +96,16 @@ export class Router {
   }
 
   #route(routes: Route[], entry: Entry): void {
-    const last = entry.type === "gap" ? undefined : entry;
-    for (const route of routes) route.last = last;
-    const only = routes.length === 1 ? routes[0] : undefined;
-    if (only) only.snapshot ??= [...only.recipients];
-    for (const recipient of only?.snapshot ?? recipientsOf(routes)) recipient.push(entry);
-    this.cursor = entry.cursor ?? this.cursor;
+    const only = routes.length === 1 && routes[0];
+    if (only && entry.type === "message") {
+      only.last = entry;
+      only.snapshot ??= [...only.recipients];
+      for (const recipient of only.snapshot) recipient.pushMessage(entry);
+    } else {
+      for (const route of routes) route.last = entry.type === "gap" ? undefined : entry;
+      for (const recipient of recipientsOf(routes)) recipient.push(entry);
+    }
+    if (entry.cursor) this.cursor = entry.cursor;
   }
 
   #routeGap(gap: GapEntry): void {

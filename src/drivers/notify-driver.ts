@@ -33,8 +33,15 @@ const PROBE_CONNECT_MS = 4_000;
 const PROBE_DELIVERY_MS = 1_000;
 const NOTIFY_ONE = "select pg_notify($1::text, $2::text)";
 const NOTIFY_MANY = `select count(pg_notify(channel, payload))
-  from rows from (json_array_elements_text($1::text::json), json_array_elements_text($2::text::json))
-    as message (channel, payload)`;
+  from unnest(string_to_array($1::text, $3::text), string_to_array($2::text, $3::text)) as message (channel, payload)`;
+
+/** The parameters of `NOTIFY_MANY`. Joining takes half the time of escaping each text for an array or JSON. */
+function joined(channels: string[], payloads: string[]): string[] {
+  let separator = "\x1f";
+  const isTaken = (text: string): boolean => text.includes(separator);
+  while (channels.some(isTaken) || payloads.some(isTaken)) separator += Math.random().toString(36);
+  return [channels.join(separator), payloads.join(separator), separator];
+}
 
 const statements = (verb: string, topics: readonly Topic[]): string =>
   topics.map((topic) => `${verb} "${topicText(topic).replaceAll('"', '""')}"`).join(";");
@@ -110,7 +117,7 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
   const events: SessionEvents = {
     notification(channel, payload, processId) {
       if (channel === probeChannel) hear();
-      else sink.deliver({ type: "message", channel, payload, processId });
+      else sink.deliver({ type: "message", channel, payload, data: undefined, processId });
     },
     lost: (error) => sink.lost(error),
   };
@@ -145,18 +152,19 @@ export function notifyDriver(transport: Transport): SqlDriver {
     (channels, payloads) =>
       channels.length === 1
         ? transport.query(NOTIFY_ONE, [...channels, ...payloads])
-        : transport.query(NOTIFY_MANY, [JSON.stringify(channels), JSON.stringify(payloads)]),
+        : transport.query(NOTIFY_MANY, joined(channels, payloads)),
     { distinct: true },
   );
   return {
     maxChannelBytes: MAX_NOTIFY_CHANNEL_BYTES,
     connect: (sink, context) =>
       connect(transport, sink, context).catch((cause) => Promise.reject(cannotConnect(cause))),
-    async notify(channel, payload, { client }) {
+    notify(channel, payload, { client }) {
       checkNotifyPayload(channel, payload);
-      await (client
-        ? transport.queryOn(client)(NOTIFY_ONE, [channel, payload])
-        : outbox.push(channel, payload));
+      if (!client) return outbox.push(channel, payload);
+      return transport
+        .queryOn(client)(NOTIFY_ONE, [channel, payload])
+        .then(() => {});
     },
     query: transport.query,
     queryOn: transport.queryOn,

@@ -5,7 +5,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { postgresDriver as driverOn } from "../../src/drivers/postgres.ts";
 import { partialSink } from "../../src/drivers/sql-driver.ts";
 import { toDriver } from "../../src/drivers/target.ts";
-import { connect, memoryDriver, mergeDrivers } from "../../src/index.ts";
+import { connect, memoryDriver, mergeDrivers, textCodec } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { range, read, take } from "../support/events.ts";
@@ -69,6 +69,14 @@ test("concurrent sends share a statement", async () => {
   const query = vi.spyOn(pool, "query");
   await Promise.all(range(1, 500).map((n) => herald.notify("a", n)));
   expect(query).toHaveBeenCalledOnce();
+});
+
+test("a shared statement keeps control characters and empty payloads apart", async () => {
+  const herald = await open((await freshDatabase()).url, { channels: { ">": textCodec() } });
+  const subscription = await herald.listen(["a", "a\x1f"]);
+  const payloads = ["", "\x1f", "x\x1f\x1f0.", '"\\', "NULL"];
+  await Promise.all([...payloads.map((text) => herald.notify("a", text)), herald.notify("a\x1f", "")]);
+  expect(await read(subscription, 6)).toEqual([...payloads, ""]);
 });
 
 test("a message that only the server refuses fails alone", async () => {
