@@ -49,6 +49,7 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
     {
       title: `A burst of ${messages} messages to ${count(sockets)} sockets`,
       unit: "deliveries/s",
+      warmUp: true,
       better: "higher",
       targets: [
         { against: "Socket.IO", atLeast: 5 },

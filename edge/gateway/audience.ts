@@ -1,6 +1,7 @@
 // Groups sockets by their set of topics, so that a batch is routed by lookup and encoded once for each set.
 import type { Entry, GapEntry } from "../../src/core/driver.ts";
 import { type Topic, TopicMap, topicKey } from "../../src/core/topics.ts";
+import { pack } from "../../src/protocol/packed.ts";
 import type { Client } from "./client.ts";
 
 export interface Group {
@@ -12,6 +13,8 @@ export interface Group {
 /** What one group is sent: the text of each entry, shared with every other group that gets it. */
 export interface Share {
   readonly texts: string[];
+  /** The same in packed form, for as long as every entry has one. */
+  packed: string | undefined;
   readonly gaps: GapEntry[];
   /** Keeps a group from getting an entry twice, by a name and by a pattern. */
   last?: Entry;
@@ -46,23 +49,26 @@ export class Audience {
   /** Adds `entry` to the share of each group that it concerns. Gives the bytes that sending it will take in all. */
   share(entry: Entry, shares: Map<Group, Share>): number {
     let total = 0;
-    const add = (group: Group, text: string): Share | undefined => {
+    const add = (group: Group, text: string, packed?: string): Share | undefined => {
       let share = shares.get(group);
       if (share?.last === entry) return undefined;
       if (!share) {
-        share = { texts: [], gaps: [] };
+        share = { texts: [], packed: "", gaps: [] };
         shares.set(group, share);
       }
       share.last = entry;
       share.texts.push(text);
+      share.packed = packed && share.packed !== undefined ? share.packed + packed : undefined;
       total += text.length * group.clients.size;
       return share;
     };
     if (entry.type === "message") {
       let text: string | undefined;
+      let packed: string | undefined;
       for (const { groups } of this.#byTopic.match(entry.channel)) {
         text ??= JSON.stringify(entry);
-        for (const group of groups) add(group, text);
+        packed ??= pack(entry);
+        for (const group of groups) add(group, text, packed);
       }
       return total;
     }

@@ -20,6 +20,8 @@ export interface ClientState {
   rejected?: boolean | undefined;
   /** Whether it would rather have a gap than be closed when it is slow. */
   neglect: boolean;
+  /** Whether it reads packed frames. */
+  packed?: boolean | undefined;
   /** When it last sent a frame. Absent for a socket that subscribed by its URL and has only listened. */
   heardAt?: number | undefined;
 }

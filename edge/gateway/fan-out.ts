@@ -21,6 +21,12 @@ interface Mark {
  */
 const MS_PER_FRAME = 0.025;
 const MS_PER_BYTE = 1 / 400_000;
+/**
+ * While messages keep coming, the frames' share of the pause is this many times their cost, but longer by at most this
+ * much. Fewer and fuller frames leave time for joins, and spare the clients too, whose cost is also per frame.
+ */
+const STRETCH = 4;
+const MAX_STRETCH_MS = 75;
 /** Each socket gets its own copy of a frame, so this bounds the memory that one round takes. */
 const ROUND_BYTES = 16 * 1024 * 1024;
 /** When all sockets together hold more than this, each is allowed only a part of its usual limit. */
@@ -38,6 +44,8 @@ export class FanOut {
   readonly #sent: () => void;
   #queue: (Entry | Mark)[] = [];
   #pause: Timer | undefined;
+  /** Whether the last pause ended with something waiting. */
+  #busy = false;
   #running = false;
 
   /** `sent` runs after each round. */
@@ -106,25 +114,37 @@ export class FanOut {
     // A mark may thus run later in the stream than it stood, never earlier, and splits no frame.
     for (const { run } of marks) run();
 
-    const costMs = (this.#counts.frames - before) * MS_PER_FRAME + bytes * MS_PER_BYTE;
+    const framesMs = (this.#counts.frames - before) * MS_PER_FRAME;
+    const costMs = framesMs + bytes * MS_PER_BYTE;
     if (costMs >= 1) {
-      this.#pause = after(costMs, () => {
+      // What is left in the queue fills the next frames already.
+      const stretchMs =
+        this.#busy && !this.#queue.length ? Math.min(framesMs * (STRETCH - 1), MAX_STRETCH_MS) : 0;
+      this.#pause = after(costMs + stretchMs, () => {
         this.#pause = undefined;
+        this.#busy = this.#queue.length > 0;
         this.#run();
       });
     }
     this.#sent();
   }
 
-  #send(group: Group, { texts, gaps }: Share, now: number): void {
+  #send(group: Group, { texts, packed, gaps }: Share, now: number): void {
     const counts = this.#counts;
-    const frame = `{"type":"events","events":[${texts.join()}],"cursor":${JSON.stringify(this.cursor)}}`;
+    const frameOf = (events: string): string =>
+      `{"type":"events","events":[${events}],"cursor":${JSON.stringify(this.cursor)}}`;
+    const packedFrame = packed && frameOf("") + packed;
+    let plainFrame: string | undefined;
     const messages = texts.length - gaps.length;
     let reached = 0;
     for (const client of group.clients) {
       if (client.deadline <= now) this.#roster.expire(client);
       else if (!this.isSlow(client)) {
-        client.send(frame);
+        if (client.state.packed && packedFrame) client.send(packedFrame);
+        else {
+          plainFrame ??= frameOf(texts.join());
+          client.send(plainFrame);
+        }
         reached++;
       } else if (!client.state.neglect) this.closeSlow(client);
       else {

@@ -58,7 +58,11 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     const heardAt = topics.length ? undefined : Date.now();
     const response = upgrade((socket) => {
       this.#state.acceptWebSocket(socket);
-      board.join(new Client(socket, { topics: [], waiting: [], grants: [], neglect, heardAt }), topics);
+      const packed = searchParams.get("packed") === "1";
+      board.join(
+        new Client(socket, { topics: [], waiting: [], grants: [], neglect, packed, heardAt }),
+        topics,
+      );
     });
     await this.#alarm.ensure();
     return response;

@@ -2,6 +2,7 @@
 import { type ErrorCode, HeraldError } from "../core/errors.ts";
 import { abortable, sleep } from "../core/time.ts";
 import { type ClientFrame, CloseCode, PING, PONG, type ServerFrame } from "../protocol/client-frames.ts";
+import { parseServerFrame } from "../protocol/packed.ts";
 
 /** What the client needs of a WebSocket. The standard one fits, and so does that of the `ws` package. */
 export interface Socket {
@@ -81,7 +82,7 @@ export async function openLink(
   on("message", ({ data }) => {
     if (data === PONG) return pongs.shift()?.();
     try {
-      const frame: ServerFrame & { id?: number } = JSON.parse(data);
+      const frame: ServerFrame & { id?: number } = parseServerFrame(data);
       listener.frame(frame);
       replies.get(frame.id)?.(frame);
       replies.delete(frame.id);

@@ -34,6 +34,7 @@ function socketUrl(text: string | URL): URL {
       url.pathname = url.pathname.replace(/\/$/, "") || "/ws";
       url.hash = "";
       url.searchParams.set("v", `${PROTOCOL_VERSION}`);
+      url.searchParams.set("packed", "1");
       return url;
     }
   } catch {}

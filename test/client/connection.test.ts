@@ -22,7 +22,7 @@ test("the Worker's URL is taken in each form that people write it", async () => 
   ];
   for (const form of forms) await edge.connect({}, form);
   await edge.connect({}, `ws://${host}/live/ws?tenant=7`);
-  expect(edge.paths).toEqual([...forms.map(() => "/ws?v=1"), "/live/ws?tenant=7&v=1"]);
+  expect(edge.paths).toEqual([...forms.map(() => "/ws?v=1&packed=1"), "/live/ws?tenant=7&v=1&packed=1"]);
 });
 
 test.each([

@@ -14,7 +14,7 @@ test("a token is fetched afresh for each connection, and travels in a frame", as
   await edge.connect({ token: counting() });
   edge.drop();
   await expect.poll(() => tokensOf(edge)).toEqual(["token1", "token2"]);
-  expect(edge.paths).toEqual(["/ws?v=1", "/ws?v=1"]);
+  expect(edge.paths).toEqual(["/ws?v=1&packed=1", "/ws?v=1&packed=1"]);
 });
 
 test("a token read from a file may have a BOM and a line end", async () => {

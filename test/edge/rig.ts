@@ -6,6 +6,7 @@ import { expect, onTestFinished, vi } from "vitest";
 import { createEdge } from "../../edge/index.ts";
 import { Relay } from "../../src/bridge/relay.ts";
 import { memoryDriver } from "../../src/drivers/memory.ts";
+import { parseServerFrame } from "../../src/protocol/packed.ts";
 import { owners } from "./worker.ts";
 
 export const SECRET = "a-bridge-secret-for-tests";
@@ -29,7 +30,7 @@ export function hold(response) {
   );
   socket.addEventListener(
     "message",
-    ({ data }) => void frames.push(data === "pong" ? { type: "pong" } : JSON.parse(data)),
+    ({ data }) => void frames.push(data === "pong" ? { type: "pong" } : parseServerFrame(data)),
   );
   socket.accept();
   const close = () => socket.readyState === WebSocket.OPEN && socket.close(1000);

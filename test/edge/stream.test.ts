@@ -28,6 +28,28 @@ describe("subscribing", () => {
     );
   });
 
+  test("only a socket that asks gets packed frames, also after a hibernation, and they say the same", async () => {
+    const rig = startEdge();
+    await rig.bridge();
+    const clients = [await rig.listener(), await rig.listener("channel=orders&packed=1")];
+    const texts = clients.map(({ socket }) => {
+      const seen = [];
+      socket.addEventListener("message", ({ data }) => seen.push(data));
+      return seen;
+    });
+    await rig.parked();
+    await rig.evict("weur/0");
+    const payloads = ['{"id":"7"}', "", "a\0orders\0forged", "😀"];
+    const events = (client) => client.of("events").flatMap((frame) => frame.events);
+    for (const [index, payload] of payloads.entries()) {
+      await rig.database.notify("orders", payload, {});
+      await expect.poll(() => clients.map((client) => events(client).length)).toEqual([index + 1, index + 1]);
+    }
+    expect(events(clients[1]).map(({ payload }) => payload)).toEqual(payloads);
+    expect(events(clients[1])).toEqual(events(clients[0]));
+    expect(texts.map((seen) => seen.filter((text) => text.includes("\0")).length)).toEqual([0, 3]);
+  });
+
   test("with no bridge a subscription waits, through a hibernation, and the client is told why", async () => {
     const rig = startEdge();
     const client = await rig.socket("channel=orders");
