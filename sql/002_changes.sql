@@ -266,30 +266,32 @@ grant execute on all functions in schema herald to public;
 create function herald.log_change() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-  channels text[] := nullif(current_setting('herald.channels', true), '')::text[];
-  ignored text := set_config('herald.channels', '', true);
+  channels text[];
   payloads text[];
   channel text;
+  ignored text;
 begin
-  if channels = array[tg_argv[0]] then
-    ignored := herald.append(channels, array[current_setting('herald.payloads')]);
-  elsif cardinality(channels) > 0 then
+  if current_setting('herald.channels', true) = 'own' then
+    ignored := herald.append(tg_argv[0], current_setting('herald.payloads'));
+  elsif current_setting('herald.channels', true) not in ('', '{}') then
+    channels := current_setting('herald.channels');
     foreach channel in array channels loop
       -- A table's owner can slip a trigger in between, but gains no channel that the watch does not have.
-      if strpos(tg_argv[0], '{') = 0 or not starts_with(channel, split_part(tg_argv[0], '{', 1)) then
+      if channel <> tg_argv[0]
+        and (strpos(tg_argv[0], '{') = 0 or not starts_with(channel, split_part(tg_argv[0], '{', 1)))
+      then
         raise exception 'pgherald: the channel "%" is not one of this watch.', channel
           using errcode = 'insufficient_privilege';
       end if;
     end loop;
     payloads := string_to_array(current_setting('herald.payloads'), E'\x1e');
-    -- A truncate has one payload for all its channels.
-    if cardinality(payloads) < cardinality(channels) then
-      payloads := array_fill(payloads[1], array[cardinality(channels)]);
-    end if;
-    ignored := herald.append(channels, payloads);
+    for i in 1 .. cardinality(channels) loop
+      -- A truncate has one payload for all its channels.
+      ignored := herald.append(channels[i], coalesce(payloads[i], payloads[1]));
+    end loop;
   end if;
   -- The writer can read a setting, and may have no right to read the row.
-  ignored := set_config('herald.payloads', '', true);
+  ignored := set_config('herald.payloads', '', true) || set_config('herald.channels', '', true);
   return null;
 end
 $$;

@@ -48,16 +48,12 @@ insert into herald.log_state default values;
 
 -- Writing -----------------------------------------------------------------------------------------------------
 
--- Appends messages that are known to be within the limits, in order. It notifies only a sleeping sequencer, so
--- that busy writers stay clear of the lock that makes notifying transactions commit one at a time.
-create function herald.append(channels text[], payloads text[]) returns void
+-- Appends a message that is known to be within the limits. It notifies only a sleeping sequencer, so that busy
+-- writers stay clear of the lock that makes notifying transactions commit one at a time.
+create function herald.append(channel text, payload text) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
-  if cardinality(channels) = 1 then
-    insert into herald.pending (channel, payload) values (channels[1], payloads[1]);
-  else
-    insert into herald.pending (channel, payload) select * from unnest(channels, payloads);
-  end if;
+  insert into herald.pending (channel, payload) values (append.channel, append.payload);
   if not (case
     when not pg_try_advisory_xact_lock_shared(1751478881, 1) then false
     when not pg_try_advisory_lock_shared(1751478881, 2) then false
@@ -83,7 +79,7 @@ begin
       using errcode = 'program_limit_exceeded';
   end if;
   -- An assignment is cheaper than PERFORM, which starts the executor.
-  appended := herald.append(array[channel], array[coalesce(payload, '')]);
+  appended := herald.append(channel, coalesce(payload, ''));
 end
 $$;
 

@@ -11,7 +11,8 @@
 --   6  whether it has a condition              13  and on: a message up to a whole row, as text and columns in turn
 --
 -- A durable watch has a second trigger, herald.log_change, which fires next. Messages reach it in two settings:
--- herald.channels, an array, and herald.payloads, joined by a control character that JSON cannot hold.
+-- herald.channels, an array or 'own' for the watch's fixed channel, and herald.payloads, joined by a control
+-- character that JSON cannot hold.
 
 -- Bulk loads are inserts, so those take a short way, at about half the cost. Whatever is out of
 -- the ordinary (a renamed column, a value to escape, a big row) leaves a null, and goes to herald.report_change.
@@ -26,33 +27,36 @@ declare
   channels text;
   ignored text;
 begin
-  if tg_op = 'INSERT' and tg_nargs > 10 then
-    short := tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
-      and coalesce(pg_get_replica_identity_index(tg_relid), 0) = tg_argv[8]::oid;
-    if not short then
-      -- A partition, or a restored table, has an index of its own, which will do if it has the same shape.
-      short := (
-        tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
-        or pg_partition_root(tg_relid)::text = tg_argv[7]
-      ) and right(
-        coalesce(pg_get_indexdef(pg_get_replica_identity_index(tg_relid)), 'no index'), length(tg_argv[9])
-      ) = tg_argv[9];
-    end if;
+  short := tg_op = 'INSERT' and tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
+    and coalesce(pg_get_replica_identity_index(tg_relid), 0) = tg_argv[8]::oid;
+  if not short then
+    -- A partition, or a restored table, has an index of its own, which will do if it has the same shape.
+    short := tg_op = 'INSERT' and tg_nargs > 10 and (
+      tg_table_name = tg_argv[11] and tg_table_schema = tg_argv[10]
+      or pg_partition_root(tg_relid)::text = tg_argv[7]
+    ) and right(
+      coalesce(pg_get_indexdef(pg_get_replica_identity_index(tg_relid)), 'no index'), length(tg_argv[9])
+    ) = tg_argv[9];
   end if;
 
   if short then
+    channel := tg_argv[2];
     begin
       item := to_json(new);
-      payload := tg_argv[13];
-      for i in 14 .. tg_nargs - 1 by 2 loop
-        payload := payload || (item -> tg_argv[i])::text || tg_argv[i + 1];
-      end loop;
-      payload := payload || case tg_argv[4] when '' then item::text else '' end;
-      channel := tg_argv[2];
-      if tg_argv[12] <> '' then
-        channel := case when (item -> tg_argv[12])::text ~ '^("[A-Za-z0-9_-]+"|[0-9]+)$'
-          then replace(channel, '{1}', item ->> tg_argv[12])
-        end;
+      if tg_nargs = 16 and tg_argv[4] || tg_argv[12] = '' then
+        -- The commonest watch: a key of one column, whole rows and a fixed channel.
+        payload := tg_argv[13] || (item -> tg_argv[14])::text || tg_argv[15] || item::text;
+      else
+        payload := tg_argv[13];
+        for i in 14 .. tg_nargs - 1 by 2 loop
+          payload := payload || (item -> tg_argv[i])::text || tg_argv[i + 1];
+        end loop;
+        payload := payload || case tg_argv[4] when '' then item::text else '' end;
+        if tg_argv[12] <> '' then
+          channel := case when (item -> tg_argv[12])::text ~ '^("[A-Za-z0-9_-]+"|[0-9]+)$'
+            then replace(channel, '{1}', item ->> tg_argv[12])
+          end;
+        end if;
       end if;
     exception when others then
       payload := null;
@@ -72,7 +76,11 @@ begin
       and octet_length(payload) <= herald.max_payload_bytes(true) - length(',"old":null}')
     then
       ignored := set_config('herald.payloads', payload || ',"old":null}', true);
-      ignored := set_config('herald.channels', array[channel]::text, true);
+      if tg_argv[12] = '' then
+        ignored := set_config('herald.channels', 'own', true);
+      else
+        ignored := set_config('herald.channels', array[channel]::text, true);
+      end if;
       return null;
     end if;
   end if;

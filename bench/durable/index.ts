@@ -24,7 +24,12 @@ function commits(bench: Bench, stage: Stage, title: string, atLeast: number): Pr
     title,
     unit: "commits/s",
     better: "higher",
-    contenders: { [WATCH]: rateOf("watched"), [PUBLISH]: rateOf("published"), [NOTIFY]: rateOf("notified") },
+    contenders: {
+      [WATCH]: rateOf("watched"),
+      [PUBLISH]: rateOf("published"),
+      [NOTIFY]: rateOf("notified"),
+      "no trigger and no reader": () => stage.write("silent", bench.quick ? 2 : 4),
+    },
     targets: [WATCH, PUBLISH].map((subject) => ({ subject, against: NOTIFY, atLeast })),
   });
 }
@@ -75,7 +80,7 @@ async function replayMemory(bench: Bench, { client, url }: Stage, title: string)
   const total = bench.quick ? 100_000 : 1_000_000;
   const since = (await client.query("select herald.cursor_at(herald.head()) as cursor")).rows[0].cursor;
   await client.query(
-    `select herald.append(array_agg('replay'::text), array_agg(json_build_object('id', n, 'note', repeat('x', 85))::text))
+    `select count(herald.publish('replay', json_build_object('id', n, 'note', repeat('x', 85))::text))
      from generate_series(1, ${total}) n`,
   );
   while ((await client.query("select more from herald.maintain()")).rows[0].more);

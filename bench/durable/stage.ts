@@ -27,6 +27,7 @@ const SCHEMA = `
   create table watched (id bigserial primary key, item text, quantity int, sent_ms float8);
   create table published (like watched including all);
   create table notified (like watched including all);
+  create table silent (like watched including all);
   select herald.watch('watched', durable => true);
   ${handWritten("published", "herald.publish")}
   ${handWritten("notified", "pg_notify")}`;
@@ -64,7 +65,7 @@ export async function startStage(pgbench: string, settings: Record<string, numbe
     },
 
     /** Commits one row at a time from each writer, flat out or at `perSecond` in all, and gives the rate. */
-    async write(table: Table, seconds: number, perSecond?: number): Promise<number> {
+    async write(table: Table | "silent", seconds: number, perSecond?: number): Promise<number> {
       const rate = perSecond ? ["-R", `${perSecond}`] : [];
       const flags = ["-n", "-M", "prepared", "-c", `${WRITERS}`, "-T", `${seconds}`, ...rate, "-f", "-", url];
       const child = spawn(pgbench, flags, { stdio: ["pipe", "pipe", "inherit"] });

@@ -41,7 +41,7 @@ export default async function suite(bench: Bench): Promise<void> {
     },
     targets: ["handler", "waiting iterator", "handler and own channel"].map((subject) => ({
       subject,
-      atMost: 1_024,
+      atMost: 1_000,
     })),
   });
   await bench.compare({

@@ -165,7 +165,7 @@ describe.each(Object.keys(onPostgres))("%s, on Postgres", (kind) => {
   });
 
   test("a link that goes silent is replaced, with one gap, and sending works again", async () => {
-    const { herald, proxy, notify } = await open(kind, { heartbeatMs: 50, heartbeatTimeoutMs: 700 });
+    const { herald, proxy, notify } = await open(kind, { heartbeatMs: 50, heartbeatTimeoutMs: 1_500 });
     const subscription = await herald.listen("a");
     await notify("a", 1);
     expect(await read(subscription, 1)).toEqual([1]);

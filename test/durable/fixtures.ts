@@ -36,10 +36,10 @@ export async function logDatabase(clusterUrl?: string) {
       db.query("select herald.publish($1, payload) from unnest($2::text[]) payload", [channel, payloads]),
     /** Publishes the numbers from 1 to `count` in one transaction. */
     publishMany: (channel, count) =>
-      db.query(
-        "select herald.append(array_agg($1::text), array_agg(n::text)) from generate_series(1, $2::int) n",
-        [channel, count],
-      ),
+      db.query("select count(herald.publish($1::text, n::text)) from generate_series(1, $2::int) n", [
+        channel,
+        count,
+      ]),
     sequencerPid: () => value("select herald.leader_pid('sequencer')"),
     /** Sequences what is pending, and prunes all that `settings` then allows. */
     async pruneWith(settings) {

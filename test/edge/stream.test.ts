@@ -34,7 +34,7 @@ describe("subscribing", () => {
     const clients = [await rig.listener(), await rig.listener("channel=orders&packed=1")];
     const texts = clients.map(({ socket }) => {
       const seen = [];
-      socket.addEventListener("message", ({ data }) => seen.push(data));
+      socket.addEventListener("message", ({ data }) => void seen.push(data));
       return seen;
     });
     await rig.parked();
