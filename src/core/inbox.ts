@@ -4,21 +4,10 @@ import { EventBuffer, gapOf } from "./buffer.ts";
 import type { Entry, MessageEntry } from "./driver.ts";
 import { HeraldError } from "./errors.ts";
 import type { HeraldEvent, Message } from "./events.ts";
-import type { Handler, ListenOptions, Middleware } from "./herald.ts";
+import { type Step, stepOf, type Taken, throughMiddleware } from "./handover.ts";
+import type { Handler, ListenOptions } from "./herald.ts";
 import type { Host } from "./host.ts";
 import type { Topic } from "./topics.ts";
-
-function throughMiddleware(
-  chain: readonly Middleware[],
-  handler: Handler,
-  event: HeraldEvent,
-): Promise<void> {
-  const step = async (index: number): Promise<void> => {
-    const middleware = chain[index];
-    await (middleware ? middleware(event, () => step(index + 1)) : handler(event));
-  };
-  return step(0);
-}
 
 /** The delivering half of a subscription. The subclass owns its topics and its life. */
 export abstract class Inbox implements Reader {
@@ -162,15 +151,10 @@ export abstract class Inbox implements Reader {
   }
 
   /** The next step of an iterator over single events, or over batches. */
-  protected next(batch: boolean): Promise<IteratorResult<HeraldEvent | HeraldEvent[]>> {
+  protected next(batch: boolean): Promise<Step> {
     // Calls that are waiting already go first.
     if (this.#arrival) return this.#arrival.then(() => this.next(batch));
-    const buffer = this.#buffer;
-    if (buffer && !buffer.isEmpty) {
-      const value = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
-      if (this.#backlog && this.hungry) this.#backlog.refill();
-      return Promise.resolve({ done: false, value });
-    }
+    if (this.#hasWaiting) return stepOf(this.#take(batch));
     if (this.#state === "ended") {
       const error = this.#error;
       this.#error = undefined;
@@ -181,8 +165,15 @@ export abstract class Inbox implements Reader {
     });
     return this.#arrival.then(() => {
       this.#arrival = this.#wake = undefined;
-      return this.next(batch);
+      return this.#hasWaiting ? { done: false, value: this.#take(batch) } : this.next(batch);
     });
+  }
+
+  #take(batch: boolean): Taken {
+    const buffer = this.#buffer as EventBuffer;
+    const taken = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
+    if (this.#backlog && this.hungry) this.#backlog.refill();
+    return taken;
   }
 
   /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
