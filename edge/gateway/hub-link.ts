@@ -8,7 +8,7 @@ import { closeSocket, sendText } from "../sockets.ts";
 
 export type SendUp = (frame: UpFrame) => void;
 
-export interface HubLinkListener {
+interface HubLinkListener {
   dial(): Promise<Response>;
   /** A link is open. `send` writes to this one, and to no later one. */
   opened(send: SendUp): void;

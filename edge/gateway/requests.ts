@@ -16,7 +16,7 @@ import type { FanOut } from "./fan-out.ts";
 import type { Roster } from "./roster.ts";
 import type { Subscriptions } from "./subscriptions.ts";
 
-export interface RequestsContext {
+interface RequestsContext {
   readonly settings: Settings;
   readonly roster: Roster;
   readonly subscriptions: Subscriptions;

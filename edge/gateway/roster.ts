@@ -6,7 +6,7 @@ import { closeSocket } from "../sockets.ts";
 import { Audience } from "./audience.ts";
 import type { Client } from "./client.ts";
 
-export interface RosterListener {
+interface RosterListener {
   /** Nobody holds or awaits the topic any more. */
   unwanted(topic: Topic): void;
   /** The last client has left. */

@@ -16,7 +16,7 @@ import { Requests } from "./requests.ts";
 import { Roster } from "./roster.ts";
 import { Subscriptions } from "./subscriptions.ts";
 
-export interface SwitchboardContext {
+interface SwitchboardContext {
   readonly settings: Settings;
   readonly shelf: Shelf;
   dial(): Promise<Response>;

@@ -18,7 +18,7 @@ interface Member {
   changed: boolean;
 }
 
-export interface GatewaysContext extends LinkContext {
+interface GatewaysContext extends LinkContext {
   readonly shelf: Shelf;
   readonly interest: Interest;
   /** What clients are told about the source. */

@@ -20,7 +20,7 @@ import {
 import { allows } from "../protocol/topic-list.ts";
 import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
 
-export interface RelayOptions extends FeedOptions {
+interface RelayOptions extends FeedOptions {
   readonly channels: readonly Topic[];
   readonly term: number;
   readonly maxQueueBytes?: number | undefined;

@@ -13,16 +13,16 @@ export const safe = (text: string): string =>
   );
 
 /** `safe` for words of our own that have several lines, with someone else's among them. */
-export const safeLines = (text: string): string => text.split("\n").map(safe).join("\n");
+const safeLines = (text: string): string => text.split("\n").map(safe).join("\n");
 
 /** One line of JSON. */
 export const toJson = (value: unknown): string => safe(JSON.stringify(value));
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 };
 
-export type Style = keyof typeof STYLES;
+type Style = keyof typeof STYLES;
 
-export const hasColours = (stream: NodeJS.WriteStream): boolean =>
+const hasColours = (stream: NodeJS.WriteStream): boolean =>
   !!stream.isTTY && !process.env.NO_COLOR && process.env.TERM !== "dumb";
 
 /** `text` made safe, and in `style` if `stream` is a terminal. */

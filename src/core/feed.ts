@@ -18,7 +18,7 @@ export interface FeedOptions extends TimingOptions {
   readonly retryDelayMs?: ((retry: number) => number) | undefined;
 }
 
-export interface FeedListener {
+interface FeedListener {
   deliver(entry: Entry): void;
   /** The cursor has moved with no entry. */
   advance?(cursor: string): void;

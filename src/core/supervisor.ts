@@ -49,7 +49,7 @@ export interface Attempt {
   heard: boolean;
 }
 
-export interface Supervised<L extends Link> {
+interface Supervised<L extends Link> {
   /** Opens a connection, under `connectTimeoutMs`. */
   open(attempt: Attempt): Promise<L>;
   /** Makes it ready for use, under the heartbeat. A rejection fails the attempt, and the backoff grows. */

@@ -36,7 +36,7 @@ export interface Link {
   ping(): Promise<void>;
 }
 
-export interface LinkListener {
+interface LinkListener {
   /** Hears every frame, replies included, in the order in which they came. */
   frame(frame: ServerFrame): void;
   lost(error: unknown): void;

@@ -16,7 +16,7 @@ export interface SocketOptions {
   readonly WebSocket?: (new (url: string) => Socket) | undefined;
 }
 
-export interface WebSocketDriver extends Driver {
+interface WebSocketDriver extends Driver {
   /** Those of the open socket, if it was given a token source. */
   rights?: Rights | undefined;
 }

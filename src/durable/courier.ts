@@ -15,7 +15,7 @@ export interface Failure {
 export type Settle = (failure?: Failure) => void | Promise<void>;
 
 /** Stores that an attempt begins, so that it counts even if the process dies. Gives its number, or 0 to skip it. */
-export type Count = () => Promise<number>;
+type Count = () => Promise<number>;
 
 const DIED = "A message ran out of attempts: its member died or lost its connection during the last.";
 

@@ -25,7 +25,7 @@ export async function takeLease(session: Session, leaseMs: number): Promise<void
   );
 }
 
-export interface Candidacy {
+interface Candidacy {
   readonly name: string;
   readonly pollMs: number;
   /** Runs after each try that finds another in the lead. */

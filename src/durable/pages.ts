@@ -5,7 +5,7 @@ import type { Topic } from "../core/topics.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 
 /** The most messages in a page. The server also ends one after 1 MiB of payloads. */
-export const MAX_PAGE_ROWS = 1_000;
+const MAX_PAGE_ROWS = 1_000;
 
 /** Topics as herald.read takes them: a JSON object keyed by name, and a regular expression. */
 export type Filter = readonly [names: string | null, pattern: string | null];
