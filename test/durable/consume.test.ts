@@ -7,7 +7,8 @@ import { consume } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { startProxy } from "../support/proxy.ts";
-import { logDatabase, numbers, onEachVersion, QUICK, reader, record } from "./fixtures.ts";
+import { onEachServer } from "../support/versions.ts";
+import { logDatabase, numbers, QUICK, reader, record } from "./fixtures.ts";
 
 /** Joins the group "g" on the channel "c", and notes each payload that its handler returned from. */
 async function member(url, { handler = () => {}, ...options } = {}) {
@@ -44,7 +45,7 @@ const statusOf = async (db) =>
 const lettersOf = (db) =>
   db.query("select group_name, payload, attempts, error from herald.dead_letters order by id");
 
-onEachVersion((clusterUrl) => {
+onEachServer((clusterUrl) => {
   test("a group goes on where it stopped, and its lag counts only its own channels", async () => {
     const db = await logDatabase(clusterUrl());
     const { name, url } = await db.role("reads");

@@ -4,7 +4,8 @@ import { expect, onTestFinished, test } from "vitest";
 import { sleep } from "../../src/core/time.ts";
 import { consume } from "../../src/index.ts";
 import { startPostgres } from "../support/postgres.ts";
-import { binDir15, logDatabase, QUICK, reader, record } from "./fixtures.ts";
+import { systemBinDir } from "../support/versions.ts";
+import { logDatabase, QUICK, reader, record } from "./fixtures.ts";
 
 const WRITERS = 6;
 const TRANSACTIONS = 60;
@@ -113,4 +114,4 @@ async function run(binDir, seed) {
 const name =
   "through late commits, rollbacks, killed sequencers and a crash, three readers get each committed message once, in one order";
 test(`${name} (embedded PostgreSQL)`, () => run(undefined, SEED));
-test.skipIf(!binDir15)(`${name} (PostgreSQL 15)`, () => run(binDir15, SEED + 1));
+test.skipIf(!systemBinDir)(`${name} (PostgreSQL 15)`, () => run(systemBinDir, SEED + 1));

@@ -1,29 +1,9 @@
-// What the tests of durable mode share: a database with the schema, readers, and ways to wait for them.
-import { dirname } from "node:path";
-import { afterAll, beforeAll, describe, expect, inject, onTestFinished } from "vitest";
+import { expect, onTestFinished } from "vitest";
 import { connect } from "../../src/index.ts";
 import { installScript } from "../../src/schema/script.ts";
 import { freshDatabase } from "../support/database.ts";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
-import { findProgram } from "../support/programs.ts";
-
-const initdb15 = findProgram(["/usr/lib/postgresql/15/bin/initdb"], ["/"]);
-export const binDir15 = initdb15 && dirname(initdb15);
 
 export const QUICK = { minBackoffMs: 10, maxBackoffMs: 100 };
-
-/** Declares the same tests for the embedded PostgreSQL and for Debian's 15. */
-export function onEachVersion(declare: (clusterUrl: () => string) => void) {
-  describe("on the embedded PostgreSQL", () => declare(() => inject("postgresUrl")));
-  describe.skipIf(!binDir15)("on PostgreSQL 15", () => {
-    let cluster: Cluster;
-    beforeAll(async () => {
-      cluster = await startPostgres({ binDir: binDir15 });
-    });
-    afterAll(() => cluster?.destroy());
-    declare(() => cluster.url);
-  });
-}
 
 export async function logDatabase(clusterUrl?: string) {
   const db = await freshDatabase(clusterUrl);

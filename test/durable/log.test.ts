@@ -7,11 +7,12 @@ import { MAX_LOG_PAYLOAD_BYTES } from "../../src/durable/publish.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { startProxy } from "../support/proxy.ts";
-import { logDatabase, numbers, onEachVersion, reader, record } from "./fixtures.ts";
+import { onEachServer } from "../support/versions.ts";
+import { logDatabase, numbers, reader, record } from "./fixtures.ts";
 
 const oldestCursor = (db) => db.value("select herald.cursor_at(0)");
 
-onEachVersion((clusterUrl) => {
+onEachServer((clusterUrl) => {
   test("a late commit arrives, and in the same order live and on replay", async () => {
     const db = await logDatabase(clusterUrl());
     const herald = await reader(db.url);

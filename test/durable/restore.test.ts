@@ -3,19 +3,20 @@ import { join } from "node:path";
 import { afterAll, beforeAll, describe, test } from "vitest";
 import { freshDatabase } from "../support/database.ts";
 import { type Cluster, startPostgres } from "../support/postgres.ts";
-import { binDir15, logDatabase, reader, record } from "./fixtures.ts";
+import { systemBinDir } from "../support/versions.ts";
+import { logDatabase, reader, record } from "./fixtures.ts";
 
-describe.skipIf(!binDir15)("a dump of PostgreSQL 15, restored into a newer cluster", () => {
+describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer cluster", () => {
   let source: Cluster;
   beforeAll(async () => {
-    source = await startPostgres({ binDir: binDir15 });
+    source = await startPostgres({ binDir: systemBinDir });
   });
   afterAll(() => source?.destroy());
 
-  const dump = (db) => execFileSync(join(binDir15, "pg_dump"), [db.url]);
+  const dump = (db) => execFileSync(join(systemBinDir, "pg_dump"), [db.url]);
   async function restore(input) {
     const db = await freshDatabase();
-    execFileSync(join(binDir15, "psql"), ["-qX", "-v", "ON_ERROR_STOP=1", db.url], { input });
+    execFileSync(join(systemBinDir, "psql"), ["-qX", "-v", "ON_ERROR_STOP=1", db.url], { input });
     return db;
   }
 

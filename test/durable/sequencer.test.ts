@@ -3,7 +3,8 @@ import { expect, onTestFinished, test } from "vitest";
 import { sleep } from "../../src/core/time.ts";
 import { toSqlDriver } from "../../src/drivers/target.ts";
 import { startPostgres } from "../support/postgres.ts";
-import { logDatabase, numbers, onEachVersion, reader, record } from "./fixtures.ts";
+import { onEachServer } from "../support/versions.ts";
+import { logDatabase, numbers, reader, record } from "./fixtures.ts";
 
 /** Which of the two wake-up locks the sequencer holds: 1 asleep, 2 dozing. */
 const heldLocks = (db) =>
@@ -26,7 +27,7 @@ async function watchWakeUps(db) {
   };
 }
 
-onEachVersion((clusterUrl) => {
+onEachServer((clusterUrl) => {
   test("a writer notifies only a sequencer that sleeps, or dozes beside a long transaction", async () => {
     const db = await logDatabase(clusterUrl());
     const notifies = await watchWakeUps(db);

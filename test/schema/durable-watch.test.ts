@@ -3,7 +3,8 @@ import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { type Database, freshDatabase } from "../support/database.ts";
-import { installed, listener, newRole, onEachServer, onSystemServer, systemBinDir } from "./servers.ts";
+import { onEachServer, onSystemServer, systemBinDir } from "../support/versions.ts";
+import { installed, listener, newRole } from "./servers.ts";
 
 const WATCHED = `create table t (id int primary key, tenant text, note text, j json);
   select herald.watch('t', 't.{tenant}', durable => true);`;

@@ -7,7 +7,8 @@ import { migrations } from "../../src/schema/migrations.ts";
 import { installScript } from "../../src/schema/script.ts";
 import { requireSchema, SCHEMA_VERSION } from "../../src/schema/version.ts";
 import { type Database, freshDatabase } from "../support/database.ts";
-import { installed, newRole, onEachServer } from "./servers.ts";
+import { onEachServer } from "../support/versions.ts";
+import { installed, newRole } from "./servers.ts";
 
 const check = (db: Database) => requireSchema(db.query as Query);
 

@@ -1,33 +1,9 @@
-// Runs a suite on each PostgreSQL version at hand, and gives its tests a database with the schema in it.
+// Gives the tests of the schema a database with it, roles and listeners.
 import { randomUUID } from "node:crypto";
-import { dirname } from "node:path";
 import pg from "pg";
-import { afterAll, beforeAll, describe, inject, onTestFinished } from "vitest";
+import { onTestFinished } from "vitest";
 import { installScript } from "../../src/schema/script.ts";
 import { freshDatabase } from "../support/database.ts";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
-import { findProgram } from "../support/programs.ts";
-
-const initdb = findProgram(["initdb"], ["/usr/lib/postgresql/15/bin"]);
-
-/** The folder of the system's PostgreSQL, which also has pg_dump and psql. */
-export const systemBinDir = initdb && dirname(initdb);
-
-export function onEachServer(suite: (clusterUrl: () => string) => void): void {
-  describe("on the embedded PostgreSQL", () => suite(() => inject("postgresUrl")));
-  onSystemServer(suite);
-}
-
-export function onSystemServer(suite: (clusterUrl: () => string) => void): void {
-  describe.skipIf(!systemBinDir)("on the system's PostgreSQL", () => {
-    let cluster: Cluster;
-    beforeAll(async () => {
-      cluster = await startPostgres({ binDir: systemBinDir });
-    });
-    afterAll(() => cluster?.destroy());
-    suite(() => cluster.url);
-  });
-}
 
 /** A new role that can log in to the database at `url`, and has no rights. */
 export async function newRole(db: { url: string; query(text: string): Promise<unknown> }) {

@@ -1,7 +1,8 @@
 // herald.watch on real tables: its options, odd tables, every kind of write, and changes to the table.
 import * as fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { installed, newRole, onEachServer } from "./servers.ts";
+import { onEachServer } from "../support/versions.ts";
+import { installed, newRole } from "./servers.ts";
 
 const TABLE = "create table t (id int primary key, tenant text, note text);";
 const WATCHED = `${TABLE} select herald.watch('t');`;

@@ -1,0 +1,26 @@
+// Runs a suite on each PostgreSQL at hand: the embedded one, and the system's.
+import { dirname } from "node:path";
+import { afterAll, beforeAll, describe, inject } from "vitest";
+import { type Cluster, startPostgres } from "./postgres.ts";
+import { findProgram } from "./programs.ts";
+
+const initdb = findProgram(["initdb"], [process.env.TEST_PG_BIN ?? "/usr/lib/postgresql/15/bin"]);
+
+/** The folder of the system's PostgreSQL, which also has pg_dump and psql. */
+export const systemBinDir = initdb && dirname(initdb);
+
+export function onEachServer(suite: (clusterUrl: () => string) => void): void {
+  describe("on the embedded PostgreSQL", () => suite(() => inject("postgresUrl")));
+  onSystemServer(suite);
+}
+
+export function onSystemServer(suite: (clusterUrl: () => string) => void): void {
+  describe.skipIf(!systemBinDir)("on the system's PostgreSQL", () => {
+    let cluster: Cluster;
+    beforeAll(async () => {
+      cluster = await startPostgres({ binDir: systemBinDir });
+    });
+    afterAll(() => cluster?.destroy());
+    suite(() => cluster.url);
+  });
+}
