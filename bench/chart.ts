@@ -19,7 +19,7 @@ function panel({ title, unit, better, figures }: Result): string[] {
     const y = HEAD_HEIGHT + index * ROW_HEIGHT;
     return [
       text(LABEL_WIDTH - 6, y + 11, name, 'text-anchor="end"'),
-      `<rect x="${LABEL_WIDTH}" y="${y}" width="${x(median) - LABEL_WIDTH}" height="14" rx="2" fill="${index ? "#aab4c0" : "#2f6fde"}"/>`,
+      `<rect x="${LABEL_WIDTH}" y="${y}" width="${x(median) - LABEL_WIDTH}" height="14" rx="2" fill="${index && !name.includes("herald") ? "#aab4c0" : "#2f6fde"}"/>`,
       `<path d="M${x(min)} ${y + 7}H${x(max)}" stroke="#1f2933"/>`,
       text(x(max) + 6, y + 11, formatNumber(median)),
     ];
