@@ -1,5 +1,5 @@
 // One client's socket, and the state that rides in its attachment through a hibernation.
-import type { Topic } from "../../src/core/topics.ts";
+import { byteLength, type Topic } from "../../src/core/topics.ts";
 import type { ServerFrame } from "../../src/protocol/client-frames.ts";
 import { sendText } from "../sockets.ts";
 import type { TokenBucket } from "../token-bucket.ts";
@@ -73,7 +73,7 @@ export class Client {
 
   /** The size that its state would have after `change`. */
   sizeWith(change: Partial<ClientState>): number {
-    return encoder.encode(JSON.stringify({ ...this.state, ...change })).length;
+    return byteLength(JSON.stringify({ ...this.state, ...change }));
   }
 
   /** As JSON in UTF-8, whose size is known exactly. */

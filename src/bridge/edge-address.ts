@@ -46,7 +46,7 @@ export function refusal({ url }: EdgeAddress, status: number | undefined): Heral
   return new HeraldError("CONNECTION_FAILED", `${url.href} answered ${status}. ${meaning}`);
 }
 
-export const unreachable = ({ url }: EdgeAddress, cause: unknown): HeraldError =>
+export const unreachable = ({ url }: Pick<EdgeAddress, "url">, cause: unknown): HeraldError =>
   new HeraldError("CONNECTION_FAILED", `Cannot reach the edge at ${url.origin}: ${messageOf(cause)}.`, {
     cause,
   });

@@ -1,6 +1,6 @@
 // Asks a Worker for its health and its figures.
-import { edgeAddress } from "../bridge/edge-address.ts";
-import { HeraldError, messageOf } from "../core/errors.ts";
+import { edgeAddress, unreachable } from "../bridge/edge-address.ts";
+import { HeraldError } from "../core/errors.ts";
 import type { EdgeHealth, EdgeStats } from "../protocol/reports.ts";
 import { Failure } from "./failure.ts";
 import type { Setting } from "./settings.ts";
@@ -17,8 +17,7 @@ async function get<Body>(
     redirect: "manual",
     signal: AbortSignal.timeout(TIMEOUT_MS),
   }).catch((error: Error) => {
-    const reason = messageOf(error.cause ?? error);
-    throw new HeraldError("CONNECTION_FAILED", `Cannot reach the edge at ${url.origin}: ${reason}.`);
+    throw unreachable({ url }, error.cause ?? error);
   });
   return {
     status: response.status,

@@ -4,7 +4,7 @@ import { HeraldError, messageOf } from "../core/errors.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
 import { type Topic, topicText } from "../core/topics.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
-import { Outbox } from "./outbox.ts";
+import { BATCH_ROWS, batchParams, Outbox } from "./outbox.ts";
 import type { Query, SqlConnection, SqlDriver } from "./sql-driver.ts";
 
 export interface SessionEvents {
@@ -32,16 +32,7 @@ export interface Transport {
 const PROBE_CONNECT_MS = 4_000;
 const PROBE_DELIVERY_MS = 1_000;
 const NOTIFY_ONE = "select pg_notify($1::text, $2::text)";
-const NOTIFY_MANY = `select count(pg_notify(channel, payload))
-  from unnest(string_to_array($1::text, $3::text), string_to_array($2::text, $3::text)) as message (channel, payload)`;
-
-/** The parameters of `NOTIFY_MANY`. Joining takes half the time of escaping each text for an array or JSON. */
-function joined(channels: string[], payloads: string[]): string[] {
-  let separator = "\x1f";
-  const isTaken = (text: string): boolean => text.includes(separator);
-  while (channels.some(isTaken) || payloads.some(isTaken)) separator += Math.random().toString(36);
-  return [channels.join(separator), payloads.join(separator), separator];
-}
+const NOTIFY_MANY = `select count(pg_notify(channel, payload)) from ${BATCH_ROWS}`;
 
 const statements = (verb: string, topics: readonly Topic[]): string =>
   topics.map((topic) => `${verb} "${topicText(topic).replaceAll('"', '""')}"`).join(";");
@@ -152,7 +143,7 @@ export function notifyDriver(transport: Transport): SqlDriver {
     (channels, payloads) =>
       channels.length === 1
         ? transport.query(NOTIFY_ONE, [...channels, ...payloads])
-        : transport.query(NOTIFY_MANY, joined(channels, payloads)),
+        : transport.query(NOTIFY_MANY, batchParams(channels, payloads)),
     { distinct: true },
   );
   return {

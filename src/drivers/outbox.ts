@@ -16,6 +16,18 @@ interface Letter {
 
 type Send = (channels: string[], payloads: string[]) => Promise<unknown>;
 
+/** A batch as rows in SQL, in order. A lone empty payload is null there. */
+export const BATCH_ROWS =
+  "unnest(string_to_array($1::text, $3::text), string_to_array($2::text, $3::text)) as message (channel, payload)";
+
+/** The parameters of `BATCH_ROWS`. Joining takes half the time of escaping each text for an array or JSON. */
+export function batchParams(channels: string[], payloads: string[]): string[] {
+  let separator = "\x1f";
+  const isTaken = (text: string): boolean => text.includes(separator);
+  while (channels.some(isTaken) || payloads.some(isTaken)) separator += Math.random().toString(36);
+  return [channels.join(separator), payloads.join(separator), separator];
+}
+
 /** SQLSTATE class 22: the statement was rolled back for one of its values, so the others can be sent again. */
 const isBadValue = (error: unknown): boolean => /^22...$/.test(String((error as { code?: unknown })?.code));
 

@@ -2,21 +2,18 @@
 import type { Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import { byteLength, fitsBytes } from "../core/topics.ts";
-import { Outbox } from "../drivers/outbox.ts";
+import { BATCH_ROWS, batchParams, Outbox } from "../drivers/outbox.ts";
 import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
 import { forbidden } from "./rights.ts";
 
 /** The same as herald.max_payload_bytes(true). */
 export const MAX_LOG_PAYLOAD_BYTES = 1024 * 1024;
 
-const PUBLISH = `
-  select count(herald.publish(channel, payload))::int
-  from rows from (json_array_elements_text($1::text::json), json_array_elements_text($2::text::json))
-    as message (channel, payload)`;
+const PUBLISH = `select count(herald.publish(channel, payload))::int from ${BATCH_ROWS}`;
 
 async function publish(query: Query, channels: string[], payloads: string[]): Promise<void> {
   try {
-    await query(PUBLISH, [JSON.stringify(channels), JSON.stringify(payloads)]);
+    await query(PUBLISH, batchParams(channels, payloads));
   } catch (cause) {
     const { code } = cause as { code?: string };
     if (code === "42501") throw forbidden("publish", cause);

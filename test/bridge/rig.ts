@@ -4,8 +4,11 @@ import WebSocket from "ws";
 import { startBridge } from "../../src/bridge/bridge.ts";
 import { installScript } from "../../src/schema/script.ts";
 import { freshDatabase } from "../support/database.ts";
+import { range } from "../support/events.ts";
 import { startProxy } from "../support/proxy.ts";
 import { startWorker } from "../support/worker.ts";
+
+export { range };
 
 export const SECRET = "a-bridge-secret-for-tests";
 
@@ -94,5 +97,3 @@ export async function startRig({ durable = false, vars = () => ({}) } = {}) {
     },
   };
 }
-
-export const range = (from, to) => Array.from({ length: to - from + 1 }, (_, index) => from + index);

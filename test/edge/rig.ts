@@ -7,12 +7,13 @@ import { createEdge } from "../../edge/index.ts";
 import { Relay } from "../../src/bridge/relay.ts";
 import { memoryDriver } from "../../src/drivers/memory.ts";
 import { parseServerFrame } from "../../src/protocol/packed.ts";
+import { range } from "../support/events.ts";
 import { owners } from "./worker.ts";
+
+export { range };
 
 export const SECRET = "a-bridge-secret-for-tests";
 export const JWT_SECRET = "a-token-secret-of-more-than-32-bytes";
-
-export const range = (from, to) => Array.from({ length: to - from + 1 }, (_, index) => from + index);
 
 export const sign = (claims, { secret = JWT_SECRET, alg = "HS256" } = {}) =>
   new SignJWT({ exp: Date.now() / 1000 + 600, ...claims })
