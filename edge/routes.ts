@@ -1,5 +1,6 @@
 // The Worker's routes: who may use each, and which object serves it.
 import { HeraldError, messageOf } from "../src/core/errors.ts";
+import { refuseConnection } from "../src/gateway/admission.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../src/protocol/client-frames.ts";
 import type { EdgeHealth } from "../src/protocol/reports.ts";
 import { hasBridgeSecret } from "./authorization.ts";
@@ -43,13 +44,8 @@ const client: Route = async (request, env) => {
     return json({ error: "Connect to this route with a WebSocket." }, 426, { Upgrade: "websocket" });
   const settings = settingsOf(env);
   const { search, searchParams } = new URL(request.url);
-  const origin = request.headers.get("Origin");
-  if (origin !== null && settings.origins && !settings.origins.includes(origin)) {
-    return turnAway(CloseCode.originRefused, "This origin is not in HERALD_ALLOWED_ORIGINS.");
-  }
-  if (Number(searchParams.get("v") ?? 1) !== PROTOCOL_VERSION) {
-    return turnAway(CloseCode.unsupportedVersion, `This edge speaks protocol version ${PROTOCOL_VERSION}.`);
-  }
+  const refusal = refuseConnection(settings, request.headers.get("Origin"), searchParams);
+  if (refusal) return turnAway(refusal.code, refusal.reason);
   let failure: unknown;
   for (const name of candidates(settings, request, searchParams)) {
     try {

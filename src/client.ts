@@ -1,8 +1,9 @@
 // `pgherald/client`: the dispatcher on a WebSocket to the edge, for browsers and any runtime with one.
+
+import { type SocketOptions, websocketDriver } from "./client/driver.ts";
 import type { Channels } from "./core/channel-types.ts";
 import { Dispatcher } from "./core/dispatcher.ts";
 import type { Herald, HeraldOptions } from "./core/herald.ts";
-import { type SocketOptions, websocketDriver } from "./drivers/websocket.ts";
 
 export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
 export { type ErrorCode, HeraldError } from "./core/errors.ts";
@@ -53,6 +54,6 @@ export async function connect<Typed extends Channels = Channels>(
   watchPage("addEventListener");
   dispatcher.on("status", ({ state }) => state === "closed" && watchPage("removeEventListener"));
 
-  const refreshToken = async (): Promise<void> => driver.rights?.renew();
+  const refreshToken = async (): Promise<void> => driver.renewal?.renew();
   return Object.assign(dispatcher as Dispatcher & Herald<Typed>, { refreshToken });
 }

@@ -3,7 +3,7 @@ import type { Channels } from "./core/channel-types.ts";
 import { openDispatcher } from "./core/dispatcher.ts";
 import type { Herald, HeraldOptions } from "./core/herald.ts";
 import { type Target, toDriver, toSqlDriver } from "./drivers/target.ts";
-import { logDriver } from "./durable/log-driver.ts";
+import { logDriver } from "./log/driver.ts";
 
 export interface ConnectOptions<Typed extends Channels = Channels> extends HeraldOptions<Typed> {
   /** Uses the log in place of NOTIFY: nothing is missed, and cursors and patterns work. Default: false. */

@@ -2,9 +2,9 @@
 
 export { startBridge } from "./bridge/bridge.ts";
 export type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats } from "./bridge/options.ts";
-export { type Cache, type CacheOptions, createCache } from "./cache/cache.ts";
-export { type LiveValue, liveValue } from "./cache/live-value.ts";
 export { type ConnectOptions, connect } from "./connect.ts";
+export { type Consumer, consume } from "./consumers/consume.ts";
+export type { ConsumeOptions, Delivery, LoggedMessage } from "./consumers/options.ts";
 export type { Channels } from "./core/channel-types.ts";
 export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
 export type { ConnectContext, Connection, Driver, Entry, NotifyOptions, Page, Sink } from "./core/driver.ts";
@@ -23,8 +23,8 @@ export type { Topic } from "./core/topics.ts";
 export { type MemoryDriver, type MemoryDriverOptions, memoryDriver } from "./drivers/memory.ts";
 export { mergeDrivers } from "./drivers/merge.ts";
 export type { Target } from "./drivers/target.ts";
-export { type Consumer, consume } from "./durable/consume.ts";
-export type { ConsumeOptions, Delivery, LoggedMessage } from "./durable/consume-options.ts";
-export type { LeaderOptions, LeaderState, Leadership } from "./durable/leadership.ts";
-export { whileLeader } from "./durable/while-leader.ts";
+export type { LeaderOptions, LeaderState, Leadership } from "./leader/leadership.ts";
+export { whileLeader } from "./leader/while-leader.ts";
+export { type Cache, type CacheOptions, createCache } from "./live/cache.ts";
+export { type LiveValue, liveValue } from "./live/live-value.ts";
 export { install } from "./schema/install.ts";

@@ -5,18 +5,18 @@ import { findProgram } from "../../test/support/programs.ts";
 import { type Bench, median, type Suite } from "../harness.ts";
 import { startPart } from "../part.ts";
 import type { Gauge, Reader } from "./reader.ts";
-import { type Stage, startStage, type Table, WRITERS } from "./stage.ts";
+import { type Setup, startStage, type Table, WRITERS } from "./setup.ts";
 
 const WATCH = "pgherald, durable watch";
 const PUBLISH = "trigger with herald.publish";
 const NOTIFY = "trigger with NOTIFY";
 const STEADY_PER_SECOND = 2_000;
 
-function commits(bench: Bench, stage: Stage, title: string, atLeast: number): Promise<void> {
+function commits(bench: Bench, setup: Setup, title: string, atLeast: number): Promise<void> {
   const rateOf = (table: Table) => async (): Promise<number> => {
     let rate = 0;
-    await stage.withReader(table, async () => {
-      rate = await stage.write(table, bench.quick ? 2 : 4);
+    await setup.withReader(table, async () => {
+      rate = await setup.write(table, bench.quick ? 2 : 4);
     });
     return rate;
   };
@@ -28,15 +28,15 @@ function commits(bench: Bench, stage: Stage, title: string, atLeast: number): Pr
       [WATCH]: rateOf("watched"),
       [PUBLISH]: rateOf("published"),
       [NOTIFY]: rateOf("notified"),
-      "no trigger and no reader": () => stage.write("silent", bench.quick ? 2 : 4),
+      "no trigger and no reader": () => setup.write("silent", bench.quick ? 2 : 4),
     },
     targets: [WATCH, PUBLISH].map((subject) => ({ subject, against: NOTIFY, atLeast })),
   });
 }
 
-function lightDelay(bench: Bench, stage: Stage, title: string): Promise<void> {
+function lightDelay(bench: Bench, setup: Setup, title: string): Promise<void> {
   const delayOf = (table: Table) => async (): Promise<number> =>
-    median(await stage.withReader(table, () => stage.probe(table, bench.quick ? 1 : 3)));
+    median(await setup.withReader(table, () => setup.probe(table, bench.quick ? 1 : 3)));
   return bench.compare({
     title,
     unit: "ms",
@@ -47,13 +47,13 @@ function lightDelay(bench: Bench, stage: Stage, title: string): Promise<void> {
 }
 
 /** The open transaction has published and holds a snapshot. The delay is taken at its end, when it costs most. */
-function delayBesideTransaction(bench: Bench, stage: Stage, title: string): Promise<void> {
+function delayBesideTransaction(bench: Bench, setup: Setup, title: string): Promise<void> {
   const probeSeconds = bench.quick ? 2 : 10;
   const delayAfter = async (seconds: number): Promise<number> => {
-    const delays = await stage.withReader("watched", () =>
+    const delays = await setup.withReader("watched", () =>
       Promise.all([
-        stage.write("watched", seconds + 1, STEADY_PER_SECOND),
-        sleep((seconds - probeSeconds) * 1000).then(() => stage.probe("watched", probeSeconds)),
+        setup.write("watched", seconds + 1, STEADY_PER_SECOND),
+        sleep((seconds - probeSeconds) * 1000).then(() => setup.probe("watched", probeSeconds)),
       ]),
     );
     return median(delays);
@@ -65,7 +65,7 @@ function delayBesideTransaction(bench: Bench, stage: Stage, title: string): Prom
     maxRounds: 1,
     contenders: {
       async "open for 60 s"() {
-        const open = new pg.Client(stage.url);
+        const open = new pg.Client(setup.url);
         await open.connect();
         await open.query("begin isolation level repeatable read; select herald.publish('open')");
         return delayAfter(bench.quick ? 5 : 60).finally(() => open.end());
@@ -76,7 +76,7 @@ function delayBesideTransaction(bench: Bench, stage: Stage, title: string): Prom
   });
 }
 
-async function replayMemory(bench: Bench, { client, url }: Stage, title: string): Promise<void> {
+async function replayMemory(bench: Bench, { client, url }: Setup, title: string): Promise<void> {
   const total = bench.quick ? 100_000 : 1_000_000;
   const since = (await client.query("select herald.cursor_at(herald.head()) as cursor")).rows[0].cursor;
   await client.query(
@@ -118,8 +118,8 @@ const suite: Suite = async (bench) => {
   if (!pgbench) return;
   const on = async (title: string, run: typeof lightDelay, settings = {}): Promise<void> => {
     if (!bench.wants(title)) return;
-    await using stage = await startStage(pgbench, settings);
-    await run(bench, stage, title);
+    await using setup = await startStage(pgbench, settings);
+    await run(bench, setup, title);
   };
   await on(`Commits of ${WRITERS} writers, local disk`, (...given) => commits(...given, 2));
   await on(`Commits of ${WRITERS} writers, 1 ms WAL flush`, (...given) => commits(...given, 8), {

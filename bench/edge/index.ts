@@ -2,7 +2,7 @@
 import { startPostgres } from "../../test/support/postgres.ts";
 import type { Bench, Comparison, Suite } from "../harness.ts";
 import { highestRate } from "./rate.ts";
-import { Stage } from "./stage.ts";
+import { Setup } from "./setup.ts";
 import type { SystemName } from "./systems.ts";
 
 const P99_LIMIT_MS = 250;
@@ -13,7 +13,7 @@ type Setups = Record<string, [system: SystemName, sockets: number]>;
 interface Work extends Omit<Comparison, "contenders"> {
   /** Default: all the setups. */
   readonly on?: string[];
-  run(stage: Stage): Promise<number>;
+  run(setup: Setup): Promise<number>;
 }
 
 const count = (number: number): string => number.toLocaleString("en-US");
@@ -21,18 +21,18 @@ const count = (number: number): string => number.toLocaleString("en-US");
 /** Opens each stage once for all the comparisons that are wanted, since sockets are slow to open. */
 async function compareOn(bench: Bench, databaseUrl: string, setups: Setups, works: Work[]): Promise<void> {
   if (!works.some(({ title }) => bench.wants(title))) return;
-  const stages = new Map<string, Stage>();
+  const stages = new Map<string, Setup>();
   try {
     for (const [name, [system, sockets]] of Object.entries(setups)) {
-      stages.set(name, await Stage.open(system, databaseUrl, sockets));
+      stages.set(name, await Setup.open(system, databaseUrl, sockets));
     }
     for (const { on, run, ...comparison } of works) {
       const chosen = [...stages].filter(([name]) => on?.includes(name) ?? true);
-      const contenders = Object.fromEntries(chosen.map(([name, stage]) => [name, () => run(stage)]));
+      const contenders = Object.fromEntries(chosen.map(([name, setup]) => [name, () => run(setup)]));
       await bench.compare({ ...comparison, contenders });
     }
   } finally {
-    for (const stage of stages.values()) await stage.close();
+    for (const setup of stages.values()) await setup.close();
   }
 }
 
@@ -44,7 +44,7 @@ const everySystem = (sockets: number): Setups => ({
 
 function fanOut({ quick }: Bench, sockets: number): Work[] {
   const messages = quick ? 50 : 200;
-  const lastRates = new Map<Stage, number>();
+  const lastRates = new Map<Setup, number>();
   return [
     {
       title: `A burst of ${messages} messages to ${count(sockets)} sockets`,
@@ -55,7 +55,7 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
         { against: "Socket.IO", atLeast: 5 },
         { against: "partyserver", atLeast: 10 },
       ],
-      run: async (stage) => (messages * sockets * 1000) / (await stage.burst(messages)),
+      run: async (setup) => (messages * sockets * 1000) / (await setup.burst(messages)),
     },
     {
       title: `The highest steady rate to ${count(sockets)} sockets with p99 under ${P99_LIMIT_MS} ms`,
@@ -65,12 +65,12 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
         { against: "Socket.IO", atLeast: 3 },
         { against: "partyserver", atLeast: 5 },
       ],
-      async run(stage) {
-        const guess = lastRates.get(stage) || (50 * 1000) / (await stage.burst(50));
+      async run(setup) {
+        const guess = lastRates.get(setup) || (50 * 1000) / (await setup.burst(50));
         const keepsUp = async (rate: number): Promise<boolean> =>
-          (await stage.steady(rate, quick ? 300 : 2_000, 0.99)) < P99_LIMIT_MS;
+          (await setup.steady(rate, quick ? 300 : 2_000, 0.99)) < P99_LIMIT_MS;
         const rate = await highestRate(guess, keepsUp);
-        lastRates.set(stage, rate);
+        lastRates.set(setup, rate);
         return rate;
       },
     },
@@ -79,7 +79,7 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
       unit: "ms",
       better: "lower",
       targets: [{ against: "partyserver", atMost: 2 }, { against: "Socket.IO" }],
-      run: (stage) => stage.trickle(quick ? 3 : 10, 150),
+      run: (setup) => setup.trickle(quick ? 3 : 10, 150),
     },
   ];
 }
@@ -90,7 +90,7 @@ const alone = ({ quick }: Bench): Work => ({
   better: "lower",
   warmUp: true,
   targets: [{ against: "partyserver", atMost: 2 }, { against: "Socket.IO" }],
-  run: (stage) => stage.trickle(quick ? 10 : 50, 20),
+  run: (setup) => setup.trickle(quick ? 10 : 50, 20),
 });
 
 function atScale(many: string, few: string): Work[] {
@@ -101,7 +101,7 @@ function atScale(many: string, few: string): Work[] {
       unit: "µs",
       better: "lower",
       targets: [{ against: few, atMost: 1.5 }],
-      run: async (stage) => ((await stage.burst(messages)) * 1000) / (messages * stage.sockets),
+      run: async (setup) => ((await setup.burst(messages)) * 1000) / (messages * setup.sockets),
     },
     {
       title: "The Worker's memory for each socket at ten times the sockets",
@@ -109,14 +109,14 @@ function atScale(many: string, few: string): Work[] {
       better: "lower",
       maxRounds: 1,
       targets: [{ against: few, atMost: 1.5 }],
-      run: async (stage) => stage.joinedBytes / 1000 / stage.sockets,
+      run: async (setup) => setup.joinedBytes / 1000 / setup.sockets,
     },
     {
       title: `${many} dropped at once, until all have resumed with no loss`,
       unit: "s",
       better: "lower",
       on: [many],
-      run: async (stage) => (await stage.dropAll()) / 1000,
+      run: async (setup) => (await setup.dropAll()) / 1000,
     },
   ];
 }

@@ -1,113 +1,118 @@
-// A Gateway's Durable Object, which hands each event to its switchboard.
-import type { Topic } from "../../src/core/topics.ts";
+// A Gateway's Durable Object, which hosts the portable gateway on hibernatable sockets and a link to the Hub.
+import type { GatewayCore } from "../../src/gateway/core.ts";
+import { Session } from "../../src/gateway/session.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
+import type { GatewayStats } from "../../src/protocol/reports.ts";
 import { Alarm } from "../alarm.ts";
 import type { Authorize } from "../authorization.ts";
-import { callHub } from "../objects.ts";
-import { type EdgeEnv, type Settings, settingsOf } from "../settings.ts";
-import { Shelf } from "../shelf.ts";
-import { answerPings, closeSocket, isOpen, pingedAt, upgrade } from "../sockets.ts";
-import { Client } from "./client.ts";
-import { Switchboard } from "./switchboard.ts";
+import { callHub, placeOf } from "../objects.ts";
+import { type EdgeEnv, settingsOf } from "../settings.ts";
+import { answerPings, closeSocket, isOpen, upgrade } from "../sockets.ts";
+import { Store } from "../store.ts";
+import { AttachedSocket } from "./attached-socket.ts";
+import type { HubLink } from "./hub-link.ts";
+import { HubUpstream } from "./hub-upstream.ts";
+import { StoredGatewayState } from "./stored-state.ts";
 
 const SWEEP_MS = 60_000;
 
 /** Holds clients' sockets for one region and shard. */
 export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
-  readonly #state: DurableObjectState;
-  readonly #settings: Settings;
-  readonly #board: Switchboard;
+  readonly #object: DurableObjectState;
+  readonly #state: StoredGatewayState;
+  readonly #gateway: GatewayCore;
+  readonly #link: HubLink;
   readonly #alarm: Alarm;
+  readonly #sessions = new WeakMap<WebSocket, Session>();
 
-  constructor(state: DurableObjectState, env: Env, authorize: Authorize<Env>) {
+  constructor(object: DurableObjectState, env: Env, authorize: Authorize<Env>) {
     const settings = settingsOf(env);
-    this.#state = state;
-    this.#settings = settings;
-    this.#alarm = new Alarm(state.storage, Math.min(SWEEP_MS, settings.idleTimeoutMs / 3));
-    this.#board = new Switchboard(
-      {
-        settings,
-        shelf: new Shelf(state.storage),
-        dial: () => callHub(env, "link"),
-        authorize: async (token) => authorize(token, env),
-      },
-      state.getWebSockets().filter(isOpen).map(Client.restore),
-    );
-    answerPings(state);
+    this.#object = object;
+    this.#state = new StoredGatewayState(new Store(object.storage));
+    this.#alarm = new Alarm(object.storage, Math.min(SWEEP_MS, settings.idleTimeoutMs / 3));
+    const { gateway, link } = new HubUpstream({
+      settings,
+      state: this.#state,
+      dial: () => callHub(env, "link"),
+      verifyToken: async (token) => authorize(token, env),
+    });
+    this.#gateway = gateway;
+    this.#link = link;
+    this.#restoreSessions();
+    answerPings(object);
   }
 
   async fetch(request: Request): Promise<Response> {
     const { pathname, searchParams } = new URL(request.url);
     const [, route, ...name] = pathname.split("/");
-    const board = this.#board;
-    board.ledger.stored.name = name.join("/");
-    if (route === "stats") return Response.json(board.stats());
+    const gateway = this.#gateway;
+    const { stored } = this.#state;
+    stored.name = name.join("/");
+    if (route === "stats") {
+      const linked = !this.#link.parked;
+      return Response.json({ ...placeOf(stored.name), ...gateway.stats(), linked } satisfies GatewayStats);
+    }
     if (route === "wake") {
-      // A Hub that is new calls every Gateway that there may be. One with no sockets has little to say.
-      if (board.roster.clients.size) board.link.use();
-      else void board.link.checkIn();
+      // A new Hub calls every Gateway that may exist. One with no sockets only needs to say so, and park again.
+      if (gateway.sessions.size) this.#link.use();
+      else void this.#link.checkIn();
       return new Response(null, { status: 204 });
     }
-    if (board.roster.clients.size >= this.#settings.maxSockets) return new Response(null, { status: 503 });
+    if (gateway.isFull) return new Response(null, { status: 503 });
 
-    const topics: Topic[] = [
-      ...searchParams.getAll("channel"),
-      ...searchParams.getAll("pattern").map((pattern) => ({ pattern })),
-    ];
-    const neglect = (searchParams.get("slow") ?? this.#settings.slowClient) === "neglect";
-    const heardAt = topics.length ? undefined : Date.now();
+    // An empty Gateway gets no status frames, so its stored `up` may be stale.
+    if (!gateway.sessions.size && this.#link.parked) stored.up = true;
     const response = upgrade((socket) => {
-      this.#state.acceptWebSocket(socket);
-      const packed = searchParams.get("packed") === "1";
-      board.join(
-        new Client(socket, { topics: [], waiting: [], grants: [], neglect, packed, heardAt }),
-        topics,
-      );
+      this.#object.acceptWebSocket(socket);
+      this.#sessions.set(socket, gateway.open(new AttachedSocket(this.#object, socket), searchParams));
     });
+    if (gateway.sessions.size === 1) this.#link.use();
     await this.#alarm.ensure();
     return response;
   }
 
   async webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): Promise<void> {
-    const client = this.#board.roster.clients.get(socket);
-    if (client) await this.#board.receive(client, data);
+    const session = this.#sessions.get(socket);
+    if (session) await this.#gateway.receive(session, data);
   }
 
   webSocketClose(socket: WebSocket): void {
-    const { roster, link } = this.#board;
-    const client = roster.clients.get(socket);
-    if (client) {
-      roster.close(client, 1000);
+    const session = this.#sessions.get(socket);
+    if (session && !session.closed) {
+      this.#gateway.sessions.close(session, 1000);
       return;
     }
     closeSocket(socket);
-    // A close that wakes the Gateway finds its client already gone, and the Hub not yet told.
-    void link.checkIn();
+    // If this close woke the Gateway, the session was never restored, and the Hub still thinks its topics are wanted.
+    void this.#link.checkIn();
   }
 
   webSocketError(socket: WebSocket): void {
     this.webSocketClose(socket);
   }
 
-  /** Closes the dead and the expired, moves idle cursors on, and makes sure that the Hub still knows of it. */
+  /** Closes dead sessions, makes sure that the Hub still knows this Gateway, and moves idle cursors on. */
   async alarm(): Promise<void> {
-    const board = this.#board;
-    const now = Date.now();
-    const heardAt = (client: Client): number =>
-      Math.max(client.state.heardAt ?? 0, pingedAt(this.#state, client.socket));
-    for (const client of board.roster.clients.values()) {
-      const heard = heardAt(client);
-      if (client.deadline <= now) board.roster.expire(client);
-      else if (heard ? now - heard > this.#settings.idleTimeoutMs : !client.held.length) {
-        board.roster.close(
-          client,
-          CloseCode.idle,
-          'Nothing was heard for too long. Send "ping" now and then.',
-        );
-      }
+    this.#gateway.closeDeadSessions();
+    await this.#link.checkIn();
+    if (this.#gateway.advanceIdleCursors()) this.#state.save();
+    await this.#alarm.rang(this.#gateway.sessions.size > 0 || !this.#link.parked);
+  }
+
+  /** Makes a session for each socket that outlived a hibernation. */
+  #restoreSessions(): void {
+    const { sessions } = this.#gateway;
+    for (const socket of this.#object.getWebSockets().filter(isOpen)) {
+      const attached = new AttachedSocket(this.#object, socket);
+      const session = new Session(attached, attached.load());
+      this.#sessions.set(socket, session);
+      sessions.add(session);
     }
-    await board.link.checkIn();
-    board.advance((client) => !heardAt(client));
-    await this.#alarm.rang(board.roster.clients.size > 0 || !board.link.parked);
+    if (this.#state.stored.parked) return;
+    // The Gateway stopped without parking, so its stored cursor is old, and going on from it would repeat messages.
+    // Each client knows its own cursor, and loses nothing by resuming.
+    for (const session of sessions.all())
+      sessions.close(session, CloseCode.restart, "The Gateway restarted. Connect again and resume.");
+    this.#link.use();
   }
 }

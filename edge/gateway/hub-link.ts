@@ -1,6 +1,6 @@
 // A Gateway's link to the Hub: dialled while there is traffic, and parked when there is none so that both can sleep.
 import { messageOf } from "../../src/core/errors.ts";
-import { type Attempt, type Link, Supervisor } from "../../src/core/supervisor.ts";
+import { type Attempt, type Pingable, Supervisor } from "../../src/core/supervisor.ts";
 import { after, backoffMs, settlesWithin, type Timer } from "../../src/core/time.ts";
 import { PING, PONG } from "../../src/protocol/client-frames.ts";
 import type { DownFrame, UpFrame } from "../link-frames.ts";
@@ -27,7 +27,7 @@ const CHECK_IN_MS = 1_000;
 export class HubLink {
   readonly #listener: HubLinkListener;
   readonly #parkAfterMs: number;
-  #supervisor: Supervisor<Link> | undefined;
+  #supervisor: Supervisor<Pingable> | undefined;
   #send: SendUp | undefined;
   #timer: Timer | undefined;
   #usedAt = 0;
@@ -69,7 +69,7 @@ export class HubLink {
 
   #dial(): void {
     if (this.#supervisor) return;
-    this.#supervisor = new Supervisor<Link>(
+    this.#supervisor = new Supervisor<Pingable>(
       {
         open: (attempt) => this.#open(attempt),
         pauseMs: () => backoffMs(++this.#failures, 50, 5_000),
@@ -84,12 +84,12 @@ export class HubLink {
     this.#supervisor.start(true).catch(() => {});
   }
 
-  async #open(attempt: Attempt): Promise<Link> {
+  async #open(attempt: Attempt): Promise<Pingable> {
     const { signal, lose } = attempt;
     const { webSocket: socket, status } = await this.#listener.dial();
     if (!socket) throw new Error(`it answered ${status}`);
     let pong: (() => void) | undefined;
-    const link: Link = {
+    const link: Pingable = {
       ping: () =>
         new Promise((resolve) => {
           pong = resolve;

@@ -3,7 +3,7 @@ import { BRIDGE_VERSION, FENCED, type Hello } from "../../src/protocol/bridge-fr
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { parseBridgeFrame } from "../../src/protocol/parse.ts";
 import { closeSocket, isOpen, pingedAt, sendText } from "../sockets.ts";
-import type { Exchange, Source } from "./exchange.ts";
+import type { HubCore, Source } from "./core.ts";
 
 export const BRIDGE_TAG = "bridge";
 
@@ -18,13 +18,13 @@ const SHOWN_ALLOWED_CHARS = 6000;
 
 export class Bridges {
   readonly #state: DurableObjectState;
-  readonly #exchange: () => Exchange;
+  readonly #core: () => HubCore;
   #socket: WebSocket | undefined;
   #heardAt = 0;
 
-  constructor(state: DurableObjectState, exchange: () => Exchange) {
+  constructor(state: DurableObjectState, core: () => HubCore) {
     this.#state = state;
-    this.#exchange = exchange;
+    this.#core = core;
   }
 
   /** The bridge that was attached when the Hub went to sleep. */
@@ -42,7 +42,7 @@ export class Bridges {
     else if (frame.type === "hello") this.#greet(socket, frame);
     else if (socket === this.#socket) {
       this.#heardAt = Date.now();
-      this.#exchange().receive(frame);
+      this.#core().receive(frame);
     } else this.#close(socket, FENCED, "This bridge is not the attached one.");
   }
 
@@ -50,12 +50,12 @@ export class Bridges {
     // A close that wakes the Hub finds the bridge already gone, and the Gateways not yet told.
     const unseen = !this.#socket && !!socket.deserializeAttachment();
     this.#close(socket, 1000, "");
-    if (unseen) this.#exchange().gateways.announce();
+    if (unseen) this.#core().gateways.announce();
   }
 
   sweep(): void {
     const socket = this.#socket;
-    const silenceMs = this.#exchange().source?.hello.silenceMs ?? 0;
+    const silenceMs = this.#core().source?.hello.silenceMs ?? 0;
     if (socket && Date.now() - Math.max(this.#heardAt, pingedAt(this.#state, socket)) > silenceMs) {
       this.#close(socket, CloseCode.idle, "The bridge was silent for too long.");
     }
@@ -68,9 +68,9 @@ export class Bridges {
       return;
     }
     this.sweep();
-    const exchange = this.#exchange();
+    const core = this.#core();
     // Only a live bridge fences. A stored term would lock everyone out after a clock was set back.
-    if (term < (exchange.source?.hello.term ?? 0)) {
+    if (term < (core.source?.hello.term ?? 0)) {
       this.#close(socket, FENCED, "A bridge that was elected later is attached.");
       return;
     }
@@ -86,7 +86,7 @@ export class Bridges {
     const hello: Hello = { type: "hello", version, session, sent, term, durable, allowed: shown, silenceMs };
     const attachment: Attachment = { hello, at: Date.now() };
     socket.serializeAttachment(attachment);
-    exchange.attach(this.#adopt(socket, attachment));
+    core.attach(this.#adopt(socket, attachment));
   }
 
   #adopt(socket: WebSocket, { hello, at }: Attachment): Source {
@@ -103,6 +103,6 @@ export class Bridges {
     closeSocket(socket, code, reason);
     if (socket !== this.#socket) return;
     this.#socket = undefined;
-    this.#exchange().detach();
+    this.#core().detach();
   }
 }

@@ -4,9 +4,9 @@ import { Relay, type Send } from "../../src/bridge/relay.ts";
 import { HeraldError, messageOf } from "../../src/core/errors.ts";
 import { postgresDriver } from "../../src/drivers/postgres.ts";
 import type { SqlDriver } from "../../src/drivers/sql-driver.ts";
-import { logDriver } from "../../src/durable/log-driver.ts";
+import { logDriver } from "../../src/log/driver.ts";
 import type { Settings } from "../settings.ts";
-import type { Exchange } from "./exchange.ts";
+import type { HubCore } from "./core.ts";
 
 /** The queue shares the Hub's memory, and empties as fast as the Hub can store it. */
 const MAX_QUEUE_BYTES = 8 * 1024 * 1024;
@@ -36,19 +36,19 @@ export class Direct {
   problem: string | undefined;
   readonly #url: string;
   readonly #settings: Settings;
-  readonly #exchange: Exchange;
+  readonly #core: HubCore;
   #relay: Relay | undefined;
   #opening = false;
 
-  constructor(url: string, settings: Settings, exchange: Exchange) {
+  constructor(url: string, settings: Settings, core: HubCore) {
     this.#url = url;
     this.#settings = settings;
-    this.#exchange = exchange;
+    this.#core = core;
   }
 
   /** Connects if there is interest, and disconnects if there is none. */
   async follow(): Promise<void> {
-    if (!this.#exchange.hasInterest) return this.#stop();
+    if (!this.#core.hasInterest) return this.#stop();
     if (this.#relay || this.#opening) return;
     this.#opening = true;
     try {
@@ -60,7 +60,7 @@ export class Direct {
   }
 
   #start(sql: SqlDriver): void {
-    const exchange = this.#exchange;
+    const core = this.#core;
     const relay = new Relay(this.#settings.durable ? logDriver(sql) : sql, {
       channels: this.#settings.databaseChannels,
       term: 0,
@@ -77,9 +77,9 @@ export class Direct {
       queueMicrotask(() => {
         if (this.#relay === relay) step();
       });
-    const send: Send = (frame) => later(() => exchange.receive(frame));
+    const send: Send = (frame) => later(() => core.receive(frame));
     this.#relay = relay;
-    exchange.attach({
+    core.attach({
       hello: relay.hello,
       send: (frame) => later(() => relay.receive(frame, send)),
       close: () => this.#stop(),
@@ -89,16 +89,16 @@ export class Direct {
   #stop(): void {
     const relay = this.#relay;
     this.#relay = this.problem = undefined;
-    this.#exchange.setFailing(false);
+    this.#core.setFailing(false);
     if (!relay) return;
     relay.detach();
     relay.stop().catch(() => {});
-    this.#exchange.detach();
+    this.#core.detach();
   }
 
   #report(error: unknown): void {
     if (this.problem !== messageOf(error)) console.error(`pgherald: direct mode: ${messageOf(error)}`);
     this.problem = messageOf(error);
-    this.#exchange.setFailing(true);
+    this.#core.setFailing(true);
   }
 }

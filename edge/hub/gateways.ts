@@ -4,23 +4,23 @@ import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { UpFrame } from "../link-frames.ts";
-import type { Shelf } from "../shelf.ts";
 import { closeSocket } from "../sockets.ts";
-import type { Followed, Interest } from "./interest.ts";
-import { Link, type LinkContext } from "./link.ts";
+import type { Store } from "../store.ts";
+import type { Followed, FollowedTopics } from "./followed-topics.ts";
+import { GatewayLink, type LinkContext } from "./gateway-link.ts";
 import { seqOf } from "./stream.ts";
 
 interface Member {
   readonly name: string;
   readonly topics: Set<Followed>;
-  link?: Link | undefined;
+  link?: GatewayLink | undefined;
   /** Whether `topics` differs from what is stored. It is stored only on parking: a link says it all again. */
   changed: boolean;
 }
 
 interface GatewaysContext extends LinkContext {
-  readonly shelf: Shelf;
-  readonly interest: Interest;
+  readonly store: Store;
+  readonly followedTopics: FollowedTopics;
   /** What clients are told about the source. */
   isReachable(): boolean;
   /** The one-way call that makes a Gateway dial. */
@@ -30,13 +30,13 @@ interface GatewaysContext extends LinkContext {
 export class Gateways {
   readonly #context: GatewaysContext;
   readonly #members = new Map<string, Member>();
-  readonly #links = new Map<WebSocket, Link>();
+  readonly #links = new Map<WebSocket, GatewayLink>();
   /** Those that were called and have not dialled yet. */
   readonly #woken = new Set<string>();
 
   constructor(context: GatewaysContext) {
     this.#context = context;
-    for (const { name, topics } of context.shelf.all<{ name: string; topics: Topic[] }>("gateway")) {
+    for (const { name, topics } of context.store.all<{ name: string; topics: Topic[] }>("gateway")) {
       const member: Member = { name, topics: new Set(), changed: false };
       this.#members.set(name, member);
       this.#want(member, topics);
@@ -66,7 +66,7 @@ export class Gateways {
         link.sync(this.#want(member, frame.topics));
         return;
       case "drop":
-        for (const topic of frame.topics) this.#release(member, this.#context.interest.get(topic));
+        for (const topic of frame.topics) this.#release(member, this.#context.followedTopics.get(topic));
         return void link.pump();
       case "credit":
         link.credit(frame.bytes);
@@ -92,8 +92,8 @@ export class Gateways {
 
   /** Hands each Gateway its share of a new batch. `undefined` stands for entries that were skipped. */
   route(entries: readonly Entry[] | undefined): void {
-    const { interest, stream } = this.#context;
-    const shares = new Map<Link, Entry[]>();
+    const { followedTopics, stream } = this.#context;
+    const shares = new Map<GatewayLink, Entry[]>();
     const give = ({ name, link }: Member, entry: Entry, followed?: Followed): void => {
       if (!link) {
         this.wake(name);
@@ -107,7 +107,7 @@ export class Gateways {
     for (const entry of entries ?? []) {
       if (entry.type === "gap") for (const member of this.#members.values()) give(member, entry);
       else {
-        for (const followed of interest.match(entry.channel)) {
+        for (const followed of followedTopics.match(entry.channel)) {
           for (const name of followed.gateways) give(this.#members.get(name) as Member, entry, followed);
         }
       }
@@ -132,7 +132,7 @@ export class Gateways {
       if (member.link) member.link.send({ type: "refused", topic: followed.topic, code });
       else this.wake(name);
     }
-    this.#context.interest.end(followed);
+    this.#context.followedTopics.end(followed);
   }
 
   /** Tells every Gateway that the source came or went. */
@@ -168,36 +168,36 @@ export class Gateways {
     this.#woken.delete(name);
     // Whom to wake if this link ends after the Hub has lost its memory.
     socket.serializeAttachment(name);
-    const link = new Link(name, socket, cursor, this.#context);
+    const link = new GatewayLink(name, socket, cursor, this.#context);
     member.link = link;
     this.#links.set(socket, link);
     link.send({ type: "status", up: this.#context.isReachable() });
     // What it no longer wants goes first, to make room for what it does.
-    const kept = new Set(topics.map((topic) => this.#context.interest.get(topic)));
+    const kept = new Set(topics.map((topic) => this.#context.followedTopics.get(topic)));
     for (const followed of member.topics) if (!kept.has(followed)) this.#release(member, followed);
     for (const followed of this.#want(member, topics)) link.active.add(followed);
     void link.pump();
   }
 
-  #park(member: Member, link: Link, empty: boolean): void {
+  #park(member: Member, link: GatewayLink, empty: boolean): void {
     const { name } = member;
-    const { shelf } = this.#context;
+    const { store } = this.#context;
     link.send({ type: "parked", cursor: link.cursor });
     this.#unlink(link, 1000);
     if (empty) {
       for (const followed of member.topics) this.#release(member, followed);
       this.#members.delete(name);
-      shelf.remove("gateway", name);
+      store.remove("gateway", name);
       return;
     }
     if (member.changed)
-      shelf.put("gateway", name, { name, topics: [...member.topics].map(({ topic }) => topic) });
+      store.put("gateway", name, { name, topics: [...member.topics].map(({ topic }) => topic) });
     member.changed = false;
     // With the source away nothing can be done for it, and the source's return wakes everyone.
     if (link.owed && this.#context.isReachable() && member.topics.size) this.wake(name);
   }
 
-  #unlink(link: Link, code: number): void {
+  #unlink(link: GatewayLink, code: number): void {
     this.#links.delete(link.socket);
     link.ended.abort();
     (this.#members.get(link.name) as Member).link = undefined;
@@ -207,7 +207,7 @@ export class Gateways {
 
   #want(member: Member, topics: readonly Topic[]): Followed[] {
     return topics.flatMap((topic) => {
-      const followed = this.#context.interest.want(topic, member.name);
+      const followed = this.#context.followedTopics.want(topic, member.name);
       if (!followed) member.link?.send({ type: "refused", topic, code: "LIMIT_EXCEEDED" });
       else if (!member.topics.has(followed)) {
         member.topics.add(followed);
@@ -221,6 +221,6 @@ export class Gateways {
     if (!followed || !member.topics.delete(followed)) return;
     member.changed = true;
     member.link?.forget(followed);
-    this.#context.interest.release(followed, member.name);
+    this.#context.followedTopics.release(followed, member.name);
   }
 }

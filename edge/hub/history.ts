@@ -2,10 +2,10 @@
 import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
+import { type AskOptions, QuestionQueue } from "../../src/gateway/question-queue.ts";
+import { TokenBucket } from "../../src/gateway/token-bucket.ts";
 import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-frames.ts";
-import { type AskOptions, Questions } from "../questions.ts";
-import { TokenBucket } from "../token-bucket.ts";
-import type { Interest } from "./interest.ts";
+import type { FollowedTopics } from "./followed-topics.ts";
 import { type Stream, seqOf } from "./stream.ts";
 
 const MAX_OUTSTANDING_LOG_READS = 4;
@@ -13,18 +13,23 @@ const MAX_VOUCHED = 1000;
 
 export class History {
   /** What goes to the log, through the source. */
-  readonly log: Questions;
+  readonly log: QuestionQueue;
   readonly #stream: Stream;
-  readonly #interest: Interest;
+  readonly #followedTopics: FollowedTopics;
   readonly #isUp: () => boolean;
   /** Cursors that the log has lately given out, and that the window may therefore go on from. */
   readonly #vouched = new Set<string>();
 
-  constructor(stream: Stream, interest: Interest, logReadsPerSecond: number, isUp: () => boolean) {
+  constructor(
+    stream: Stream,
+    followedTopics: FollowedTopics,
+    logReadsPerSecond: number,
+    isUp: () => boolean,
+  ) {
     this.#isUp = isUp;
     this.#stream = stream;
-    this.#interest = interest;
-    this.log = new Questions(
+    this.#followedTopics = followedTopics;
+    this.log = new QuestionQueue(
       MAX_OUTSTANDING_LOG_READS,
       new TokenBucket(logReadsPerSecond, logReadsPerSecond),
     );
@@ -58,7 +63,7 @@ export class History {
 
   /** The position after which the window has all of `topic`. */
   #floorOf(topic: Topic, log: string | undefined): number {
-    const since = parseCursor(this.#interest.get(topic)?.since ?? "");
+    const since = parseCursor(this.#followedTopics.get(topic)?.since ?? "");
     if (!since) return Number.POSITIVE_INFINITY;
     return Math.max(this.#stream.window.floorOf(topic), since.log === log ? since.seq : 0);
   }

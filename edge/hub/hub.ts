@@ -4,11 +4,11 @@ import { Alarm } from "../alarm.ts";
 import type { UpFrame } from "../link-frames.ts";
 import { allGateways, callGateway } from "../objects.ts";
 import { type EdgeEnv, settingsOf } from "../settings.ts";
-import { Shelf } from "../shelf.ts";
 import { answerPings, closeSocket, isOpen, upgrade } from "../sockets.ts";
+import { Store } from "../store.ts";
 import { BRIDGE_TAG, Bridges } from "./bridges.ts";
+import { HubCore } from "./core.ts";
 import { Direct } from "./direct.ts";
-import { Exchange } from "./exchange.ts";
 
 const LINK_TAG = "link";
 const TIDY_MS = 30_000;
@@ -18,21 +18,19 @@ const DIRECT_TIDY_MS = 10_000;
 /** Orders every message, keeps the replay window, and knows what each Gateway wants. Bind it as `HERALD_HUB`. */
 export class Hub implements DurableObject {
   readonly #state: DurableObjectState;
-  readonly #exchange: Exchange;
+  readonly #core: HubCore;
   readonly #bridges: Bridges;
   readonly #direct: Direct | undefined;
   readonly #alarm: Alarm;
 
   constructor(state: DurableObjectState, env: EdgeEnv) {
     const settings = settingsOf(env);
-    const shelf = new Shelf(state.storage);
+    const store = new Store(state.storage);
     const wake = (name: string): Promise<unknown> => callGateway(env, name, "wake");
     this.#state = state;
-    this.#bridges = new Bridges(state, () => this.#exchange);
-    this.#exchange = new Exchange(shelf, settings, wake, this.#bridges.restore());
-    this.#direct = settings.databaseUrl
-      ? new Direct(settings.databaseUrl, settings, this.#exchange)
-      : undefined;
+    this.#bridges = new Bridges(state, () => this.#core);
+    this.#core = new HubCore(store, settings, wake, this.#bridges.restore());
+    this.#direct = settings.databaseUrl ? new Direct(settings.databaseUrl, settings, this.#core) : undefined;
     this.#alarm = new Alarm(
       state.storage,
       Math.min(settings.windowMs / 2, this.#direct ? DIRECT_TIDY_MS : TIDY_MS),
@@ -46,7 +44,7 @@ export class Hub implements DurableObject {
       closeSocket(socket, CloseCode.restart);
     }
     // After a reset, parked Gateways wait for a call from a Hub that no longer knows them.
-    if (shelf.fresh) for (const name of allGateways(env)) this.#exchange.gateways.wake(name);
+    if (store.fresh) for (const name of allGateways(env)) this.#core.gateways.wake(name);
   }
 
   async fetch(request: Request): Promise<Response> {
@@ -54,8 +52,8 @@ export class Hub implements DurableObject {
     this.#bridges.sweep();
     if (route === "stats")
       return Response.json({
-        hub: { ...this.#exchange.stats(), problem: this.#direct?.problem },
-        names: this.#exchange.gateways.names,
+        hub: { ...this.#core.stats(), problem: this.#direct?.problem },
+        names: this.#core.gateways.names,
       });
     return upgrade((socket) =>
       this.#state.acceptWebSocket(socket, [route === "bridge" ? BRIDGE_TAG : LINK_TAG]),
@@ -65,15 +63,15 @@ export class Hub implements DurableObject {
   async webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): Promise<void> {
     if (!isOpen(socket)) return;
     if (this.#isBridge(socket)) this.#bridges.receive(socket, data);
-    else this.#exchange.gateways.receive(socket, JSON.parse(data as string) as UpFrame);
-    this.#exchange.settle();
+    else this.#core.gateways.receive(socket, JSON.parse(data as string) as UpFrame);
+    this.#core.settle();
     void this.#direct?.follow();
-    if (!this.#exchange.isIdle) await this.#alarm.ensure();
+    if (!this.#core.isIdle) await this.#alarm.ensure();
   }
 
   webSocketClose(socket: WebSocket): void {
     if (this.#isBridge(socket)) this.#bridges.closed(socket);
-    else this.#exchange.gateways.lose(socket);
+    else this.#core.gateways.lose(socket);
   }
 
   webSocketError(socket: WebSocket): void {
@@ -82,9 +80,9 @@ export class Hub implements DurableObject {
 
   async alarm(): Promise<void> {
     this.#bridges.sweep();
-    this.#exchange.tidy();
+    this.#core.tidy();
     await this.#direct?.follow();
-    await this.#alarm.rang(!this.#exchange.isIdle);
+    await this.#alarm.rang(!this.#core.isIdle);
   }
 
   #isBridge(socket: WebSocket): boolean {

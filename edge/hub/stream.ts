@@ -3,7 +3,7 @@ import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../sr
 import type { Entry } from "../../src/core/driver.ts";
 import { type Batch, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
-import type { Shelf } from "../shelf.ts";
+import type { Store } from "../store.ts";
 import { firstAfter, type Trimmed, Window } from "./window.ts";
 
 /** Where things stood after a batch. It rides in the batch's row, so that a batch costs one write. */
@@ -55,20 +55,20 @@ export class Stream {
   window: Window;
   progress: Progress;
   bytes = 0;
-  readonly #shelf: Shelf;
+  readonly #store: Store;
   readonly #settings: Settings;
   #spans: Span[] = [];
   #unstored: Row[] = [];
   #base: string | undefined;
 
-  constructor(shelf: Shelf, settings: Settings) {
-    this.#shelf = shelf;
+  constructor(store: Store, settings: Settings) {
+    this.#store = store;
     this.#settings = settings;
-    const base = shelf.one<Base>("base");
+    const base = store.one<Base>("base");
     this.#base = base?.cursor;
     this.progress = base?.progress ?? { durable: false, acked: 0, up: false, messages: 0, breaks: 0 };
     this.window = new Window(base?.trimmed ?? { floor: 0, channels: [] });
-    for (const row of shelf.all<Row>("batch")) this.#keep(row);
+    for (const row of store.all<Row>("batch")) this.#keep(row);
   }
 
   get head(): string | undefined {
@@ -143,7 +143,7 @@ export class Stream {
   }
 
   store(): void {
-    for (const row of this.#unstored.splice(0)) this.#shelf.add("batch", row.id, row);
+    for (const row of this.#unstored.splice(0)) this.#store.add("batch", row.id, row);
   }
 
   /** Drops what is too old. If it is too large it drops an eighth more, so as not to trim at every batch. */
@@ -180,11 +180,11 @@ export class Stream {
     this.store();
     const gone = this.#spans.splice(0, count);
     for (const span of gone) this.bytes -= span.bytes;
-    this.#shelf.remove("batch", 0, gone.at(-1)?.id ?? 0);
+    this.#store.remove("batch", 0, gone.at(-1)?.id ?? 0);
   }
 
   #saveBase(): void {
     const base: Base = { cursor: this.#base, progress: this.progress, trimmed: this.window.trimmed };
-    this.#shelf.put("base", 0, base);
+    this.#store.put("base", 0, base);
   }
 }

@@ -1,14 +1,14 @@
 // `startBridge`: stands for election, and while it leads runs a relay and keeps that attached to the Hub.
 import type { Driver } from "../core/driver.ts";
 import { checkNumber, HeraldError, messageOf } from "../core/errors.ts";
-import { type Link, resolveTiming, Supervisor } from "../core/supervisor.ts";
+import { type Pingable, resolveTiming, Supervisor } from "../core/supervisor.ts";
 import { settlesWithin, sleep } from "../core/time.ts";
 import type { Topic } from "../core/topics.ts";
+import type { SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { type Target, toSqlDriver } from "../drivers/target.ts";
-import { checkName, type LeaderState, type Leadership, standForOffice } from "../durable/leadership.ts";
-import { logDriver } from "../durable/log-driver.ts";
-import type { Session } from "../durable/session.ts";
+import { checkName, type LeaderState, type Leadership, runWhenElected } from "../leader/leadership.ts";
+import { logDriver } from "../log/driver.ts";
 import type { HubFrame } from "../protocol/bridge-frames.ts";
 import { parseTopicList } from "../protocol/topic-list.ts";
 import { requireSchema } from "../schema/version.ts";
@@ -81,7 +81,7 @@ class RunningBridge implements Bridge {
       });
       ready.catch(() => {});
     }
-    this.#leadership = await standForOffice(
+    this.#leadership = await runWhenElected(
       this.#sql,
       {
         name: `bridge:${this.#name}`,
@@ -131,7 +131,7 @@ class RunningBridge implements Bridge {
     return this.close();
   }
 
-  async #lead(signal: AbortSignal, session: Session): Promise<void> {
+  async #lead(signal: AbortSignal, session: SharedConnection): Promise<void> {
     const { durable, maxQueueBytes, drainTimeoutMs = 5_000 } = this.#options;
     const timing = resolveTiming(this.#options);
     const [{ term }] = (await session.query(
@@ -153,7 +153,7 @@ class RunningBridge implements Bridge {
       error: (error) => this.#fault("database", error),
     });
     this.#relay = relay;
-    const supervisor = new Supervisor<Link>(
+    const supervisor = new Supervisor<Pingable>(
       {
         open: (attempt) => openHubSocket(this.#address, relay, attempt, (frame) => this.#hear(frame)),
         up: () => {

@@ -1,7 +1,7 @@
 // One WebSocket from a relay to the Hub.
 import WebSocket from "ws";
 import { HeraldError } from "../core/errors.ts";
-import type { Attempt, Link } from "../core/supervisor.ts";
+import type { Attempt, Pingable } from "../core/supervisor.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
 import { FENCED, type HubFrame } from "../protocol/bridge-frames.ts";
 import { PING, PONG } from "../protocol/client-frames.ts";
@@ -19,7 +19,7 @@ export async function openHubSocket(
   relay: Relay,
   attempt: Attempt,
   heard: (frame: HubFrame) => void,
-): Promise<Link> {
+): Promise<Pingable> {
   const { signal, lose } = attempt;
   const socket = new WebSocket(address.url.href.replace(/^http/, "ws"), {
     headers: address.headers,

@@ -1,8 +1,9 @@
 // Serves one subscription from the past, at its reader's pace: for `since`, `replayLast` and `catch-up`.
+
+import type { DispatcherContext } from "./context.ts";
 import { isAtOrBefore } from "./cursor.ts";
 import type { Entry } from "./driver.ts";
 import { type HeraldError, toHeraldError } from "./errors.ts";
-import type { Host } from "./host.ts";
 import { PAGE_ENTRIES, Replay } from "./replay.ts";
 import type { Topic } from "./topics.ts";
 
@@ -17,7 +18,7 @@ export interface Reader {
 }
 
 export class Backlog {
-  readonly #host: Host;
+  readonly #context: DispatcherContext;
   readonly #reader: Reader;
   readonly #replay: Replay;
   readonly #pageEntries: number;
@@ -26,9 +27,14 @@ export class Backlog {
   #reading: AbortController | undefined;
 
   /** With no `since`, it starts with each topic's last message and goes on from the present. */
-  constructor(host: Host, reader: Reader, since: string | null | undefined, bufferSize: number) {
-    const { feed, router } = host;
-    this.#host = host;
+  constructor(
+    context: DispatcherContext,
+    reader: Reader,
+    since: string | null | undefined,
+    bufferSize: number,
+  ) {
+    const { feed, router } = context;
+    this.#context = context;
     this.#reader = reader;
     // Half the buffer for the last page, and half for what arrives while it is read.
     const half = Math.ceil(bufferSize / 2);
@@ -42,7 +48,7 @@ export class Backlog {
   /** How far it has served, until the live stream has reached that place too. */
   get cursor(): string | undefined {
     const { joined, cursor } = this.#replay;
-    return joined && isAtOrBefore(cursor, this.#host.router.cursor) ? undefined : cursor;
+    return joined && isAtOrBefore(cursor, this.#context.router.cursor) ? undefined : cursor;
   }
 
   /** Offers a live entry. True means that the reader should take it; if it has a cursor, the backlog is done. */
@@ -53,7 +59,7 @@ export class Backlog {
   /** Reads on for as long as the reader keeps up. */
   async refill(): Promise<void> {
     if (this.#reading || this.#replay.joined) return;
-    const { feed, router } = this.#host;
+    const { feed, router } = this.#context;
     const reader = this.#reader;
     this.#reading = new AbortController();
     const { signal } = this.#reading;
@@ -79,7 +85,7 @@ export class Backlog {
   }
 
   async #startAtLast(signal: AbortSignal): Promise<void> {
-    const { feed, router } = this.#host;
+    const { feed, router } = this.#context;
     const now = this.#replay.cursor;
     const lastOf = async (topic: Topic): Promise<Entry | undefined> => {
       const known = this.#lasts?.get(topic);

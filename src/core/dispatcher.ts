@@ -1,4 +1,6 @@
 // The dispatcher that `connect` returns: it checks what callers ask, and ties the feed to their subscriptions.
+
+import type { DispatcherContext } from "./context.ts";
 import { parseCursor } from "./cursor.ts";
 import type { Driver, NotifyOptions } from "./driver.ts";
 import { checkNumber, closedError, HeraldError } from "./errors.ts";
@@ -14,7 +16,6 @@ import type {
   SlowReader,
   Stats,
 } from "./herald.ts";
-import type { Host } from "./host.ts";
 import { Router } from "./router.ts";
 import { type Send, sender } from "./sender.ts";
 import { ASYNC_DISPOSE, Subscriber } from "./subscription.ts";
@@ -31,7 +32,7 @@ type Topics = Topic | readonly Topic[];
 export class Dispatcher {
   readonly #driver: Driver;
   readonly #options: HeraldOptions;
-  readonly #host: Host;
+  readonly #context: DispatcherContext;
   readonly #send: Send | undefined;
   readonly #subscribers = new Set<Subscriber>();
   readonly #statusListeners = new Set<(status: Status) => void>();
@@ -44,7 +45,7 @@ export class Dispatcher {
   constructor(
     driver: Driver,
     options: HeraldOptions,
-    sender?: (driver: Driver, host: Host) => Send | undefined,
+    sender?: (driver: Driver, context: DispatcherContext) => Send | undefined,
   ) {
     this.#driver = driver;
     this.#options = options;
@@ -67,7 +68,7 @@ export class Dispatcher {
       },
       options,
     );
-    this.#host = {
+    this.#context = {
       feed,
       router,
       slowReader: options.slowReader ?? (driver.durable ? "catch-up" : "close"),
@@ -79,7 +80,7 @@ export class Dispatcher {
       gaps: { reconnect: 0, overflow: 0, expired: 0, invalid: 0 },
       busy: 0,
       done: () => {
-        if (!--this.#host.busy) this.#idle?.();
+        if (!--this.#context.busy) this.#idle?.();
       },
       report,
       check(topic) {
@@ -87,7 +88,7 @@ export class Dispatcher {
         if (typeof topic !== "string" && !driver.patterns) throw needsLog("patterns");
       },
     };
-    this.#send = sender?.(driver, this.#host);
+    this.#send = sender?.(driver, this.#context);
   }
 
   /** Connects, or with `lazy` only begins to. */
@@ -95,7 +96,7 @@ export class Dispatcher {
     const { lazy = false, signal } = this.#options;
     signal?.throwIfAborted();
     signal?.addEventListener("abort", this.#abort);
-    const starting = this.#host.feed.start(lazy).catch(async (error) => {
+    const starting = this.#context.feed.start(lazy).catch(async (error) => {
       await this.close();
       if (!lazy) throw signal?.aborted ? signal.reason : error;
     });
@@ -103,44 +104,44 @@ export class Dispatcher {
   }
 
   get slowReader(): SlowReader {
-    return this.#host.slowReader;
+    return this.#context.slowReader;
   }
 
   set slowReader(slowReader: SlowReader) {
     this.#checkReader({ slowReader });
-    this.#host.slowReader = slowReader;
+    this.#context.slowReader = slowReader;
   }
 
   get bufferSize(): number {
-    return this.#host.bufferSize;
+    return this.#context.bufferSize;
   }
 
   set bufferSize(bufferSize: number) {
     this.#checkReader({ bufferSize });
-    this.#host.bufferSize = bufferSize;
+    this.#context.bufferSize = bufferSize;
   }
 
   get gapOnReconnect(): boolean {
-    return this.#host.gapOnReconnect;
+    return this.#context.gapOnReconnect;
   }
 
   set gapOnReconnect(gapOnReconnect: boolean) {
-    this.#host.gapOnReconnect = gapOnReconnect;
+    this.#context.gapOnReconnect = gapOnReconnect;
   }
 
   get activeChannels(): number {
-    return this.#host.feed.size;
+    return this.#context.feed.size;
   }
 
   get connected(): boolean {
-    return this.#host.feed.connected;
+    return this.#context.feed.connected;
   }
 
   async listen(topics: Topics, second?: Handler | ListenOptions, third?: ListenOptions): Promise<Subscriber> {
     const handler = typeof second === "function" ? second : undefined;
     const options = (typeof second === "function" ? third : (second ?? third)) ?? {};
     const since = options.since && String(options.since).trim();
-    if (this.#host.closed) throw closedError();
+    if (this.#context.closed) throw closedError();
     options.signal?.throwIfAborted();
     this.#checkReader(options);
     checkNumber("limit", options.limit, 1, true);
@@ -150,7 +151,7 @@ export class Dispatcher {
       throw new HeraldError("INVALID_OPTION", "since is not a cursor. Pass a message's cursor unchanged.");
     }
     const subscriber = new Subscriber(
-      this.#host,
+      this.#context,
       this.#subscribers,
       since ? { ...options, since } : options,
       handler,
@@ -167,7 +168,7 @@ export class Dispatcher {
 
   notify(channel: string, data?: unknown, options: NotifyOptions = {}): Promise<void> {
     // A handler that `close` is waiting for may still send.
-    if (this.#host.closed && !this.#idle) return Promise.reject(closedError());
+    if (this.#context.closed && !this.#idle) return Promise.reject(closedError());
     if (this.#send) return this.#send(channel, data, options);
     return Promise.reject(
       new HeraldError("UNSUPPORTED", "Clients cannot publish. Send through your server."),
@@ -175,15 +176,15 @@ export class Dispatcher {
   }
 
   async closeChannel(topic: Topic): Promise<void> {
-    this.#host.check(topic);
-    this.#host.feed.evict(topic, closedError());
+    this.#context.check(topic);
+    this.#context.feed.evict(topic, closedError());
   }
 
   use(middleware: Middleware): () => void {
-    const host = this.#host;
-    host.middleware = [...host.middleware, middleware];
+    const context = this.#context;
+    context.middleware = [...context.middleware, middleware];
     return () => {
-      host.middleware = host.middleware.filter((other) => other !== middleware);
+      context.middleware = context.middleware.filter((other) => other !== middleware);
     };
   }
 
@@ -199,7 +200,7 @@ export class Dispatcher {
   }
 
   stats(): Stats {
-    const { feed, router, dropped, gaps } = this.#host;
+    const { feed, router, dropped, gaps } = this.#context;
     const now = Date.now();
     let buffered = 0;
     let lagMs = 0;
@@ -222,12 +223,12 @@ export class Dispatcher {
 
   /** Passes an error to `onError`. */
   get report(): (error: unknown) => void {
-    return this.#host.report;
+    return this.#context.report;
   }
 
   /** Retries or checks the connection now. */
   wake(): void {
-    this.#host.feed.wake();
+    this.#context.feed.wake();
   }
 
   close(): Promise<void> {
@@ -240,18 +241,18 @@ export class Dispatcher {
   }
 
   async #close(): Promise<void> {
-    const host = this.#host;
-    host.closed = true;
+    const context = this.#context;
+    context.closed = true;
     this.#options.signal?.removeEventListener("abort", this.#abort);
     for (const subscriber of this.#subscribers) subscriber.end();
-    if (host.busy) {
+    if (context.busy) {
       const idle = new Promise<void>((resolve) => {
         this.#idle = resolve;
       });
       await settlesWithin(idle, this.#options.closeTimeoutMs ?? 5_000);
       this.#idle = undefined;
     }
-    await host.feed.close().catch(host.report);
+    await context.feed.close().catch(context.report);
     this.#emit({ state: "closed" });
     this.#statusListeners.clear();
   }
@@ -259,7 +260,7 @@ export class Dispatcher {
   #emit(status: Status): void {
     if (status.state === "reconnected") this.#reconnects++;
     for (const listener of [...this.#statusListeners])
-      (async () => listener(status))().catch(this.#host.report);
+      (async () => listener(status))().catch(this.#context.report);
   }
 
   #checkReader({ slowReader, bufferSize }: ReaderOptions): void {

@@ -39,8 +39,8 @@ export class Feed {
   readonly #interest: Interest;
   readonly #supervisor: Supervisor<Connection>;
   readonly #sourcesDown = new Map<string, HeraldError | undefined>();
-  readonly #awaitingLink = new Set<() => void>();
-  #link: { connection: Connection; signal: AbortSignal } | undefined;
+  readonly #awaitingConnection = new Set<() => void>();
+  #current: { connection: Connection; signal: AbortSignal } | undefined;
   #replay: Replay | undefined;
   /** Whether live entries follow on from what was delivered last, or from a gap. */
   #flowing = false;
@@ -84,7 +84,7 @@ export class Feed {
 
   /** Whether the connection is up, and so is every source behind it. */
   get connected(): boolean {
-    return !!this.#link && !this.#sourcesDown.size;
+    return !!this.#current && !this.#sourcesDown.size;
   }
 
   /** Resolves once connected. Without `retry`, a failure of the first attempt rejects and is final. */
@@ -123,19 +123,22 @@ export class Feed {
     for (let failures = 0; ; ) {
       signal?.throwIfAborted();
       if (this.#closed) throw closedError();
-      const link = this.#link;
-      if (!link) {
-        await new Promise<void>((resolve) => this.#awaitingLink.add(resolve));
+      const current = this.#current;
+      if (!current) {
+        await new Promise<void>((resolve) => this.#awaitingConnection.add(resolve));
         continue;
       }
       try {
-        return await abortable(request(link.connection), link.signal);
+        return await abortable(request(current.connection), current.signal);
       } catch (error) {
-        if (link.signal.aborted) continue;
+        if (current.signal.aborted) continue;
         if (error instanceof HeraldError && error.code !== "CONNECTION_FAILED") throw error;
         // The first failure is often just the first sign of a lost connection.
         if (++failures === 2) this.#listener.error(error);
-        await sleep(backoffMs(failures, this.#timing.minBackoffMs, this.#timing.maxBackoffMs), link.signal);
+        await sleep(
+          backoffMs(failures, this.#timing.minBackoffMs, this.#timing.maxBackoffMs),
+          current.signal,
+        );
       }
     }
   }
@@ -155,37 +158,37 @@ export class Feed {
   }
 
   #sink(attempt: Attempt): Sink {
-    let current = true;
+    let isCurrent = true;
     attempt.signal.addEventListener("abort", () => {
-      current = this.#flowing = false;
-      this.#link = undefined;
+      isCurrent = this.#flowing = false;
+      this.#current = undefined;
     });
     return {
       deliver: (entry) => {
         attempt.heard = true;
         // Until the link is ready, an entry is either replayed later or covered by the gap that follows.
-        if (!current || !(this.#replay ? this.#replay.admits(entry) : this.#flowing)) return;
+        if (!isCurrent || !(this.#replay ? this.#replay.admits(entry) : this.#flowing)) return;
         if (entry.cursor) this.#replay = undefined;
         this.#flowing = true;
         this.#deliver(entry);
       },
       advance: (cursor) => {
         attempt.heard = true;
-        if (!current || !this.#flowing || isAtOrBefore(cursor, this.#replay?.cursor)) return;
+        if (!isCurrent || !this.#flowing || isAtOrBefore(cursor, this.#replay?.cursor)) return;
         this.#replay = undefined;
         this.#advance(cursor);
       },
       refuse: (topic, error) => {
-        if (!current) return;
+        if (!isCurrent) return;
         this.#listener.refuse(topic, error);
         this.#interest.evict(topic, error);
       },
       upstream: (up, source, error) => {
-        if (!current || up !== this.#sourcesDown.has(source)) return;
+        if (!isCurrent || up !== this.#sourcesDown.has(source)) return;
         if (up) this.#sourcesDown.delete(source);
         else this.#sourcesDown.set(source, error);
         // A missing source can be what holds up a reconnect, so that is reported at once.
-        if (!this.#link && (up || !this.#wasUp)) return;
+        if (!this.#current && (up || !this.#wasUp)) return;
         this.#listener.status(
           up ? { state: "reconnected", source } : { state: "disconnected", source, error },
         );
@@ -219,7 +222,7 @@ export class Feed {
     const state = this.#wasUp ? "reconnected" : "connected";
     const missed = !this.#flowing && this.#interest.resuming.length > 0;
     this.#wasUp = this.#flowing = true;
-    this.#link = { connection, signal };
+    this.#current = { connection, signal };
     if (missed) this.#deliver({ type: "gap", reason: "reconnect" });
     this.#interest.ready();
     this.#wakeRequests();
@@ -240,8 +243,8 @@ export class Feed {
   }
 
   #wakeRequests(): void {
-    for (const resolve of this.#awaitingLink) resolve();
-    this.#awaitingLink.clear();
+    for (const resolve of this.#awaitingConnection) resolve();
+    this.#awaitingConnection.clear();
   }
 }
 

@@ -1,18 +1,18 @@
 // Carries one subscription's events to its reader: the filter, the buffer, the slow-reader policy and the limit.
 import { Backlog, type Reader } from "./backlog.ts";
 import { EventBuffer, gapOf } from "./buffer.ts";
+import type { DispatcherContext } from "./context.ts";
 import type { Entry, MessageEntry } from "./driver.ts";
 import { HeraldError } from "./errors.ts";
 import type { HeraldEvent, Message } from "./events.ts";
 import { type Step, stepOf, type Taken, throughMiddleware } from "./handover.ts";
 import type { Handler, ListenOptions } from "./herald.ts";
-import type { Host } from "./host.ts";
 import type { Topic } from "./topics.ts";
 
 /** The delivering half of a subscription. The subclass owns its topics and its life. */
 export abstract class Inbox implements Reader {
   abstract readonly topics: Topic[];
-  readonly #host: Host;
+  readonly #context: DispatcherContext;
   readonly #options: ListenOptions;
   readonly #bufferSize: number | undefined;
   readonly #handler: Handler | undefined;
@@ -31,8 +31,8 @@ export abstract class Inbox implements Reader {
   #arrival: Promise<void> | undefined;
   #wake: (() => void) | undefined;
 
-  constructor(host: Host, options: ListenOptions, handler: Handler | undefined) {
-    this.#host = host;
+  constructor(context: DispatcherContext, options: ListenOptions, handler: Handler | undefined) {
+    this.#context = context;
     this.#options = options;
     this.#bufferSize = options.bufferSize;
     this.#handler = handler;
@@ -65,7 +65,7 @@ export abstract class Inbox implements Reader {
   }
 
   get #position(): string | undefined {
-    return this.#backlog?.cursor ?? this.#host.router.cursor;
+    return this.#backlog?.cursor ?? this.#context.router.cursor;
   }
 
   /** Runs once for each message and each listener, so the two common cases skip all that they can. */
@@ -75,7 +75,7 @@ export abstract class Inbox implements Reader {
         this.#call(message as Message);
         return;
       }
-      if (this.#buffer?.append(message as Message, this.#bufferSize ?? this.#host.bufferSize) === true)
+      if (this.#buffer?.append(message as Message, this.#bufferSize ?? this.#context.bufferSize) === true)
         return;
     }
     this.push(message);
@@ -95,7 +95,7 @@ export abstract class Inbox implements Reader {
     const event = this.#sift(entry);
     if (!event) return;
     if (this.#free) {
-      if (event.type === "gap") this.#host.gaps[event.reason]++;
+      if (event.type === "gap") this.#context.gaps[event.reason]++;
       this.#call(this.#serve(event));
       if (this.#state !== "open") this.#pump();
       return;
@@ -107,8 +107,8 @@ export abstract class Inbox implements Reader {
       if (live || !this.#waitingSince) this.#waitingSince = Date.now();
       this.#wake?.();
     }
-    const size = this.#bufferSize ?? this.#host.bufferSize;
-    if (event.type === "gap") this.#host.gaps[event.reason] += buffer.pushGap(event);
+    const size = this.#bufferSize ?? this.#context.bufferSize;
+    if (event.type === "gap") this.#context.gaps[event.reason] += buffer.pushGap(event);
     else if (buffer.messages < size || !live) buffer.pushMessage(event);
     else this.#overflow(buffer, event, size);
   }
@@ -116,7 +116,7 @@ export abstract class Inbox implements Reader {
   /** Starts the stream, once every topic is live. What came before is not the reader's, unless it asked. */
   protected start(): void {
     const { since, replayLast } = this.#options;
-    const { router, feed } = this.#host;
+    const { router, feed } = this.#context;
     this.#state = "open";
     this.#follow(undefined);
     if (since || (replayLast && feed.cursor)) this.#rewind(since);
@@ -178,7 +178,7 @@ export abstract class Inbox implements Reader {
 
   /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
   #rewind(since: string | null | undefined): void {
-    this.#follow(new Backlog(this.#host, this, since, this.#bufferSize ?? this.#host.bufferSize));
+    this.#follow(new Backlog(this.#context, this, since, this.#bufferSize ?? this.#context.bufferSize));
   }
 
   #follow(backlog: Backlog | undefined): void {
@@ -191,31 +191,31 @@ export abstract class Inbox implements Reader {
   #sift(entry: Entry): HeraldEvent | undefined {
     if (entry.type === "gap") {
       const wanted =
-        entry.reason !== "reconnect" || (this.#options.gapOnReconnect ?? this.#host.gapOnReconnect);
+        entry.reason !== "reconnect" || (this.#options.gapOnReconnect ?? this.#context.gapOnReconnect);
       return wanted ? gapOf(entry.reason, entry.dropped, entry.source) : undefined;
     }
     try {
       const { filter } = this.#options;
       return !filter || filter(entry as Message) ? (entry as Message) : undefined;
     } catch (error) {
-      this.#host.report(error);
+      this.#context.report(error);
       return gapOf("invalid", 1, entry.source);
     }
   }
 
   #overflow(buffer: EventBuffer, message: Message, size: number): void {
-    const host = this.#host;
-    const policy = this.#options.slowReader ?? host.slowReader;
+    const context = this.#context;
+    const policy = this.#options.slowReader ?? context.slowReader;
     if (policy === "catch-up") this.#rewind(this.#position);
     else if (policy === "close") {
       const advice = "Read faster, raise bufferSize, or choose another slowReader.";
       this.end(new HeraldError("SLOW_READER", `A reader fell ${size} messages behind. ${advice}`));
     } else if (policy === "neglect") {
-      host.dropped++;
-      host.gaps.overflow += buffer.pushGap(gapOf("overflow", 1));
+      context.dropped++;
+      context.gaps.overflow += buffer.pushGap(gapOf("overflow", 1));
     } else {
-      for (buffer.pushMessage(message); buffer.messages > size; host.dropped++) {
-        host.gaps.overflow += buffer.dropOldest();
+      for (buffer.pushMessage(message); buffer.messages > size; context.dropped++) {
+        context.gaps.overflow += buffer.dropOldest();
       }
     }
   }
@@ -243,13 +243,13 @@ export abstract class Inbox implements Reader {
 
   #call(event: HeraldEvent): void {
     const handler = this.#handler as Handler;
-    const { middleware } = this.#host;
+    const { middleware } = this.#context;
     try {
       const result = middleware.length ? throughMiddleware(middleware, handler, event) : handler(event);
       if (result !== undefined && typeof (result as Promise<void> | null)?.then === "function")
         this.#await(result, event);
     } catch (error) {
-      this.#host.report(error);
+      this.#context.report(error);
     }
   }
 
@@ -257,19 +257,19 @@ export abstract class Inbox implements Reader {
     const finish = (): void => {
       this.#free++;
       this.#pump();
-      this.#host.done();
+      this.#context.done();
     };
     this.#free--;
-    this.#host.busy++;
+    this.#context.busy++;
     if (event.type === "message") this.#served = event.cursor;
     Promise.resolve(result).then(finish, (error) => {
-      this.#host.report(error);
+      this.#context.report(error);
       finish();
     });
   }
 
   #pump(): void {
-    while (this.#free && this.#buffer && !this.#buffer.isEmpty && !this.#host.closed) {
+    while (this.#free && this.#buffer && !this.#buffer.isEmpty && !this.#context.closed) {
       this.#call(this.#serve(this.#buffer.shift()));
     }
     // A subscription that has reached its limit counts as closed only when its last call has returned.

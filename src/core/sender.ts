@@ -1,14 +1,14 @@
 // Checks and encodes what `notify` is given, and hands it to the driver in the order of the calls.
 import { encode } from "./channel-types.ts";
+import type { DispatcherContext } from "./context.ts";
 import type { Driver, NotifyOptions } from "./driver.ts";
 import { toHeraldError } from "./errors.ts";
-import type { Host } from "./host.ts";
 import { checkTopic } from "./topics.ts";
 
 export type Send = (channel: string, data: unknown, options: NotifyOptions) => Promise<void>;
 
 /** Gives nothing for a driver that cannot send. */
-export function sender(driver: Driver, host: Host): Send | undefined {
+export function sender(driver: Driver, context: DispatcherContext): Send | undefined {
   const notify = driver.notify?.bind(driver);
   if (!notify) return undefined;
   /** Set while a send waits for something, so that later sends stay behind it. */
@@ -16,10 +16,10 @@ export function sender(driver: Driver, host: Host): Send | undefined {
 
   return async (channel, data, options) => {
     checkTopic(typeof channel === "string" ? channel : "", driver.maxChannelBytes);
-    const payload = encode(host.router.types, channel, data);
+    const payload = encode(context.router.types, channel, data);
     // Waiting for a LISTEN that was asked for earlier lets `once` hear a `notify` made right after it.
-    const waiting = options.client ? undefined : (host.feed.underway(channel) ?? gate);
-    host.busy++;
+    const waiting = options.client ? undefined : (context.feed.underway(channel) ?? gate);
+    context.busy++;
     try {
       if (!waiting && typeof payload === "string") return await notify(channel, payload, options);
       const turn = Promise.all([payload, waiting, gate]).then(([text]) => ({
@@ -33,7 +33,7 @@ export function sender(driver: Driver, host: Host): Send | undefined {
     } catch (error) {
       throw toHeraldError(error, "CONNECTION_FAILED", "Could not send");
     } finally {
-      host.done();
+      context.done();
     }
   };
 }

@@ -1,8 +1,9 @@
 // A subscription's life: the topics that it holds, and how it opens and ends.
+
+import type { DispatcherContext } from "./context.ts";
 import { closedError, HeraldError } from "./errors.ts";
 import type { HeraldEvent } from "./events.ts";
 import type { Handler, ListenOptions, Subscription } from "./herald.ts";
-import type { Host } from "./host.ts";
 import { Inbox } from "./inbox.ts";
 import type { Settled } from "./interest.ts";
 import type { Recipient } from "./router.ts";
@@ -19,7 +20,7 @@ interface Hold {
 }
 
 export class Subscriber extends Inbox implements Subscription, Recipient {
-  readonly #host: Host;
+  readonly #context: DispatcherContext;
   readonly #all: Set<Subscriber>;
   readonly #holds = new Map<string, Hold>();
   readonly #hasHandler: boolean;
@@ -31,9 +32,14 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
   #settleClosed: (() => void) | undefined;
 
   /** It stands in `all` until it ends. */
-  constructor(host: Host, all: Set<Subscriber>, options: ListenOptions, handler: Handler | undefined) {
-    super(host, options, handler);
-    this.#host = host;
+  constructor(
+    context: DispatcherContext,
+    all: Set<Subscriber>,
+    options: ListenOptions,
+    handler: Handler | undefined,
+  ) {
+    super(context, options, handler);
+    this.#context = context;
     this.#all = all.add(this);
     this.#hasHandler = !!handler;
     this.#signal = options.signal;
@@ -69,7 +75,7 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
 
   /** Resolves once all of `topics` are live. If one fails, the others are given back. */
   add(topics: Topic | readonly Topic[]): Promise<void> {
-    const { feed, router } = this.#host;
+    const { feed, router } = this.#context;
     return new Promise((resolve, reject) => {
       const holds = this.#checked(topics, false).map((topic): Hold => ({ topic, pending: undefined }));
       let waiting = holds.length;
@@ -138,7 +144,7 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
     this.#all.delete(this);
     for (const { topic } of this.#holds.values()) this.#drop(topic, error);
     this.#settleClosed?.();
-    if (error && this.#hasHandler && this.#opened) this.#host.report(error);
+    if (error && this.#hasHandler && this.#opened) this.#context.report(error);
   }
 
   #iterator<Value>(batch: boolean): AsyncIterableIterator<Value> {
@@ -165,7 +171,7 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
     if (this.#outcome) throw closedError();
     const distinct = new Map<string, Topic>();
     for (const topic of (Array.isArray(topics) ? topics : [topics]) as Topic[]) {
-      this.#host.check(topic);
+      this.#context.check(topic);
       const key = topicKey(topic);
       if (this.#holds.has(key) !== held) {
         throw new HeraldError(
@@ -183,8 +189,8 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
     const hold = this.#holds.get(key);
     if (!hold) return;
     this.#holds.delete(key);
-    this.#host.router.detach(topic, this);
-    this.#host.feed.release(topic, hold.pending);
+    this.#context.router.detach(topic, this);
+    this.#context.feed.release(topic, hold.pending);
     hold.pending?.(error ?? closedError());
   }
 }

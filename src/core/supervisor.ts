@@ -34,7 +34,7 @@ export function resolveTiming(options: TimingOptions): Timing {
 }
 
 /** The least that a supervised connection can do. */
-export interface Link {
+export interface Pingable {
   ping(): Promise<void>;
   close(): Promise<void>;
 }
@@ -49,7 +49,7 @@ export interface Attempt {
   heard: boolean;
 }
 
-interface Supervised<L extends Link> {
+interface Supervised<L extends Pingable> {
   /** Opens a connection, under `connectTimeoutMs`. */
   open(attempt: Attempt): Promise<L>;
   /** Makes it ready for use, under the heartbeat. A rejection fails the attempt, and the backoff grows. */
@@ -67,7 +67,7 @@ interface Supervised<L extends Link> {
 /** After a stall, timers run before the socket is read. This lets a reply that has arrived be seen. */
 const GRACE_MS = 50;
 
-export class Supervisor<L extends Link> {
+export class Supervisor<L extends Pingable> {
   readonly #work: Supervised<L>;
   readonly #timing: Timing;
   #closed: HeraldError | undefined;

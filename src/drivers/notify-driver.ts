@@ -7,12 +7,12 @@ import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts
 import { BATCH_ROWS, batchParams, Outbox } from "./outbox.ts";
 import type { Query, SqlConnection, SqlDriver } from "./sql-driver.ts";
 
-export interface SessionEvents {
+export interface RawConnectionEvents {
   notification(channel: string, payload: string, processId: number): void;
   lost(error: unknown): void;
 }
 
-export interface Session {
+export interface RawConnection {
   readonly query: Query;
   /** `reusable` says that it is healthy, and has done nothing but listen. Takes bounded time. */
   close(reusable: boolean): Promise<void>;
@@ -21,7 +21,7 @@ export interface Session {
 /** The part that differs between client libraries. */
 export interface Transport {
   /** Opens a session. An `apart` one never comes from the user's pool, so it cannot wait on that. */
-  open(events: SessionEvents, signal: AbortSignal, apart: boolean): Promise<Session>;
+  open(events: RawConnectionEvents, signal: AbortSignal, apart: boolean): Promise<RawConnection>;
   readonly query: Query;
   queryOn(client: unknown): Query;
   /** Forgets the idle connections behind `query`, which may have died with the one that was just lost. */
@@ -47,7 +47,7 @@ function cannotConnect(cause: unknown): HeraldError {
   );
 }
 
-async function refuseStandby(session: Session): Promise<void> {
+async function refuseStandby(session: RawConnection): Promise<void> {
   const [row] = await session.query<{ standby: string }>("select pg_is_in_recovery()::text as standby");
   if (row?.standby !== "true") return;
   throw new HeraldError(
@@ -59,7 +59,7 @@ async function refuseStandby(session: Session): Promise<void> {
 /** Notifies `channel` from a second session, and throws unless the listening one hears it. */
 async function probe(
   transport: Transport,
-  session: Session,
+  session: RawConnection,
   channel: string,
   heard: Promise<void>,
   context: ConnectContext,
@@ -105,7 +105,7 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
   const heard = new Promise<void>((resolve) => {
     hear = resolve;
   });
-  const events: SessionEvents = {
+  const events: RawConnectionEvents = {
     notification(channel, payload, processId) {
       if (channel === probeChannel) hear();
       else sink.deliver({ type: "message", channel, payload, data: undefined, processId });

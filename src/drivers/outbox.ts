@@ -7,7 +7,7 @@ const MAX_BATCH_CHARACTERS = 2_000_000;
 /** A link that has gone silent must not hold up every later send. */
 const SEND_TIMEOUT_MS = 30_000;
 
-interface Letter {
+interface PendingSend {
   readonly channel: string;
   readonly payload: string;
   resolve(): void;
@@ -34,7 +34,7 @@ const isBadValue = (error: unknown): boolean => /^22...$/.test(String((error as 
 export class Outbox {
   readonly #send: Send;
   readonly #distinct: boolean;
-  #waiting: Letter[] = [];
+  #waiting: PendingSend[] = [];
   #running = false;
 
   /** With `distinct`, equal messages never share a batch, because Postgres would deliver only one of them. */
@@ -54,10 +54,10 @@ export class Outbox {
 
   async #run(): Promise<void> {
     while (this.#waiting.length) {
-      const letters = this.#waiting;
+      const sends = this.#waiting;
       this.#waiting = [];
-      for (let start = 0; start < letters.length; ) {
-        const batch = this.#batchAt(letters, start);
+      for (let start = 0; start < sends.length; ) {
+        const batch = this.#batchAt(sends, start);
         start += batch.length;
         await this.#post(batch);
       }
@@ -65,38 +65,38 @@ export class Outbox {
     this.#running = false;
   }
 
-  #batchAt(letters: Letter[], start: number): Letter[] {
-    const batch: Letter[] = [];
+  #batchAt(sends: PendingSend[], start: number): PendingSend[] {
+    const batch: PendingSend[] = [];
     const seen = new Map<string, Set<string>>();
     let characters = 0;
     while (batch.length < MAX_BATCH_MESSAGES && characters < MAX_BATCH_CHARACTERS) {
-      const letter = letters[start + batch.length];
-      if (!letter) break;
-      if (this.#distinct && letters.length > 1) {
-        const payloads = seen.get(letter.channel) ?? new Set();
-        if (payloads.has(letter.payload)) break;
-        seen.set(letter.channel, payloads.add(letter.payload));
+      const pending = sends[start + batch.length];
+      if (!pending) break;
+      if (this.#distinct && sends.length > 1) {
+        const payloads = seen.get(pending.channel) ?? new Set();
+        if (payloads.has(pending.payload)) break;
+        seen.set(pending.channel, payloads.add(pending.payload));
       }
-      characters += letter.payload.length;
-      batch.push(letter);
+      characters += pending.payload.length;
+      batch.push(pending);
     }
     return batch;
   }
 
-  async #post(batch: Letter[]): Promise<void> {
+  async #post(batch: PendingSend[]): Promise<void> {
     try {
       const sending = this.#send(
-        batch.map((letter) => letter.channel),
-        batch.map((letter) => letter.payload),
+        batch.map((pending) => pending.channel),
+        batch.map((pending) => pending.payload),
       );
       if (!(await settlesWithin(sending, SEND_TIMEOUT_MS))) {
         const message = `Postgres gave no answer in ${SEND_TIMEOUT_MS} ms. The message may or may not have been sent.`;
         throw new HeraldError("CONNECTION_FAILED", message);
       }
       await sending;
-      for (const letter of batch) letter.resolve();
+      for (const pending of batch) pending.resolve();
     } catch (cause) {
-      if (!isBadValue(cause)) for (const letter of batch) letter.reject(cause);
+      if (!isBadValue(cause)) for (const pending of batch) pending.reject(cause);
       else if (batch.length > 1) {
         await this.#post(batch.slice(0, batch.length >> 1));
         await this.#post(batch.slice(batch.length >> 1));

@@ -3,7 +3,14 @@ import pg from "pg";
 import { HeraldError } from "../core/errors.ts";
 import { settlesWithin } from "../core/time.ts";
 import { notifyDriver, type Transport } from "./notify-driver.ts";
-import { borrowedSession, ignore, ownSession, PROMPT_ANSWER_MS, queryOf, sever } from "./pg-session.ts";
+import {
+  borrowedConnection,
+  ignore,
+  ownConnection,
+  PROMPT_ANSWER_MS,
+  queryOf,
+  sever,
+} from "./pg-connection.ts";
 import type { Query, SqlDriver } from "./sql-driver.ts";
 import { uncapped } from "./uncapped.ts";
 
@@ -34,9 +41,9 @@ export function poolDriver(pool: pg.Pool): SqlDriver {
     open(events, signal, apart) {
       // Holding the pool's last client would starve every query of the application.
       if (apart || count(0) + 1 >= pool.options.max)
-        return ownSession(new Client(pool.options), events, signal);
+        return ownConnection(new Client(pool.options), events, signal);
       count(1);
-      return borrowedSession(pool, events, signal, () => count(-1));
+      return borrowedConnection(pool, events, signal, () => count(-1));
     },
     query: queryOf(pool),
     queryOn,
@@ -73,7 +80,7 @@ export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = 
     await pool?.end();
   };
   return pgDriver({
-    open: async (events, signal) => ownSession(new Client(config), events, signal),
+    open: async (events, signal) => ownConnection(new Client(config), events, signal),
     async query(text, params) {
       senders ??= openSenders();
       return queryOf(senders)(text, params);

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { Ledger } from "../../edge/gateway/ledger.ts";
-import { Shelf } from "../../edge/shelf.ts";
+import { StoredGatewayState } from "../../edge/gateway/stored-state.ts";
+import { Store } from "../../edge/store.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { hold, range, sign, startEdge } from "./rig.ts";
 
@@ -319,7 +319,9 @@ describe("hibernation", () => {
     await expect.poll(client.seen).toEqual([1]);
     await rig.parked();
     // The runtime never evicts an object under an open link, so this is made to look as if it had.
-    await rig.inside("weur/0", ({ storage }) => new Ledger(new Shelf(storage)).note(undefined, false));
+    await rig.inside("weur/0", ({ storage }) =>
+      new StoredGatewayState(new Store(storage)).record(undefined, false),
+    );
     await rig.evict("weur/0");
     await rig.send("orders", 2);
     expect((await client.closed).code).toBe(CloseCode.restart);
@@ -362,7 +364,7 @@ describe("hibernation", () => {
       ({ storage }) =>
         void storage.sql.exec("update shelf set value = cast('2' as blob) where kind = 'format'"),
     );
-    await rig.inside("hub", ({ storage }) => expect(() => new Shelf(storage)).toThrow(/format 2, not 1/));
+    await rig.inside("hub", ({ storage }) => expect(() => new Store(storage)).toThrow(/format 2, not 1/));
   });
 });
 
@@ -453,7 +455,7 @@ describe("sources and links", () => {
     await expect.poll(() => first.of("ack").at(-1).number).toBe(3);
     await expect.poll(client.seen).toEqual([1, 2]);
     await rig.parked();
-    await rig.inside("hub", ({ storage }) => new Shelf(storage).remove("batch", 2));
+    await rig.inside("hub", ({ storage }) => new Store(storage).remove("batch", 2));
     await rig.evict("hub", { webSockets: "close" });
 
     const second = await rig.dialBridge();

@@ -1,0 +1,172 @@
+// Connects the Hub's parts: takes batches from the one attached source, and sends it the Gateways' interest.
+import { after, type Timer } from "../../src/core/time.ts";
+import type { Batch, BridgeFrame, Hello, HubFrame } from "../../src/protocol/bridge-frames.ts";
+import { CloseCode } from "../../src/protocol/client-frames.ts";
+import type { HubStats } from "../../src/protocol/reports.ts";
+import type { Settings } from "../settings.ts";
+import type { Store } from "../store.ts";
+import { FollowedTopics } from "./followed-topics.ts";
+import { Gateways } from "./gateways.ts";
+import { History } from "./history.ts";
+import { Stream } from "./stream.ts";
+
+/** What feeds the Hub: a bridge's socket, or in direct mode a relay in the same object. */
+export interface Source {
+  readonly hello: Hello;
+  send(frame: HubFrame): void;
+  close(code: number, reason: string): void;
+}
+
+export class HubCore {
+  readonly gateways: Gateways;
+  readonly #settings: Settings;
+  readonly #stream: Stream;
+  readonly #followedTopics: FollowedTopics;
+  readonly #history: History;
+  #source: Source | undefined;
+  /** In direct mode, whether connecting fails. Having no source yet is normal there, and clients are not told of it. */
+  #failing = false;
+  /** What Gateways were last told. */
+  #reachable: boolean;
+  #storing: Timer | undefined;
+
+  /** `source` is a bridge whose socket outlived a hibernation. */
+  constructor(store: Store, settings: Settings, wake: (name: string) => Promise<unknown>, source?: Source) {
+    this.#settings = settings;
+    const isUp = (): boolean => this.#isUp();
+    const stream = new Stream(store, settings);
+    const followedTopics = new FollowedTopics(store, settings);
+    const history = new History(stream, followedTopics, settings.logReadsPerSecond, isUp);
+    this.#stream = stream;
+    this.#followedTopics = followedTopics;
+    this.#history = history;
+    this.#source = source;
+    this.#reachable = this.#isReachable();
+    history.log.connect(source?.send);
+
+    const isReachable = (): boolean => this.#isReachable();
+    this.gateways = new Gateways({ store, stream, followedTopics, history, wake, isUp, isReachable });
+  }
+
+  get source(): Source | undefined {
+    return this.#source;
+  }
+
+  get hasInterest(): boolean {
+    return this.#followedTopics.size > 0;
+  }
+
+  /** Whether anything is left for `tidy` to do later. */
+  get isIdle(): boolean {
+    return !this.hasInterest && this.#stream.isEmpty;
+  }
+
+  attach(source: Source): void {
+    const { session, acked } = this.#stream.progress;
+    this.#stream.store();
+    this.#source = source;
+    this.#followedTopics.takeChanges();
+    const known = session === source.hello.session;
+    source.send({ type: "welcome", acked: known ? acked : undefined, topics: this.#followedTopics.all() });
+    this.#history.log.connect(source.send);
+    this.settle();
+    this.gateways.pump();
+  }
+
+  detach(): void {
+    this.#source = undefined;
+    this.#history.log.connect(undefined);
+    this.settle();
+  }
+
+  setFailing(failing: boolean): void {
+    this.#failing = failing;
+    this.settle();
+  }
+
+  /** A frame from the attached source. */
+  receive(frame: Exclude<BridgeFrame, Hello>): void {
+    if (!this.#source) return;
+    if (frame.type === "batch") this.#take(frame, this.#source);
+    else this.#history.log.answer(frame.id, { page: frame.page, cursor: frame.cursor, failed: frame.failed });
+  }
+
+  /** Passes on what the last event changed: interest to the source, and the source's state to the Gateways. */
+  settle(): void {
+    const { started, ended } = this.#followedTopics.takeChanges();
+    if (ended.length) this.#source?.send({ type: "unlisten", tickets: ended });
+    if (started.length) this.#source?.send({ type: "listen", topics: started });
+    if (this.#reachable === this.#isReachable()) return;
+    this.#reachable = !this.#reachable;
+    this.gateways.announce();
+  }
+
+  tidy(): void {
+    this.#stream.trim();
+    this.#followedTopics.expire();
+    this.gateways.retryWakes();
+    this.settle();
+  }
+
+  stats(): HubStats {
+    const { head, durable, messages, breaks } = this.#stream.progress;
+    return {
+      source: this.#settings.databaseUrl ? "direct" : "bridge",
+      connected: this.#isUp(),
+      durable,
+      allowed: this.#source?.hello.allowed ?? [],
+      channels: this.#followedTopics.size,
+      cursor: head,
+      lag: this.gateways.lag,
+      windowMessages: this.#stream.window.size,
+      windowBytes: this.#stream.bytes,
+      messages,
+      breaks,
+      logReads: this.#history.log.sent,
+    };
+  }
+
+  /**
+   * A new session counts only from its first batch, which it sends once it listens on every topic. One that has come
+   * back counts once it has sent again what it had sent, so that no cursor in use is ahead of the Hub.
+   */
+  #isUp(): boolean {
+    const { session, acked, up } = this.#stream.progress;
+    const hello = this.#source?.hello;
+    return up && !!hello && session === hello.session && acked >= hello.sent;
+  }
+
+  #isReachable(): boolean {
+    return this.#isUp() || (!!this.#settings.databaseUrl && !this.#failing);
+  }
+
+  #take(batch: Batch, source: Source): void {
+    const { session, acked, up } = this.#stream.progress;
+    const known = session === source.hello.session;
+    if (!known || batch.number > acked) {
+      if (!batch.broken && !(known && batch.number === acked + 1)) {
+        source.close(CloseCode.malformed, "A batch is missing before this one.");
+        return;
+      }
+      const entries = this.#stream.append(batch, source.hello, this.#followedTopics.following);
+      // Only plain messages go out ahead of their row, which keeps the disk out of their way.
+      if (batch.broken || batch.listening.length || batch.up !== up) this.#stream.store();
+      if (!entries) this.#history.distrust();
+      this.gateways.route(entries);
+      for (const ticket of batch.listening) this.#followedTopics.confirm(ticket, this.#stream.head);
+      for (const [ticket, code] of batch.refused) {
+        const followed = this.#followedTopics.byTicket(ticket);
+        if (followed) this.gateways.refuse(followed, code);
+      }
+      this.settle();
+      this.gateways.pump();
+    }
+    this.#storing ??= after(1, () => {
+      this.#storing = undefined;
+      this.#stream.store();
+      // The runtime holds this back until the rows are on disk.
+      const { session, acked } = this.#stream.progress;
+      if (session === this.#source?.hello.session) this.#source?.send({ type: "ack", number: acked });
+    });
+  }
+}

@@ -1,0 +1,138 @@
+// The driver that listens through the edge, over one WebSocket.
+import type { Connection, Driver } from "../core/driver.ts";
+import { HeraldError } from "../core/errors.ts";
+import { byteLength, type Topic } from "../core/topics.ts";
+import { PROTOCOL_VERSION, type ServerFrame } from "../protocol/client-frames.ts";
+import { openGatewaySocket, type SendLimits, type Socket } from "./socket.ts";
+import { keepAuthorized, type TokenRenewal, type TokenSource } from "./token.ts";
+
+export interface SocketOptions {
+  /**
+   * A JWT for private channels. A function is called for each connection, and again before its token expires.
+   * It returns nothing when the user is signed out, and throws to be tried again. Default: none.
+   */
+  readonly token?: TokenSource;
+  /** For a runtime with no WebSocket of its own, such as Node 20: pass that of `ws`. Default: the global one. */
+  readonly WebSocket?: (new (url: string) => Socket) | undefined;
+}
+
+interface WebSocketDriver extends Driver {
+  /** Those of the open socket, if it was given a token source. */
+  renewal?: TokenRenewal | undefined;
+}
+
+const runtime = globalThis as { WebSocket?: SocketOptions["WebSocket"]; location?: { href: string } };
+
+/** The text is never quoted in the error, since it may be a database URL with its password. */
+function socketUrl(text: string | URL): URL {
+  try {
+    const isPath = /^\s*\//.test(`${text}`);
+    const url = new URL(
+      new URL(text, isPath ? runtime.location?.href : undefined).href.replace(/^http/, "ws"),
+    );
+    if (/^wss?:/.test(url.href) && !url.username) {
+      url.pathname = url.pathname.replace(/\/$/, "") || "/ws";
+      url.hash = "";
+      url.searchParams.set("v", `${PROTOCOL_VERSION}`);
+      url.searchParams.set("packed", "1");
+      return url;
+    }
+  } catch {}
+  throw new HeraldError("CONNECTION_FAILED", "The URL is not valid. Use the Worker's, as wss://host/ws.");
+}
+
+/** Runs of topics that each fit in a frame. */
+function split(topics: readonly Topic[], maxBytes: number): Topic[][] {
+  const runs: Topic[][] = [];
+  let room = 0;
+  for (const topic of topics) {
+    const bytes = byteLength(JSON.stringify(topic)) + 1;
+    if (bytes > room) {
+      runs.push([]);
+      room = maxBytes;
+    }
+    room -= bytes;
+    runs.at(-1)?.push(topic);
+  }
+  return runs;
+}
+
+/** `onDurable` is called when the edge first says that the log stands behind it. */
+export function websocketDriver(
+  target: string | URL,
+  { token, WebSocket = runtime.WebSocket }: SocketOptions,
+  onDurable: () => void,
+): WebSocketDriver {
+  const url = socketUrl(target);
+  if (!WebSocket) {
+    throw new HeraldError("UNSUPPORTED", 'There is no WebSocket here. Pass that of "ws" as { WebSocket }.');
+  }
+  const limits: SendLimits = { frameBytes: 16_000, frameIntervalMs: 50 };
+  let durable = false;
+
+  const driver: WebSocketDriver = {
+    cursors: true,
+    patterns: true,
+    async connect(sink, context): Promise<Connection> {
+      const receive = (frame: ServerFrame): void => {
+        if (frame.type === "events") for (const entry of frame.events) sink.deliver(entry);
+        if (frame.type === "refused") sink.refuse(frame.topic, new HeraldError(frame.code, frame.message));
+        if (frame.type === "status") sink.upstream(frame.bridge, "bridge");
+        if (frame.type === "subscribed" && frame.durable && !durable) {
+          durable = true;
+          onDurable();
+        }
+        if ((frame.type === "events" || frame.type === "subscribed") && frame.cursor)
+          sink.advance(frame.cursor);
+      };
+      const gateway = await openGatewaySocket(
+        new WebSocket(url.href),
+        url.origin + url.pathname,
+        limits,
+        { frame: receive, lost: sink.lost },
+        context.signal,
+      );
+      // An edge that turns a client away opens the socket first, to be able to say why.
+      await gateway.ping();
+      const renewal = token ? keepAuthorized(gateway, token, context) : undefined;
+      driver.renewal = renewal;
+      await renewal?.renew().catch((error: HeraldError) => {
+        // A bad token costs only the private channels. Any other fault may pass, so those wait for a retry.
+        if (error.code !== "UNAUTHORIZED") throw error;
+        context.onError(error);
+      });
+
+      let turn: Promise<unknown> | undefined;
+      const change = async (type: "subscribe" | "unsubscribe", topics: readonly Topic[]): Promise<void> => {
+        // A listen must not be refused for a token that is being replaced, nor be overtaken while it waits.
+        turn = Promise.all([turn, renewal?.catchUp()]).then(() => {});
+        await turn;
+        await Promise.all(
+          split(topics, limits.frameBytes).map((run) => gateway.request({ type, topics: run })),
+        );
+      };
+      return {
+        listen: (topics) => change("subscribe", topics),
+        unlisten: (topics) => change("unsubscribe", topics),
+        ping() {
+          renewal?.catchUp();
+          return gateway.ping();
+        },
+        // The core has aborted the signal by now, which closed the socket.
+        close: async () => {},
+        async read(topics, after, limit) {
+          const { events, cursor, more } = await gateway.request<"page">({
+            type: "read",
+            topics,
+            after,
+            limit,
+          });
+          return { entries: events, cursor, more };
+        },
+        beforeLast: async (channel) =>
+          (await gateway.request<"position">({ type: "beforeLast", channel })).cursor,
+      };
+    },
+  };
+  return driver;
+}

@@ -1,0 +1,120 @@
+// One WebSocket to the edge: it opens, paces what it sends, matches replies to requests, and says why it ended.
+import { type ErrorCode, HeraldError } from "../core/errors.ts";
+import { abortable, sleep } from "../core/time.ts";
+import { type ClientFrame, CloseCode, PING, PONG, type ServerFrame } from "../protocol/client-frames.ts";
+import { parseServerFrame } from "../protocol/packed.ts";
+
+/** What the client needs of a WebSocket. The standard one fits, and so does that of the `ws` package. */
+export interface Socket {
+  send(text: string): void;
+  close(code?: number): void;
+  terminate?(): void;
+  addEventListener(type: "open" | "message" | "error" | "close", listener: (event: unknown) => void): void;
+}
+
+/** The fields of the four events that are read here. */
+interface SocketEvent {
+  data: string;
+  code: number;
+  reason: string;
+  message?: string;
+  error?: unknown;
+}
+
+/** How much a client allows itself. It outlives a socket, and shrinks when an edge turns out to allow less. */
+export interface SendLimits {
+  frameBytes: number;
+  frameIntervalMs: number;
+}
+
+/** After a quiet spell, frames go out unpaced until they have used up this much time. */
+const BURST_MS = 2_500;
+
+export interface GatewaySocket {
+  /** Resolves with the reply. Requests go out in the order of the calls. */
+  request<Type extends ServerFrame["type"]>(frame: ClientFrame): Promise<ServerFrame & { type: Type }>;
+  ping(): Promise<void>;
+}
+
+interface SocketListener {
+  /** Hears every frame, replies included, in the order in which they came. */
+  frame(frame: ServerFrame): void;
+  lost(error: unknown): void;
+}
+
+/** Resolves once `socket` is open. `where` names it in errors. The socket is closed when `signal` aborts. */
+export async function openGatewaySocket(
+  socket: Socket,
+  where: string,
+  limits: SendLimits,
+  listener: SocketListener,
+  signal: AbortSignal,
+): Promise<GatewaySocket> {
+  const replies = new Map<unknown, (frame: ServerFrame) => void>();
+  const pongs: (() => void)[] = [];
+  let opened = false;
+  let lastId = 0;
+  let dueAt = 0;
+  let turn: Promise<unknown> | undefined;
+
+  const on = (type: "message" | "error" | "close", handle: (event: SocketEvent) => void): void =>
+    socket.addEventListener(type, handle as (event: unknown) => void);
+  const lose = (why: string, cause?: unknown, code: ErrorCode = "CONNECTION_FAILED"): void => {
+    const advice = opened ? "" : " Check that the Worker runs and serves this path.";
+    listener.lost(new HeraldError(code, `The socket to ${where} ${why}.${advice}`, { cause }));
+  };
+
+  signal.addEventListener("abort", () => {
+    socket.close(1000);
+    // Without this, `ws` waits half a minute for a dead link to answer, and keeps the process alive.
+    socket.terminate?.();
+  });
+  on("error", ({ message, error }) => lose(message ? `failed: ${message}` : "failed", error));
+  on("close", ({ code, reason }) => {
+    if (code === CloseCode.frameTooLarge) limits.frameBytes /= 2;
+    if (code === CloseCode.tooManyFrames) limits.frameIntervalMs *= 2;
+    lose(
+      `closed (${`${code} ${reason}`.trim()})`,
+      undefined,
+      code === CloseCode.full ? "LIMIT_EXCEEDED" : undefined,
+    );
+  });
+  on("message", ({ data }) => {
+    if (data === PONG) return pongs.shift()?.();
+    try {
+      const frame: ServerFrame & { id?: number } = parseServerFrame(data);
+      listener.frame(frame);
+      replies.get(frame.id)?.(frame);
+      replies.delete(frame.id);
+    } catch (cause) {
+      lose("does not speak pgherald's protocol", cause);
+    }
+  });
+  await abortable(new Promise((resolve) => socket.addEventListener("open", resolve)), signal);
+  opened = true;
+
+  return {
+    async request(frame) {
+      const id = ++lastId;
+      const answer = new Promise<ServerFrame>((resolve) => replies.set(id, resolve));
+      turn = (async () => {
+        await turn;
+        const now = performance.now();
+        dueAt = Math.max(dueAt, now) + limits.frameIntervalMs;
+        if (dueAt > now + BURST_MS) await sleep(dueAt - now - BURST_MS, signal);
+        if (!signal.aborted) socket.send(JSON.stringify({ ...frame, id }));
+      })().catch(listener.lost);
+      const reply = await abortable(answer, signal);
+      if (reply.type === "error") throw new HeraldError(reply.code, reply.message);
+      return reply as never;
+    },
+    ping: () =>
+      abortable(
+        new Promise<void>((resolve) => {
+          pongs.push(resolve);
+          socket.send(PING);
+        }),
+        signal,
+      ),
+  };
+}

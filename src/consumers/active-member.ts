@@ -1,0 +1,198 @@
+// One term of a group's active member: it reads the log, retries dead letters and acknowledges, until it must stop.
+import { setMaxListeners } from "node:events";
+import { withinAny } from "../core/abort-scope.ts";
+import { type Position, parseCursor } from "../core/cursor.ts";
+import type { MessageEntry } from "../core/driver.ts";
+import { HeraldError } from "../core/errors.ts";
+import { settlesWithin, sleep } from "../core/time.ts";
+import { Wakeup } from "../core/wakeup.ts";
+import type { SharedConnection } from "../drivers/shared-connection.ts";
+import { RESIGN_MS } from "../leader/election.ts";
+import { report } from "../leader/leadership.ts";
+import { readPage, toFilter } from "../log/pages.ts";
+import { LOG_CHANNEL, Sequencer } from "../log/sequencer.ts";
+import { type GroupPosition, GroupStore } from "./group-store.ts";
+import { HandlerRunner, type Settle } from "./handler-runner.ts";
+import type { ConsumerConfig } from "./options.ts";
+import { Progress } from "./progress.ts";
+
+/** The least time between two acknowledgements, and so about how much work a crash repeats. */
+const ACKNOWLEDGE_MS = 50;
+
+/** After this many deaths in a row, a member takes its first page one message at a time, to find the cause. */
+const DEATHS_BEFORE_ONE_AT_A_TIME = 2;
+
+const seqOf = (cursor: string | undefined): number => (parseCursor(cursor ?? "") as Position).seq;
+
+/** Makes the group if it is new, at a place after all that has been committed. */
+export async function joinGroup<Data>(
+  config: ConsumerConfig<Data>,
+  session: SharedConnection,
+  active: boolean,
+): Promise<GroupStore> {
+  const store = new GroupStore(session.query, config.group);
+  await new Sequencer(session).flush();
+  await store.join(config.channels, config.from === "oldest", active);
+  return store;
+}
+
+/** Resolves, or rejects, only when no handler is running any more. */
+export async function runActiveMember<Data>(
+  config: ConsumerConfig<Data>,
+  signal: AbortSignal,
+  session: SharedConnection,
+  lost: AbortSignal,
+): Promise<void> {
+  const store = await joinGroup(config, session, true);
+  const position = await store.position();
+  const failure = new AbortController();
+  const fail = (error: unknown): void => failure.abort(error);
+  await withinAny([signal, failure.signal], (stopping) => {
+    // Each message in hand may be waiting on these.
+    setMaxListeners(0, stopping, lost);
+    const runner = new HandlerRunner(config, stopping, lost, fail);
+    return new ActiveMember(config, session, store, runner, position).run(stopping, lost, fail);
+  });
+  if (lost.aborted) return;
+  await settlesWithin(store.forgetDeaths(false), RESIGN_MS);
+  failure.signal.throwIfAborted();
+}
+
+class ActiveMember<Data> {
+  readonly #config: ConsumerConfig<Data>;
+  readonly #session: SharedConnection;
+  readonly #store: GroupStore;
+  readonly #runner: HandlerRunner<Data>;
+  readonly #start: GroupPosition;
+  readonly #progress: Progress;
+  readonly #grown = new Wakeup();
+  readonly #room = new Wakeup();
+  readonly #moved = new Wakeup();
+  readonly #handedBack = new Wakeup();
+  /** Whether each message is handled alone, with its attempts counted in Postgres. */
+  #oneAtATime: boolean;
+  /** Where the first page ends, until that is acknowledged. */
+  #firstPageEnd = Infinity;
+
+  constructor(
+    config: ConsumerConfig<Data>,
+    session: SharedConnection,
+    store: GroupStore,
+    runner: HandlerRunner<Data>,
+    start: GroupPosition,
+  ) {
+    this.#config = config;
+    this.#session = session;
+    this.#store = store;
+    this.#runner = runner;
+    this.#start = start;
+    this.#progress = new Progress(start.seq);
+    this.#oneAtATime = start.deaths >= DEATHS_BEFORE_ONE_AT_A_TIME;
+  }
+
+  async run(stopping: AbortSignal, lost: AbortSignal, fail: (error: unknown) => void): Promise<void> {
+    const hear = (payload: string): void => (payload === "retry" ? this.#handedBack : this.#grown).wake();
+    await this.#session.listen(LOG_CHANNEL, hear, stopping);
+    stopping.addEventListener("abort", this.#moved.wake);
+    // These two go on while the last handlers finish: other readers may depend on this sequencer.
+    const lasting = await withinAny([lost], async (signal) => {
+      const loops = [new Sequencer(this.#session).run(signal), this.#acknowledge(stopping, signal)];
+      const caught = loops.map((loop) => loop.catch(fail));
+      await Promise.all([this.#read(stopping).catch(fail), this.#retryDeadLetters(stopping).catch(fail)]);
+      await this.#runner.drained();
+      return caught;
+    });
+    await Promise.all(lasting);
+  }
+
+  async #read(stopping: AbortSignal): Promise<void> {
+    const filter = toFilter(this.#config.channels);
+    const settledBefore = new Set(this.#start.ahead);
+    let { cursor } = this.#start;
+    let first = true;
+    await this.#reportMissed(this.#start);
+    while (!stopping.aborted) {
+      if (this.#progress.full) {
+        await this.#room.wait(Infinity, stopping);
+        continue;
+      }
+      const page = await readPage(this.#session.query, filter, cursor);
+      for (const entry of page.entries) {
+        if (entry.type === "gap") {
+          await this.#runner.drained();
+          if (stopping.aborted) return;
+          await this.#reportMissed(await this.#store.position());
+        } else if (!settledBefore.delete(seqOf(entry.cursor))) await this.#send(entry);
+        if (stopping.aborted) return;
+      }
+      cursor = page.cursor;
+      if (first) this.#firstPageEnd = seqOf(cursor);
+      first = false;
+      if (this.#oneAtATime) this.#handedBack.wake();
+      this.#oneAtATime = false;
+      this.#progress.pass(seqOf(cursor));
+      this.#moved.wake();
+      if (!page.more) await this.#grown.wait(Infinity, stopping);
+    }
+  }
+
+  async #send(entry: MessageEntry): Promise<void> {
+    const seq = seqOf(entry.cursor);
+    const settled = this.#progress.open(seq, entry.payload.length);
+    const settle: Settle = async (failure) => {
+      if (failure) await this.#store.addDeadLetter(entry, failure);
+      settled();
+      this.#moved.wake();
+      this.#room.wake();
+    };
+    if (!this.#oneAtATime) return this.#runner.send(entry, settle);
+    await this.#runner.send(entry, settle, () => this.#store.countAttempt(seq));
+    await this.#runner.drained();
+  }
+
+  async #reportMissed({ missed, told }: GroupPosition): Promise<void> {
+    const dropped = missed - told;
+    if (dropped <= 0) return;
+    const { group, onGap } = this.#config;
+    if (onGap) await onGap({ type: "gap", reason: "expired", dropped });
+    else {
+      const what = `The group ${JSON.stringify(group)} missed ${dropped} messages, which were pruned`;
+      const mend = "Rebuild its state, and raise group_retention in herald.settings.";
+      report(this.#config, new HeraldError("SLOW_READER", `${what} before it reached them. ${mend}`));
+    }
+    await this.#store.acknowledge(0, [], missed);
+  }
+
+  async #retryDeadLetters(stopping: AbortSignal): Promise<void> {
+    const store = this.#store;
+    while (!stopping.aborted) {
+      const letters = this.#oneAtATime ? [] : await store.deadLettersToRetry();
+      for (const { id, ...letter } of letters) {
+        const entry: MessageEntry = { type: "message", ...letter };
+        const settle: Settle = (failure) =>
+          failure ? store.addDeadLetter(entry, failure) : store.removeDeadLetter(id);
+        await this.#runner.send(entry, settle, () => store.countLetterAttempt(id));
+      }
+      await (letters.length ? this.#runner.drained() : this.#handedBack.wait(Infinity, stopping));
+    }
+  }
+
+  /** On the way out it also stores what was settled out of order, so that a clean shutdown repeats nothing. */
+  async #acknowledge(stopping: AbortSignal, ended: AbortSignal): Promise<void> {
+    let stored = `${this.#start.seq} 0`;
+    for (let last = false; !last; ) {
+      await this.#moved.wait(Infinity, ended);
+      last = ended.aborted;
+      const { through } = this.#progress;
+      const ahead = stopping.aborted ? this.#progress.ahead : [];
+      const moved = stored !== `${through} ${ahead.length}`;
+      stored = `${through} ${ahead.length}`;
+      if (moved) await this.#store.acknowledge(through, ahead);
+      if (this.#start.deaths > 0 && through >= this.#firstPageEnd) {
+        this.#firstPageEnd = Infinity;
+        await this.#store.forgetDeaths(true);
+      }
+      if (moved) await sleep(ACKNOWLEDGE_MS, ended);
+    }
+  }
+}

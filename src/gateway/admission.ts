@@ -1,0 +1,21 @@
+// Decides whether a client may connect at all, before it has a session.
+import { CloseCode, PROTOCOL_VERSION } from "../protocol/client-frames.ts";
+import type { GatewaySettings } from "./settings.ts";
+
+/** The close code and reason for a client that may not connect. `origin` is null outside a browser. */
+export function refuseConnection(
+  { origins }: GatewaySettings,
+  origin: string | null,
+  query: URLSearchParams,
+): { code: number; reason: string } | undefined {
+  if (origin !== null && origins && !origins.includes(origin)) {
+    return { code: CloseCode.originRefused, reason: "This origin is not in HERALD_ALLOWED_ORIGINS." };
+  }
+  if (Number(query.get("v") ?? 1) !== PROTOCOL_VERSION) {
+    return {
+      code: CloseCode.unsupportedVersion,
+      reason: `This edge speaks protocol version ${PROTOCOL_VERSION}.`,
+    };
+  }
+  return undefined;
+}

@@ -1,0 +1,197 @@
+// The gateway that every host runs. It connects clients' sessions on one side to an upstream on the other.
+import type { Entry } from "../core/driver.ts";
+import type { ErrorCode } from "../core/errors.ts";
+import type { Topic } from "../core/topics.ts";
+import { CloseCode } from "../protocol/client-frames.ts";
+import type { GatewayStats } from "../protocol/reports.ts";
+import { FanOut } from "./fan-out.ts";
+import type { GatewayHost, SessionSocket } from "./host.ts";
+import { Requests } from "./requests.ts";
+import { Session } from "./session.ts";
+import { SessionTable } from "./session-table.ts";
+import { type GatewayState, newGatewayState } from "./state.ts";
+import { Subscriptions } from "./subscriptions.ts";
+
+export class GatewayCore {
+  readonly sessions: SessionTable;
+  readonly #host: GatewayHost;
+  readonly #state: GatewayState;
+  readonly #subscriptions: Subscriptions;
+  readonly #requests: Requests;
+  readonly #fanOut: FanOut;
+  #unwanted: Topic[] = [];
+  #updateQueued = false;
+
+  /** `state` and `cursor` are those of an earlier gateway, whose sessions the host will add to `sessions`. */
+  constructor(host: GatewayHost, state: GatewayState = newGatewayState(), cursor?: string) {
+    const { settings, upstream, verifyToken } = host;
+    const sessions = new SessionTable(settings.publicChannels, {
+      unwanted: (topic) => {
+        this.#unwanted.push(topic);
+        this.#updateUpstreamSoon();
+      },
+      emptied: () => host.onEmpty?.(),
+    });
+    const subscriptions = new Subscriptions(sessions, state.counts, settings.maxSocketChannels);
+    const fanOut = new FanOut(sessions, state.counts, settings.maxBufferedBytes, () => host.onSent?.());
+    fanOut.cursor = cursor;
+    this.sessions = sessions;
+    this.#host = host;
+    this.#state = state;
+    this.#subscriptions = subscriptions;
+    this.#fanOut = fanOut;
+    this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, verifyToken, upstream });
+  }
+
+  /** How far the sessions have been sent the stream. */
+  get cursor(): string | undefined {
+    return this.#fanOut.cursor;
+  }
+
+  /** Whether something from the upstream has not been sent to the sessions yet. */
+  get isSending(): boolean {
+    return this.#fanOut.queued > 0;
+  }
+
+  get isFull(): boolean {
+    return this.sessions.size >= this.#host.settings.maxSockets;
+  }
+
+  /** Starts a session on a new socket. `query` is that of the client's URL, and may name topics to subscribe to. */
+  open(socket: SessionSocket, query: URLSearchParams): Session {
+    const topics: Topic[] = [
+      ...query.getAll("channel"),
+      ...query.getAll("pattern").map((pattern) => ({ pattern })),
+    ];
+    const session = new Session(socket, {
+      topics: [],
+      waiting: [],
+      grants: [],
+      neglect: (query.get("slow") ?? this.#host.settings.slowClient) === "neglect",
+      packed: query.get("packed") === "1",
+      heardAt: topics.length ? undefined : Date.now(),
+    });
+    this.#state.counts.connections++;
+    this.sessions.update(session);
+    if (!this.#state.up) session.send({ type: "status", bridge: false });
+    if (topics.length) this.#subscriptions.subscribe(session, undefined, topics);
+    this.#updateUpstreamSoon();
+    return session;
+  }
+
+  /** Handles a frame from a client. Resolves once it has taken effect, which may be before it is answered. */
+  async receive(session: Session, data: unknown): Promise<void> {
+    if (session.closed) return;
+    await this.#requests.receive(session, data);
+    this.#updateUpstreamSoon();
+  }
+
+  /** Closes the sessions whose token has expired, and those that have been silent for too long. */
+  closeDeadSessions(): void {
+    const now = Date.now();
+    for (const session of this.sessions.all()) {
+      const { heardAt } = session;
+      if (session.deadline <= now) this.sessions.expire(session);
+      else if (heardAt ? now - heardAt > this.#host.settings.idleTimeoutMs : !session.held.length) {
+        this.sessions.close(
+          session,
+          CloseCode.idle,
+          'Nothing was heard for too long. Send "ping" now and then.',
+        );
+      }
+    }
+  }
+
+  /**
+   * Tells sessions on quiet channels how far the stream has come, and returns whether it had moved. A client that never
+   * pings is written to in any case, because only a write reveals that its connection is dead.
+   */
+  advanceIdleCursors(): boolean {
+    const { cursor } = this;
+    const frame = JSON.stringify({ type: "events", events: [], cursor });
+    const moved = cursor !== this.#state.advanced;
+    this.#state.advanced = cursor;
+    for (const session of this.sessions.all()) {
+      if (session.state.topics.length) {
+        if (!this.#fanOut.isSlow(session) && (moved || !session.heardAt)) session.send(frame);
+      } else if (session.state.waiting.length && !session.heardAt) {
+        // A session that is not subscribed yet has no position in the stream.
+        session.send({ type: "events", events: [] });
+      }
+    }
+    return moved;
+  }
+
+  stats(): Omit<GatewayStats, "region" | "shard" | "linked"> {
+    let subscriptions = 0;
+    for (const session of this.sessions.all()) {
+      subscriptions += session.state.topics.length;
+      this.sessions.measure(session);
+    }
+    return {
+      sockets: this.sessions.size,
+      channels: this.sessions.topicCount,
+      subscriptions,
+      bufferedBytes: this.sessions.bufferedBytes,
+      queuedMessages: this.#fanOut.queued,
+      ...this.#state.counts,
+    };
+  }
+
+  // The upstream calls the methods below. `deliver`, `refuse` and `confirmFollow` take effect in the order of the calls.
+
+  /** Sends `entries` on, after which the stream stands at `cursor`. `sent` runs once they have left the queue. */
+  deliver(entries: readonly Entry[], cursor: string | undefined, sent: () => void = () => {}): void {
+    this.#fanOut.push(entries, cursor, sent);
+  }
+
+  /** Ends `topic` for every session that holds it or waits for it. */
+  refuse(topic: Topic, code: ErrorCode): void {
+    this.#fanOut.push([], undefined, () => this.#subscriptions.refuse(topic, code));
+  }
+
+  /** Answers the outstanding `Upstream.follow`: its topics are delivered from `cursor` on. */
+  confirmFollow(cursor: string | undefined, durable: boolean): void {
+    const requests = this.#subscriptions.following;
+    this.#fanOut.push([], cursor, () => {
+      // The call may have been cancelled while this waited in the queue. Its topics are then part of a later one.
+      if (requests !== this.#subscriptions.following) return;
+      this.#subscriptions.confirmFollow(this.cursor, durable);
+      this.#updateUpstreamSoon();
+    });
+  }
+
+  /** Says that the outstanding `Upstream.follow` will never be answered, as when a connection has ended. */
+  cancelFollow(): void {
+    this.#subscriptions.cancelFollow();
+  }
+
+  /** The topics that sessions are waiting for, unless a `follow` is outstanding. They count as one from now on. */
+  takeTopicsToFollow(): Topic[] | undefined {
+    return this.#subscriptions.beginFollow();
+  }
+
+  /** Tells every session whether messages can flow from Postgres. Returns whether that is a change. */
+  setUp(up: boolean): boolean {
+    if (up === this.#state.up) return false;
+    this.#state.up = up;
+    const frame = JSON.stringify({ type: "status", bridge: up });
+    for (const session of this.sessions.all()) session.send(frame);
+    return true;
+  }
+
+  /** Tells the upstream what has changed, once the present event has been handled. */
+  #updateUpstreamSoon(): void {
+    if (this.#updateQueued) return;
+    this.#updateQueued = true;
+    queueMicrotask(() => {
+      this.#updateQueued = false;
+      const { upstream } = this.#host;
+      const dropped = this.#unwanted.filter((topic) => !this.sessions.isWanted(topic));
+      this.#unwanted = [];
+      if (dropped.length) upstream.drop(dropped);
+      const topics = this.takeTopicsToFollow();
+      if (topics) upstream.follow(topics);
+    });
+  }
+}

@@ -1,0 +1,163 @@
+// Sends the stream on to the sockets: at once when traffic is light, and in ever larger frames as it grows.
+import type { Entry } from "../core/driver.ts";
+import { after, type Timer } from "../core/time.ts";
+import { PAGE_BYTES } from "../protocol/bridge-frames.ts";
+import { CloseCode } from "../protocol/client-frames.ts";
+import type { GatewayCounts } from "../protocol/reports.ts";
+import { addEntry, type Outgoing } from "./outgoing.ts";
+import type { Session } from "./session.ts";
+import type { Group, SessionTable } from "./session-table.ts";
+
+/** A place in the stream at which something is to happen, once all before it has been sent. */
+interface Mark {
+  readonly type: "mark";
+  readonly cursor: string | undefined;
+  readonly run: () => void;
+}
+
+/**
+ * The estimated cost of sending, a little overstated. Each round is followed by a pause of that length, during which the
+ * next round's messages collect. The cost is estimated because a Worker's clock stands still while its code runs.
+ */
+const MS_PER_FRAME = 0.025;
+const MS_PER_BYTE = 1 / 400_000;
+/**
+ * Under steady load the pause grows to `STRETCH` times the frames' cost, but by no more than `MAX_STRETCH_MS`. Fewer,
+ * fuller frames leave time for new connections, and are also cheaper for clients to read.
+ */
+const STRETCH = 4;
+const MAX_STRETCH_MS = 75;
+/** Each socket gets its own copy of a frame, so this bounds the memory that one round takes. */
+const ROUND_BYTES = 16 * 1024 * 1024;
+/** When all sockets together hold more than this, each is allowed only a part of its usual limit. */
+const CROWDED_BYTES = 48 * 1024 * 1024;
+const CROWDED_SHARE = 1 / 16;
+
+const OVERFLOW = JSON.stringify({ type: "events", events: [{ type: "gap", reason: "overflow" }] });
+
+export class FanOut {
+  /** How far the sockets have been sent the stream. */
+  cursor: string | undefined;
+  readonly #sessions: SessionTable;
+  readonly #counts: GatewayCounts;
+  readonly #maxBufferedBytes: number;
+  readonly #sent: () => void;
+  #queue: (Entry | Mark)[] = [];
+  #pause: Timer | undefined;
+  /** Whether the last pause ended with something waiting. */
+  #busy = false;
+  #running = false;
+
+  /** `sent` runs after each round. */
+  constructor(sessions: SessionTable, counts: GatewayCounts, maxBufferedBytes: number, sent: () => void) {
+    this.#sessions = sessions;
+    this.#counts = counts;
+    this.#maxBufferedBytes = maxBufferedBytes;
+    this.#sent = sent;
+  }
+
+  get queued(): number {
+    return this.#queue.length;
+  }
+
+  /** Queues `entries`, after which the stream stands at `cursor` and `run` is called. */
+  push(entries: readonly Entry[], cursor: string | undefined, run: () => void): void {
+    for (const entry of entries) this.#queue.push(entry);
+    this.#queue.push({ type: "mark", cursor, run });
+    this.#run();
+  }
+
+  /** Whether `session` has more unread bytes than it may. A runtime with no `bufferedAmount` finds nobody slow. */
+  isSlow(session: Session): boolean {
+    const crowded = this.#sessions.bufferedBytes > CROWDED_BYTES;
+    return this.#sessions.measure(session) > this.#maxBufferedBytes * (crowded ? CROWDED_SHARE : 1);
+  }
+
+  closeSlow(session: Session): void {
+    this.#counts.slowCloses++;
+    this.#sessions.close(
+      session,
+      CloseCode.slow,
+      "The socket was not read fast enough. Connect again and resume.",
+    );
+  }
+
+  #run(): void {
+    if (this.#running) return;
+    this.#running = true;
+    try {
+      while (!this.#pause && this.#queue.length) this.#round();
+    } finally {
+      this.#running = false;
+    }
+  }
+
+  #round(): void {
+    const outgoing = new Map<Group, Outgoing>();
+    const marks: Mark[] = [];
+    let bytes = 0;
+    let payloadBytes = 0;
+    let taken = 0;
+    for (const item of this.#queue) {
+      if (item.type === "mark") marks.push(item);
+      else if (bytes >= ROUND_BYTES || payloadBytes >= PAGE_BYTES) break;
+      else bytes += addEntry(item, this.#sessions, outgoing);
+      if (item.type === "message") payloadBytes += item.payload.length;
+      this.cursor = item.cursor ?? this.cursor;
+      taken++;
+    }
+    this.#queue = this.#queue.slice(taken);
+
+    const before = this.#counts.frames;
+    const now = Date.now();
+    for (const [group, entries] of outgoing) this.#send(group, entries, now);
+    // Marks run after the whole round, so that they never split a frame. A mark may run late, but never early.
+    for (const { run } of marks) run();
+
+    const framesMs = (this.#counts.frames - before) * MS_PER_FRAME;
+    const costMs = framesMs + bytes * MS_PER_BYTE;
+    if (costMs >= 1) {
+      // A queue that still has entries will fill the next frames anyway, so it needs no longer pause.
+      const stretchMs =
+        this.#busy && !this.#queue.length ? Math.min(framesMs * (STRETCH - 1), MAX_STRETCH_MS) : 0;
+      this.#pause = after(costMs + stretchMs, () => {
+        this.#pause = undefined;
+        this.#busy = this.#queue.length > 0;
+        this.#run();
+      });
+    }
+    this.#sent();
+  }
+
+  #send(group: Group, { texts, packed, gaps }: Outgoing, now: number): void {
+    const counts = this.#counts;
+    const frameOf = (events: string): string =>
+      `{"type":"events","events":[${events}],"cursor":${JSON.stringify(this.cursor)}}`;
+    const packedFrame = packed && frameOf("") + packed;
+    let plainFrame: string | undefined;
+    const messages = texts.length - gaps.length;
+    let reached = 0;
+    for (const session of group.sessions) {
+      if (session.deadline <= now) this.#sessions.expire(session);
+      else if (!this.isSlow(session)) {
+        if (session.state.packed && packedFrame) session.send(packedFrame);
+        else {
+          plainFrame ??= frameOf(texts.join());
+          session.send(plainFrame);
+        }
+        reached++;
+      } else if (!session.state.neglect) this.closeSlow(session);
+      else {
+        counts.dropped += messages;
+        if (session.neglected) continue;
+        // The gap can be sent now, because the client reads it only after its backlog, and so after the last drop.
+        session.send(OVERFLOW);
+        session.neglected = true;
+        counts.gaps.overflow = (counts.gaps.overflow ?? 0) + 1;
+      }
+    }
+    counts.frames += reached;
+    counts.deliveries += reached * messages;
+    for (const { reason } of gaps) counts.gaps[reason] = (counts.gaps[reason] ?? 0) + reached;
+  }
+}

@@ -1,0 +1,210 @@
+// Handles the frames that clients send: checks each against the limits, and carries them out in order.
+import { isAtOrBefore } from "../core/cursor.ts";
+import type { Entry } from "../core/driver.ts";
+import { HeraldError, messageOf } from "../core/errors.ts";
+import { settlesWithin, sleep } from "../core/time.ts";
+import { fitsBytes, type Topic } from "../core/topics.ts";
+import type { Answer, Question } from "../protocol/bridge-frames.ts";
+import { type ClientFrame, CloseCode, type ServerFrame } from "../protocol/client-frames.ts";
+import { parseClientFrame } from "../protocol/parse.ts";
+import { distinct, parseTopicList } from "../protocol/topic-list.ts";
+import type { FanOut } from "./fan-out.ts";
+import type { Upstream } from "./host.ts";
+import { MAX_STATE_BYTES, type Session, type SessionState } from "./session.ts";
+import type { SessionTable } from "./session-table.ts";
+import type { GatewaySettings } from "./settings.ts";
+import type { Subscriptions } from "./subscriptions.ts";
+import { TokenBucket } from "./token-bucket.ts";
+import type { VerifyToken } from "./tokens.ts";
+
+interface RequestsContext {
+  readonly settings: GatewaySettings;
+  readonly sessions: SessionTable;
+  readonly subscriptions: Subscriptions;
+  readonly fanOut: FanOut;
+  readonly verifyToken: VerifyToken;
+  readonly upstream: Upstream;
+}
+
+type ReadFrame = ClientFrame & { type: "read" | "beforeLast" };
+type Rights = Pick<SessionState, "grants" | "expiresAt" | "rejected">;
+
+/** The burst is this many seconds' worth of frames. */
+const BURST_SECONDS = 4;
+const MAX_PAGE_ENTRIES = 1000;
+/** What a socket may have waiting, for a token's check or for earlier reads. */
+const MAX_QUEUED_FRAMES = 256;
+const MAX_QUEUED_CHARS = 1024 * 1024;
+const MAX_CURSOR_CHARS = 200;
+/** A session is closed instead of answered once its unread bytes are this many times its limit. */
+const MAX_UNREAD_FACTOR = 4;
+const VERIFY_TIMEOUT_MS = 10_000;
+
+export class Requests {
+  readonly #context: RequestsContext;
+
+  constructor(context: RequestsContext) {
+    this.#context = context;
+  }
+
+  /** Resolves once the frame has taken effect, which may be before it is answered. */
+  async receive(session: Session, data: unknown): Promise<void> {
+    const { sessions, settings } = this.#context;
+    const { maxFramesPerSecond, maxFrameBytes } = settings;
+    session.bucket ??= new TokenBucket(maxFramesPerSecond, maxFramesPerSecond * BURST_SECONDS);
+    if (!session.bucket.take()) {
+      return sessions.close(
+        session,
+        CloseCode.tooManyFrames,
+        `The limit is ${maxFramesPerSecond} frames a second.`,
+      );
+    }
+    if (typeof data === "string" && (data.length > maxFrameBytes || !fitsBytes(data, maxFrameBytes))) {
+      return sessions.close(session, CloseCode.frameTooLarge, `The limit is ${maxFrameBytes} bytes a frame.`);
+    }
+    const frame = parseClientFrame(data);
+    if (typeof frame === "string") return sessions.close(session, CloseCode.malformed, frame);
+    if (this.#closeIfFlooded(session)) return;
+    session.state.heardAt = Date.now();
+    const chars = (data as string).length;
+    if (!session.turn && frame.type !== "auth") return void this.#carryOut(session, frame, chars);
+    const turn = this.#queue(session, session.turn, chars, () => this.#carryOut(session, frame, chars));
+    session.turn = turn;
+    await turn;
+    if (session.turn === turn) session.turn = undefined;
+  }
+
+  /** Runs a frame's `work` after `earlier`, or closes a socket that has too much waiting. */
+  async #queue(
+    session: Session,
+    earlier: Promise<void> | undefined,
+    chars: number,
+    work: () => Promise<void> | undefined,
+  ): Promise<void> {
+    if (session.queuedFrames >= MAX_QUEUED_FRAMES || session.queuedChars + chars > MAX_QUEUED_CHARS) {
+      const reason = `The limit is ${MAX_QUEUED_FRAMES} requests waiting at once, of 1 MiB in all.`;
+      return this.#context.sessions.close(session, CloseCode.tooManyFrames, reason);
+    }
+    session.queuedFrames++;
+    session.queuedChars += chars;
+    await earlier;
+    if (!session.closed) await work();
+    session.queuedFrames--;
+    session.queuedChars -= chars;
+  }
+
+  /** Replies are never dropped, so they would pile up without bound for a client that asks and does not read. */
+  #closeIfFlooded(session: Session): boolean {
+    const { sessions, fanOut, settings } = this.#context;
+    const flooded = sessions.measure(session) > MAX_UNREAD_FACTOR * settings.maxBufferedBytes;
+    if (flooded) fanOut.closeSlow(session);
+    return flooded;
+  }
+
+  #carryOut(session: Session, frame: ClientFrame, chars: number): Promise<void> | undefined {
+    const { subscriptions } = this.#context;
+    if (frame.type === "auth") return this.#authenticate(session, frame.id, frame.token);
+    if (frame.type === "subscribe") subscriptions.subscribe(session, frame.id, frame.topics);
+    else if (frame.type === "unsubscribe") {
+      subscriptions.unsubscribe(session, frame.topics);
+      session.send({ type: "unsubscribed", id: frame.id, topics: frame.topics });
+    } else {
+      session.save();
+      session.reads = this.#queue(session, session.reads, chars, () => this.#read(session, frame));
+    }
+    return undefined;
+  }
+
+  async #authenticate(session: Session, id: number | undefined, token: string | null): Promise<void> {
+    const { subscriptions, sessions } = this.#context;
+    const rights =
+      token === null
+        ? { grants: [], expiresAt: undefined, rejected: undefined }
+        : await this.#rightsOf(session, token);
+    if (rights instanceof HeraldError) {
+      session.state.rejected = true;
+      sessions.update(session);
+      return session.send({ type: "error", id, code: rights.code, message: rights.message });
+    }
+    Object.assign(session.state, rights);
+    subscriptions.review(session);
+    session.send({ type: "authorized", id, expiresInMs: rights.expiresAt && rights.expiresAt - Date.now() });
+  }
+
+  /** An error from here is fit for a client to see. */
+  async #rightsOf(session: Session, token: string): Promise<Rights | HeraldError> {
+    const unchecked = new HeraldError("CONNECTION_FAILED", "The token could not be checked. Try again.");
+    const invalid = new HeraldError(
+      "UNAUTHORIZED",
+      "The token is not valid or has expired. Send a fresh one.",
+    );
+    try {
+      const checking = this.#context.verifyToken(token.trim());
+      if (!(await settlesWithin(checking, VERIFY_TIMEOUT_MS))) return unchecked;
+      const grant = await checking;
+      if (!grant) return invalid;
+      if (typeof grant.expiresAt !== "number") throw new Error("its grant has no expiresAt");
+      if (!(grant.expiresAt > Date.now())) return invalid;
+      const expiresAt = Number.isFinite(grant.expiresAt) ? grant.expiresAt : undefined;
+      const rights = { grants: parseTopicList(grant.channels), expiresAt, rejected: undefined };
+      if (session.sizeWith(rights) <= MAX_STATE_BYTES) return rights;
+      return new HeraldError(
+        "LIMIT_EXCEEDED",
+        `A socket holds ${MAX_STATE_BYTES} bytes of names and grants. Grant a pattern instead.`,
+      );
+    } catch (error) {
+      console.warn(
+        `pgherald: a token was refused: ${JSON.stringify(messageOf(error).replaceAll(token.trim() || "\0", "<token>"))}`,
+      );
+      return error instanceof HeraldError && error.code === "CONNECTION_FAILED" ? unchecked : invalid;
+    }
+  }
+
+  async #read(session: Session, frame: ReadFrame): Promise<void> {
+    const { sessions, fanOut, settings, upstream } = this.#context;
+    // Replies are paced, so that a client which asks for page after page never runs out of frames.
+    const waitMs = session.bucket?.msUntil((settings.maxFramesPerSecond * BURST_SECONDS) / 2);
+    if (waitMs) await sleep(waitMs);
+    const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
+    const holds = (topic: Topic): boolean => sessions.holds(session, topic);
+    session.leaving ??= new AbortController();
+    while (!session.closed) {
+      const topics = asked.filter(holds);
+      const live = fanOut.cursor;
+      const answer = topics.length
+        ? await upstream.ask(toQuestion(frame, topics), session.leaving.signal)
+        : {};
+      if (session.deadline <= Date.now()) return sessions.expire(session);
+      // Its rights may have shrunk while it waited.
+      if (!topics.every(holds)) continue;
+      if (answer.failed)
+        return sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
+      if (this.#closeIfFlooded(session)) return;
+      const answered = new Set(topics);
+      const unheld = asked.filter((topic) => !answered.has(topic));
+      return session.send(toReply(frame, answer, unheld, live));
+    }
+  }
+}
+
+function toQuestion(frame: ReadFrame, topics: Topic[]): Question {
+  if (frame.type === "beforeLast") return { type: "beforeLast", channel: frame.channel };
+  const limit = Math.min(frame.limit ?? MAX_PAGE_ENTRIES, MAX_PAGE_ENTRIES);
+  return { type: "read", topics, after: frame.after.slice(0, MAX_CURSOR_CHARS), limit };
+}
+
+/** `live` is where the live stream stood when the question was asked. */
+function toReply(
+  frame: ReadFrame,
+  { page, cursor }: Answer,
+  unheld: Topic[],
+  live: string | undefined,
+): ServerFrame {
+  const { id } = frame;
+  if (frame.type === "beforeLast") return { type: "position", id, cursor };
+  const gap: Entry[] = unheld.length ? [{ type: "gap", reason: "expired", topics: unheld }] : [];
+  if (!page) return { type: "page", id, events: gap, cursor: live ?? frame.after, more: false };
+  // The answer may be to an equal question that was asked earlier, and so end before the live stream did.
+  const more = page.more || (page.cursor !== live && isAtOrBefore(page.cursor, live));
+  return { type: "page", id, events: [...gap, ...page.entries], cursor: page.cursor, more };
+}

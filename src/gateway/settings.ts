@@ -1,0 +1,41 @@
+// The settings that a gateway has on every host, with their defaults and limits.
+import type { SettingsReader } from "./settings-reader.ts";
+
+const ALGORITHMS = [
+  ...["HS", "RS", "PS", "ES"].flatMap((family) => [256, 384, 512].map((bits) => family + bits)),
+  "EdDSA",
+];
+
+export const MiB = 1024 * 1024;
+
+/** Throws `INVALID_OPTION`, naming the setting and never a secret. */
+export function readGatewaySettings({ text, number, among, choice, list, topics, url }: SettingsReader) {
+  const jwksUrl = text("HERALD_JWKS_URL");
+  return {
+    publicChannels: topics("HERALD_PUBLIC_CHANNELS", ""),
+    origins: list("HERALD_ALLOWED_ORIGINS", (entry, name) => {
+      const { protocol, host } = url(entry, name);
+      return `${protocol}//${host}`;
+    }),
+    jwtSecret: text("HERALD_JWT_SECRET"),
+    jwksUrl: jwksUrl === undefined ? undefined : url(jwksUrl, "HERALD_JWKS_URL"),
+    jwtAlgorithms: list("HERALD_JWT_ALGORITHMS", (entry, name) => among(name, entry, ALGORITHMS)) ?? [
+      "HS256",
+      "RS256",
+      "ES256",
+      "EdDSA",
+    ],
+    jwtIssuer: text("HERALD_JWT_ISSUER"),
+    jwtAudience: text("HERALD_JWT_AUDIENCE"),
+
+    maxSockets: number("HERALD_MAX_SOCKETS", 10_000, 1, 32_000),
+    maxSocketChannels: number("HERALD_MAX_SOCKET_CHANNELS", 256, 1, 4096),
+    maxFrameBytes: number("HERALD_MAX_FRAME_BYTES", 32 * 1024, 256, MiB),
+    maxFramesPerSecond: number("HERALD_MAX_FRAMES_PER_SECOND", 100, 1, 10_000),
+    maxBufferedBytes: number("HERALD_MAX_BUFFERED_BYTES", MiB, 1024, 32 * MiB),
+    slowClient: choice("HERALD_SLOW_CLIENT", ["close", "neglect"]) ?? "close",
+    idleTimeoutMs: number("HERALD_IDLE_TIMEOUT_MS", 180_000, 100, 86_400_000),
+  };
+}
+
+export type GatewaySettings = Readonly<ReturnType<typeof readGatewaySettings>>;

@@ -1,0 +1,33 @@
+// `whileLeader`: one piece of work, running in one process at a time.
+import { HeraldError } from "../core/errors.ts";
+import { type Target, toSqlDriver } from "../drivers/target.ts";
+import { checkName, type LeaderOptions, type Leadership, runWhenElected } from "./leadership.ts";
+
+/**
+ * Keeps one `work` running among all the processes that use `name` on this database. It needs nothing installed.
+ *
+ * `signal` aborts when the lock may be lost, and on `close`. Work that returns or throws gives up the lock, and is
+ * started again, here or elsewhere, after a backoff.
+ *
+ * It resolves once it is connected, whether or not this process leads. Unless `lazy` is set it fails with
+ * `CONNECTION_FAILED`, or with `LISTEN_UNSUPPORTED` for a transaction-mode pooler or a standby.
+ */
+export async function whileLeader(
+  target: Target,
+  name: string,
+  work: (signal: AbortSignal) => unknown,
+  options: LeaderOptions = {},
+): Promise<Leadership> {
+  checkName("The leader's name", name);
+  if (typeof work !== "function") {
+    throw new HeraldError(
+      "INVALID_OPTION",
+      "whileLeader has no work. Give it a function that takes a signal.",
+    );
+  }
+  return runWhenElected(
+    toSqlDriver(target),
+    { name: `leader:${name}`, work: (signal) => work(signal) },
+    options,
+  );
+}

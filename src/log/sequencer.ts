@@ -1,0 +1,100 @@
+// Moves committed messages into the log and prunes it, on the session of whichever reader is elected.
+import { sleep } from "../core/time.ts";
+import { Wakeup } from "../core/wakeup.ts";
+import type { SharedConnection } from "../drivers/shared-connection.ts";
+import { DEFAULT_POLL_MS, winElection } from "../leader/election.ts";
+
+/** Where readers hear that the log has grown, and where a sleeping sequencer hears of a commit. */
+export const LOG_CHANNEL = "herald.log";
+const WAKE_CHANNEL = "herald.wake";
+
+/** How often a sleeping sequencer looks anyway, and how long a silence the others put up with. */
+const IDLE_MS = 5_000;
+/** While a writer is in flight the pauses double from 1 ms up to this. */
+const MAX_POLL_MS = 100;
+/** After this many polls for nothing, that writer is taken for a long one, and others are asked to notify. */
+const POLLS_BEFORE_DOZING = 3;
+/** Under load, a short pause makes batches large and leaves the processor to the writers. */
+const MAX_GATHER_MS = 5;
+/** The pause between steps of pruning while there is something to prune. */
+const PRUNE_STEP_MS = 100;
+
+interface Batch {
+  bookmark: string;
+  moved: number;
+  more: boolean;
+}
+
+export class Sequencer {
+  readonly #session: SharedConnection;
+  /** See herald.sequence. An older one is always safe, so calls that overlap need no order. */
+  #bookmark: string | null = null;
+  #elected = false;
+
+  constructor(session: SharedConnection) {
+    this.#session = session;
+  }
+
+  get elected(): boolean {
+    return this.#elected;
+  }
+
+  /** Resolves once all that was committed before the call is in the log. It needs no election. */
+  async flush(): Promise<void> {
+    let batch: Batch;
+    do batch = await this.#move("select * from herald.sequence($1)", []);
+    while (batch.more);
+  }
+
+  /** Stands for election and then sequences, until `signal` aborts. The caller resigns. */
+  async run(signal: AbortSignal): Promise<void> {
+    let heardAt = performance.now();
+    const hear = (): void => {
+      heardAt = performance.now();
+    };
+    // A leader that hangs with its lock held must not stall everyone else.
+    const standBy = async (): Promise<void> => {
+      if (performance.now() - heardAt < IDLE_MS) return;
+      await this.flush();
+      hear();
+    };
+    await this.#session.listen(LOG_CHANNEL, hear, signal);
+    await winElection(this.#session, { name: "sequencer", pollMs: DEFAULT_POLL_MS, standBy }, signal);
+    if (signal.aborted) return;
+    this.#elected = true;
+    await this.#lead(signal);
+  }
+
+  async #lead(signal: AbortSignal): Promise<void> {
+    const commit = new Wakeup();
+    await this.#session.listen(WAKE_CHANNEL, commit.wake, signal);
+    let held = 0;
+    let asleep = false;
+    let polls = 0;
+    let pruneAt = 0;
+    while (!signal.aborted) {
+      const due = performance.now() >= pruneAt;
+      // A bookmark cannot see rows that were copied in with another cluster's transaction ids, as by a restore.
+      if (due && asleep) this.#bookmark = null;
+      const turn = await this.#move<Batch & { held: number; asleep: boolean }>(
+        "select * from herald.take_turn($1, $2::text::int, $3::text::boolean)",
+        [String(held), String(polls >= POLLS_BEFORE_DOZING)],
+      );
+      ({ held, asleep } = turn);
+      if (due) {
+        const [step] = await this.#session.query<{ pruned: number }>("select herald.prune() as pruned");
+        pruneAt = performance.now() + (step?.pruned ? PRUNE_STEP_MS : IDLE_MS);
+      }
+      if (turn.moved || asleep) polls = 0;
+      if (asleep) await commit.wait(Math.max(pruneAt - performance.now(), 0) + 1, signal);
+      else if (!turn.moved) await commit.wait(Math.min(2 ** polls++, MAX_POLL_MS), signal);
+      else if (turn.moved > 1 && !turn.more) await sleep(Math.min(turn.moved / 2, MAX_GATHER_MS), signal);
+    }
+  }
+
+  async #move<Row extends Batch>(text: string, params: string[]): Promise<Row> {
+    const [batch] = (await this.#session.query<Row>(text, [this.#bookmark, ...params])) as [Row];
+    this.#bookmark = batch.bookmark;
+    return batch;
+  }
+}

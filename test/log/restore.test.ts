@@ -1,0 +1,62 @@
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, test } from "vitest";
+import { freshDatabase } from "../support/database.ts";
+import { logDatabase, reader, record } from "../support/durable.ts";
+import { type Cluster, startPostgres } from "../support/postgres.ts";
+import { systemBinDir } from "../support/versions.ts";
+
+describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer cluster", () => {
+  let source: Cluster;
+  beforeAll(async () => {
+    source = await startPostgres({ binDir: systemBinDir });
+  });
+  afterAll(() => source?.destroy());
+
+  const dump = (db) => execFileSync(join(systemBinDir, "pg_dump"), [db.url]);
+  async function restore(input) {
+    const db = await freshDatabase();
+    execFileSync(join(systemBinDir, "psql"), ["-qX", "-v", "ON_ERROR_STOP=1", db.url], { input });
+    return db;
+  }
+
+  test("resumes stored cursors, and sequences what was still pending", async () => {
+    const db = await logDatabase(source.url);
+    const herald = await reader(db.url);
+    const live = await record(herald, "c");
+    await db.publish("c", "1", "2");
+    await live.sees("1", "2");
+    await herald.close();
+    await db.publish("c", "3", "4");
+    // Transaction ids from far ahead of the new cluster's, and from far behind.
+    await db.query(
+      "update herald.pending set writer = case payload when '3' then '4000000000' else '3' end::xid8",
+    );
+
+    const copy = await restore(dump(db));
+    await copy.query("select herald.publish('c', '5')");
+    const resumed = await record(await reader(copy.url), "c", { since: live.events[0].cursor });
+    await copy.query("select herald.publish('c', '6')");
+    await resumed.sees("2", "3", "4", "5", "6");
+  });
+
+  test("gives an expired gap for a cursor from after the dump, even once its number is used again", async () => {
+    const db = await logDatabase(source.url);
+    const live = await record(await reader(db.url), "c");
+    await db.publish("c", "kept");
+    await live.sees("kept");
+    const backup = dump(db);
+    await db.publish("c", "lost");
+    await live.sees("kept", "lost");
+    const since = live.events[1].cursor;
+
+    const copy = await restore(backup);
+    const herald = await reader(copy.url);
+    const ahead = await record(herald, "c", { since });
+    await copy.query("select herald.publish('c', 'other')");
+    await ahead.sees("gap:expired", "other");
+    const reused = await record(herald, "c", { since });
+    await copy.query("select herald.publish('c', 'next')");
+    await reused.sees("gap:expired", "next");
+  });
+});
