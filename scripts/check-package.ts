@@ -83,7 +83,7 @@ async function checkInstall(source: string): Promise<void> {
     [...unwanted, "postgres", "pg-listen", "react"].filter((name) => project.has(name)),
     [],
   );
-  assert.ok(project.has("pgherald/sql/001_schema.sql"));
+  assert.ok(project.has("pgherald/sql/migrations/001_schema.sql"));
 }
 
 async function checkLibrary(): Promise<void> {

@@ -1,20 +1,20 @@
-// Joins the migrations into the one statement that installs or upgrades the schema.
-import { migrations } from "./migrations.ts";
+// Joins the migrations and the functions into the one statement that installs or upgrades the schema.
+import { functions, migrations } from "./migrations.ts";
 import { SCHEMA_VERSION } from "./version.ts";
 
 /** Makes installs and uninstalls take turns. */
 export const SCHEMA_LOCK =
   "pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtextextended('herald.migrations', 0))";
 
+// A checkout with CRLF, or a file with a BOM, must install the same functions.
+const execute = (sql: string): string =>
+  `    execute $migration$\n${sql.replaceAll("\r\n", "\n").trim()}\n$migration$;\n`;
+
 function step({ name, sql }: (typeof migrations)[number]): string {
   const version = Number.parseInt(name, 10);
-  // A checkout with CRLF, or a file with a BOM, must install the same functions.
   return `
   if installed < ${version} then
-    execute $migration$
-${sql.replaceAll("\r\n", "\n").trim()}
-$migration$;
-    insert into herald.migrations (version, name) values (${version}, '${name}');
+${execute(sql)}    insert into herald.migrations (version, name) values (${version}, '${name}');
   end if;
 `;
 }
@@ -43,6 +43,8 @@ begin
     raise exception 'The schema herald is at version %, newer than this script. Upgrade pgherald.', installed;
   end if;
 ${migrations.map(step).join("")}
+  if installed < ${SCHEMA_VERSION} then
+${functions.map(({ sql }) => execute(sql)).join("")}  end if;
   perform set_config('search_path', callers_path, true);
 end
 $install$;

@@ -2,7 +2,7 @@
 import { HeraldError } from "../core/errors.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 
-/** The number of the last file in sql/. */
+/** The number of the last file in sql/migrations/. */
 export const SCHEMA_VERSION = 8;
 
 /** The last migration that the database has had, or 0. It raises no error that would abort a transaction. */

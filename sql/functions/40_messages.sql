@@ -2,8 +2,8 @@
 
 -- Sends the messages for a change to one row of `relation`, whose schema and name are `names`.
 -- For a durable watch, it sets their payloads aside and gives their channels. `args` are the trigger's arguments,
--- which 006_triggers.sql lists.
-create function herald.report_change(
+-- which 41_triggers.sql lists.
+create or replace function herald.report_change(
   operation text, old_item anyelement, new_item anyelement, relation regclass, names text[], args text[]
 ) returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$

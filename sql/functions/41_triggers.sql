@@ -17,7 +17,7 @@
 -- Bulk loads are inserts, so those take a short way, at about half the cost. Whatever is out of
 -- the ordinary (a renamed column, a value to escape, a big row) leaves a null, and goes to herald.report_change.
 -- Each transaction pays to set up every expression that it reaches, so rare cases have statements of their own.
-create function herald.report_rows() returns trigger
+create or replace function herald.report_rows() returns trigger
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   short boolean;
@@ -97,7 +97,7 @@ end
 $$;
 
 -- Runs before the truncate, while the rows can still tell which channels they are on.
-create function herald.report_truncate() returns trigger
+create or replace function herald.report_truncate() returns trigger
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   watch jsonb := tg_argv[0];
@@ -147,7 +147,7 @@ end
 $$;
 
 -- Puts a watch's triggers on its table, and on the partitions and heirs that Postgres does not copy them to.
-create function herald.create_triggers(watch jsonb, root regclass, template text) returns void
+create or replace function herald.create_triggers(watch jsonb, root regclass, template text) returns void
 language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning as $$
 declare
   durable boolean := watch -> 'durable';
@@ -231,7 +231,7 @@ end
 $$;
 
 -- The triggers of every watch, with the watch that each belongs to.
-create view herald.watch_triggers as
+create or replace view herald.watch_triggers as
 select
   tgrelid::regclass as relation,
   tgname as name,

@@ -2,22 +2,22 @@
 -- caller's rights, and so are open to every role.
 
 -- The longest channel and payload of each mode.
-create function herald.max_channel_bytes(durable boolean) returns integer
+create or replace function herald.max_channel_bytes(durable boolean) returns integer
 language sql immutable parallel safe set search_path = pg_catalog, pg_temp
 return case when durable then 255 else 63 end;
 
-create function herald.max_payload_bytes(durable boolean) returns integer
+create or replace function herald.max_payload_bytes(durable boolean) returns integer
 language sql immutable parallel safe set search_path = pg_catalog, pg_temp
 return case when durable then 1048576 else 7999 end;
 
 -- Stands for text that is too long for a channel: 23 bytes that no escaped value can equal.
-create function herald.digest(value text) returns text
+create or replace function herald.digest(value text) returns text
 language sql stable parallel safe set search_path = pg_catalog, pg_temp
 return '%#' || translate(left(encode(sha256(convert_to(value, 'UTF8')), 'base64'), 21), '+/', '-_');
 
 -- Fills {1}, {2} and so on with `parts`. Different values always give different channels, and a value never spans
 -- dotted parts or reads as a wildcard, which is what keeps one tenant's rows from another.
-create function herald.fill_channel(template text, parts text[], durable boolean) returns text
+create or replace function herald.fill_channel(template text, parts text[], durable boolean) returns text
 language plpgsql stable parallel safe set search_path = pg_catalog, pg_temp as $$
 declare
   escaped text[];
@@ -53,7 +53,7 @@ end
 $$;
 
 -- The channel of a row that is given as JSON. Null for no row.
-create function herald.row_channel(template text, names text[], item jsonb, durable boolean) returns text
+create or replace function herald.row_channel(template text, names text[], item jsonb, durable boolean) returns text
 language plpgsql stable strict parallel safe set search_path = pg_catalog, pg_temp as $$
 declare
   parts text[];
@@ -67,7 +67,7 @@ $$;
 
 -- The channels that a table's rows are on. It raises if the caller may not see every row, since the tenants that
 -- it misses would lose theirs to a truncate without being told.
-create function herald.occupied_channels(relation regclass, template text, names text[], durable boolean)
+create or replace function herald.occupied_channels(relation regclass, template text, names text[], durable boolean)
 returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
@@ -100,7 +100,7 @@ end
 $$;
 
 -- The named columns of a row that is given as JSON. Null for no row.
-create function herald.pick(item jsonb, names text[]) returns jsonb
+create or replace function herald.pick(item jsonb, names text[]) returns jsonb
 language plpgsql stable strict parallel safe set search_path = pg_catalog, pg_temp as $$
 declare
   name text;
@@ -114,7 +114,7 @@ end
 $$;
 
 -- The columns of the primary key or, failing that, of the replica identity index.
-create function herald.key_columns(relation regclass) returns text[]
+create or replace function herald.key_columns(relation regclass) returns text[]
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   numbers int2[];
@@ -130,13 +130,13 @@ end
 $$;
 
 -- Tells a table from its copy in a restored database, where its OID alone could be the same by chance.
-create function herald.origin(root regclass) returns text
+create or replace function herald.origin(root regclass) returns text
 language sql stable set search_path = pg_catalog, pg_temp
 return root::oid::text || '/' || 'herald.migrations'::regclass::oid::text;
 
 -- What the columns in a list of the watch are called now: the same or, after a rename, what stands in their
 -- position. A dropped one is null. A restore may shift positions, so they count only where they were noted.
-create function herald.current_names(watch jsonb, root regclass, list text) returns text[]
+create or replace function herald.current_names(watch jsonb, root regclass, list text) returns text[]
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   positions jsonb;
@@ -161,7 +161,7 @@ end
 $$;
 
 -- The watched table, for a trigger on `relation`: that or an ancestor. Null once `relation` is detached.
-create function herald.watched_table(watch jsonb, relation regclass) returns regclass
+create or replace function herald.watched_table(watch jsonb, relation regclass) returns regclass
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   prefix text := watch ->> 'prefix';
@@ -177,7 +177,7 @@ end
 $$;
 
 -- A table with all its partitions and heirs.
-create function herald.family(root regclass) returns setof regclass
+create or replace function herald.family(root regclass) returns setof regclass
 language sql stable set search_path = pg_catalog, pg_temp as $$
   with recursive family (member) as (
     select root::oid
@@ -188,7 +188,7 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- A query that tests the condition on the row $1, where renamed columns still answer to their old names.
-create function herald.condition_query(watch jsonb, root regclass) returns text
+create or replace function herald.condition_query(watch jsonb, root regclass) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return (
@@ -207,7 +207,7 @@ end
 $$;
 
 -- Whether a row meets the condition, with names looked up as they were for herald.watch. Null if it raises.
-create function herald.meets(item anyelement, watch jsonb, root regclass) returns boolean
+create or replace function herald.meets(item anyelement, watch jsonb, root regclass) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   query text := watch ->> 'conditionQuery';
@@ -233,7 +233,7 @@ $$;
 
 -- Reads a row column by column, for one that to_jsonb refuses whole: json with \u0000, a cast that raises, a
 -- value past jsonb's size. Such a column is left out, unless it is in `needed`, where its text will do.
-create function herald.salvage(item anyelement, needed text[], wanted text[]) returns jsonb
+create or replace function herald.salvage(item anyelement, needed text[], wanted text[]) returns jsonb
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   name text;
@@ -258,12 +258,16 @@ begin
 end
 $$;
 
-grant execute on all functions in schema herald to public;
+grant execute on function
+  herald.max_channel_bytes, herald.max_payload_bytes, herald.digest, herald.fill_channel, herald.row_channel,
+  herald.occupied_channels, herald.pick, herald.key_columns, herald.origin, herald.current_names,
+  herald.watched_table, herald.family, herald.condition_query, herald.meets, herald.salvage
+to public;
 
 -- Moves what the trigger before it has left in two settings to the log. That trigger runs as the writer, since
 -- turning a row into JSON can run users' code (a cast, a condition). This one has the schema owner's rights, and
 -- handles only text. The right to execute it is the right to make a durable watch.
-create function herald.log_change() returns trigger
+create or replace function herald.log_change() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   channels text[];

@@ -1,7 +1,7 @@
 -- Who may do what: the two rights on the log, and what every role needs in order to write to a watched table.
 
 -- Gives or takes one of the two rights. It runs as its caller, who must be able to do the same by hand.
-create function herald.set_right(role name, right_name text, allowed boolean) returns void
+create or replace function herald.set_right(role name, right_name text, allowed boolean) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   objects text;
@@ -25,24 +25,24 @@ begin
 end
 $$;
 
-create function herald.grant_read(role name) returns void
+create or replace function herald.grant_read(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'read', true);
 
-create function herald.revoke_read(role name) returns void
+create or replace function herald.revoke_read(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'read', false);
 
-create function herald.grant_publish(role name) returns void
+create or replace function herald.grant_publish(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'publish', true);
 
-create function herald.revoke_publish(role name) returns void
+create or replace function herald.revoke_publish(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'publish', false);
 
 -- Gives PUBLIC what writers need, and takes the log from it. A restore without privileges undoes both.
-create function herald.reset_public_rights() returns void
+create or replace function herald.reset_public_rights() returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   perform herald.revoke_read('public'), herald.revoke_publish('public');
@@ -63,6 +63,10 @@ do $$
 declare
   role regrole;
 begin
+  -- An upgrade keeps the rights that users have granted since the first install.
+  if exists (select from herald.migrations where version = 8 and applied_at <> now()) then
+    return;
+  end if;
   for role in
     select grantee from pg_class, aclexplode(relacl)
     where relnamespace = 'herald'::regnamespace and grantee not in (0, relowner)

@@ -1,7 +1,7 @@
 -- Starting, stopping and listing watches. These run with the caller's rights, so it takes a table's owner.
 
 -- Stops reporting a table's changes, and tells whether it was watched.
-create function herald.unwatch("table" regclass) returns boolean
+create or replace function herald.unwatch("table" regclass) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning as $$
 declare
   own record;
@@ -30,7 +30,7 @@ end
 $$;
 
 -- Splits 'orders.{tenant_id}' into 'orders.{1}' and its columns, or raises.
-create function herald.parse_channel(channel text, durable boolean, out template text, out names text[])
+create or replace function herald.parse_channel(channel text, durable boolean, out template text, out names text[])
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   placeholder constant text := '\{([^{}]+)\}';
@@ -60,7 +60,7 @@ end
 $$;
 
 -- The channel that a template gives for these values, escaped and shortened just as a watch does it.
-create function herald.channel(template text, parts text[], durable boolean default false) returns text
+create or replace function herald.channel(template text, parts text[], durable boolean default false) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   parsed record := herald.parse_channel(template, durable);
@@ -74,7 +74,7 @@ end
 $$;
 
 -- The table's name, with its schema unless that is public. One that is too long is cut, and ends in a digest.
-create function herald.default_channel(root regclass, durable boolean) returns text
+create or replace function herald.default_channel(root regclass, durable boolean) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   names text[] := parse_ident(root::text);
@@ -93,7 +93,7 @@ end
 $$;
 
 -- Raises unless a trigger can read each of these columns.
-create function herald.check_columns(root regclass, names text[]) returns void
+create or replace function herald.check_columns(root regclass, names text[]) returns void
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   name text;
@@ -118,7 +118,7 @@ end
 $$;
 
 -- Raises unless the watch's condition can be planned on the table as it is now. Nothing is evaluated.
-create function herald.check_condition(watch jsonb, root regclass) returns void
+create or replace function herald.check_condition(watch jsonb, root regclass) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   query text := replace(watch ->> 'conditionQuery', '($1).', '(sample.item).');
@@ -134,7 +134,7 @@ $$;
 
 -- Reports a table's changes from now on, in place of any earlier watch on it, and gives the channel.
 -- `search_path` is where the condition's names are looked up. Its default is worked out before the call.
-create function herald.watch(
+create or replace function herald.watch(
   "table" regclass,
   channel text default null,
   columns text[] default null,
@@ -227,7 +227,7 @@ end
 $$;
 
 -- What keeps a watch from working as it was asked to, or will after a restore.
-create function herald.watch_problems(watch jsonb, root regclass) returns setof text
+create or replace function herald.watch_problems(watch jsonb, root regclass) returns setof text
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   return query
@@ -267,7 +267,7 @@ end
 $$;
 
 -- One row for each watched table.
-create view herald.watches as
+create or replace view herald.watches as
 select
   nspname::text as schema,
   relname::text as "table",

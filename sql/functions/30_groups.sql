@@ -1,46 +1,9 @@
 -- Consumer groups and their dead letters; then what spans the log and the groups: pruning and status.
 
-create table herald.groups (
-  name text primary key,
-  -- What the last active member asked for: as it was written, and as herald.read takes it.
-  channels text[] not null,
-  names jsonb not null,
-  pattern text,
-  -- Every message up to `seq` is settled, and so are those in `settled_ahead`.
-  seq bigint not null,
-  settled_ahead bigint[] not null default '{}',
-  -- Messages pruned before the group reached them, and how many of those a member has been told of.
-  missed bigint not null default 0,
-  missed_told bigint not null default 0,
-  acknowledged_at timestamptz,
-  -- Members in a row that became active and have neither closed nor finished the first page that they read.
-  open_terms integer not null default 0,
-  -- The last message that was handled alone, because members kept dying, and the attempts begun on it.
-  suspect bigint,
-  suspect_attempts integer not null default 0
-);
-
-create table herald.dead_letters (
-  id bigint generated always as identity primary key,
-  group_name text not null references herald.groups on delete cascade,
-  cursor text not null,
-  channel text not null,
-  payload text not null,
-  attempts integer not null,
-  error text not null,
-  failed_at timestamptz not null default now(),
-  -- Whether it waits for its group to handle it again.
-  retrying boolean not null default false,
-  -- The attempts begun since it was handed back.
-  retry_attempts integer not null default 0,
-  unique (group_name, cursor)
-);
-create index on herald.dead_letters (group_name, id) where retrying;
-
 -- What a member calls ------------------------------------------------------------------------------------------
 
 -- Makes the group if it is new. Only an `active` member changes the channels of one that exists.
-create function herald.join_group(
+create or replace function herald.join_group(
   group_name text, channels text[], names jsonb, pattern text, from_oldest boolean, active boolean
 ) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
@@ -61,7 +24,7 @@ end
 $$;
 
 -- Moves the group forward, never back. False if the group has been dropped.
-create function herald.acknowledge(group_name text, through bigint, ahead bigint[], told bigint) returns boolean
+create or replace function herald.acknowledge(group_name text, through bigint, ahead bigint[], told bigint) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   update herald.groups
@@ -74,13 +37,13 @@ begin
 end
 $$;
 
-create function herald.set_open_terms(group_name text, terms integer) returns void
+create or replace function herald.set_open_terms(group_name text, terms integer) returns void
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   update herald.groups set open_terms = terms where name = group_name and open_terms <> terms
 $$;
 
 -- Notes that an attempt begins on message number `place`, with all before it settled, and gives the attempt's number.
-create function herald.count_attempt(group_name text, place bigint) returns integer
+create or replace function herald.count_attempt(group_name text, place bigint) returns integer
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   update herald.groups
   set seq = greatest(seq, place - 1), suspect = place,
@@ -90,13 +53,13 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- The same for a dead letter that was handed back. Null if it has been discarded since.
-create function herald.count_letter_attempt(letter_id bigint) returns integer
+create or replace function herald.count_letter_attempt(letter_id bigint) returns integer
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   update herald.dead_letters set retry_attempts = retry_attempts + 1 where id = letter_id returning retry_attempts
 $$;
 
 -- Stores a message that its group has given up on, for the first time or after a retry.
-create function herald.add_dead_letter(
+create or replace function herald.add_dead_letter(
   group_name text, cursor text, channel text, payload text, attempts integer, error text
 ) returns void
 language sql security definer set search_path = pg_catalog, pg_temp as $$
@@ -110,7 +73,7 @@ $$;
 -- What an operator calls ---------------------------------------------------------------------------------------
 
 -- Hands dead letters back to their own groups, and counts them. A null argument stands for all.
-create function herald.retry_dead_letters(group_name text default null, ids bigint[] default null) returns integer
+create or replace function herald.retry_dead_letters(group_name text default null, ids bigint[] default null) returns integer
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   marked integer;
@@ -123,7 +86,7 @@ begin
 end
 $$;
 
-create function herald.discard_dead_letters(group_name text default null, ids bigint[] default null) returns integer
+create or replace function herald.discard_dead_letters(group_name text default null, ids bigint[] default null) returns integer
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   with discarded as (
     delete from herald.dead_letters letter
@@ -134,7 +97,7 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- The session that leads under `name`, if any. src/durable/election.ts takes these locks.
-create function herald.leader_pid(name text) returns integer
+create or replace function herald.leader_pid(name text) returns integer
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select pid
   from pg_locks
@@ -144,7 +107,7 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- Forgets a group and its dead letters, and tells whether there was one.
-create function herald.drop_group(group_name text) returns boolean
+create or replace function herald.drop_group(group_name text) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   if herald.leader_pid('group:' || group_name) is not null then
@@ -159,7 +122,7 @@ $$;
 -- Pruning ------------------------------------------------------------------------------------------------------
 
 -- The last message of the run at the start of the log that may go now, at most `max_rows` and 8 MiB long.
-create function herald.last_expired(max_rows integer) returns bigint
+create or replace function herald.last_expired(max_rows integer) returns bigint
 language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
   bytes_left integer := 8 * 1024 * 1024;
@@ -184,7 +147,7 @@ end
 $$;
 
 -- Removes one small run of expired messages, and counts them. With none it writes nothing, not even a row lock.
-create function herald.prune() returns integer
+create or replace function herald.prune() returns integer
 language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s'
 set enable_seqscan = off set jit = off as $$
 declare
@@ -216,7 +179,7 @@ $$;
 
 -- Does a sequencer's work for a database that may have no reader: for a scheduler to call. It stops after about a
 -- second, as readers wait for its commit. `more` says that it is worth calling again at once.
-create function herald.maintain(out sequenced bigint, out pruned bigint, out more boolean)
+create or replace function herald.maintain(out sequenced bigint, out pruned bigint, out more boolean)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   deadline timestamptz := clock_timestamp() + interval '1 second';
@@ -239,7 +202,7 @@ $$;
 
 -- Status -------------------------------------------------------------------------------------------------------
 
-create view herald.log_status as
+create or replace view herald.log_status as
 select
   coalesce((select max(seq) from herald.log) - pruned_seq, 0) as messages,
   pg_total_relation_size('herald.log') + pg_total_relation_size('herald.pending') as bytes,
@@ -255,7 +218,7 @@ select
 from herald.log_state, (select count(*) as backlog, min(written_at) as oldest_pending_at from herald.pending) waiting;
 
 -- `lag` also counts what is not sequenced yet: when a group is down, there may be no reader to do that.
-create view herald.group_status as
+create or replace view herald.group_status as
 select
   name,
   channels,

@@ -1,0 +1,1 @@
+-- Version 5 changed no table. Functions and views are defined in sql/functions/.

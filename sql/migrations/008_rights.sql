@@ -1,0 +1,1 @@
+-- Version 8 changed no table. Functions and views are defined in sql/functions/.
