@@ -5,7 +5,6 @@ import { type LocalWorker, startWorker } from "../../test/support/worker.ts";
 import { startPart } from "../part.ts";
 import type { BridgeProcess } from "./servers/bridge.ts";
 import type { PartyFeeder } from "./servers/party-feeder.ts";
-import type { SocketIoServer } from "./servers/socket-io.ts";
 
 export type SystemName = "pgherald" | "Socket.IO" | "partyserver";
 
@@ -16,7 +15,13 @@ export interface System {
   stop(): Promise<unknown>;
 }
 
-const serverFile = (name: string): URL => new URL(`servers/${name}.ts`, import.meta.url);
+/** Declared here, because importing a type from `peers/` would make the type check need the peers installed. */
+export type SocketIoServer = {
+  /** Resolves with the URL for clients, once Postgres is listening. */
+  start(databaseUrl: string, channel: string): Promise<string>;
+};
+
+const fileOf = (name: string): URL => new URL(`${name}.ts`, import.meta.url);
 
 export const SYSTEMS: Record<SystemName, (databaseUrl: string, channel: string) => Promise<System>> = {
   async pgherald(databaseUrl, channel) {
@@ -24,21 +29,21 @@ export const SYSTEMS: Record<SystemName, (databaseUrl: string, channel: string) 
     const worker = await startWorker({
       vars: { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: channel },
     });
-    const bridge = startPart<BridgeProcess>(serverFile("bridge"));
+    const bridge = startPart<BridgeProcess>(fileOf("servers/bridge"));
     await bridge.start(databaseUrl, channel, worker.url, secret);
     return { url: worker.wsUrl, worker, stop: () => Promise.all([bridge.stop(), worker.destroy()]) };
   },
 
   async "Socket.IO"(databaseUrl, channel) {
-    const server = startPart<SocketIoServer>(serverFile("socket-io"));
+    const server = startPart<SocketIoServer>(fileOf("peers/socket-io"));
     return { url: await server.start(databaseUrl, channel), stop: server.stop };
   },
 
   async partyserver(databaseUrl, channel) {
-    const main = fileURLToPath(serverFile("party-worker"));
+    const main = fileURLToPath(fileOf("peers/party-worker"));
     const worker = await startWorker({ main, durableObjects: { Room: "Room" } });
     const url = `ws://127.0.0.1:${worker.port}/parties/room/${channel}`;
-    const feeder = startPart<PartyFeeder>(serverFile("party-feeder"));
+    const feeder = startPart<PartyFeeder>(fileOf("servers/party-feeder"));
     await feeder.start(databaseUrl, channel, url);
     return { url, worker, stop: () => Promise.all([feeder.stop(), worker.destroy()]) };
   },

@@ -5,10 +5,10 @@ import type { AddressInfo } from "node:net";
 import pg from "pg";
 import { Server } from "socket.io";
 import { serve } from "../../part.ts";
+import type { SocketIoServer } from "../systems.ts";
 
-const functions = {
-  /** Resolves with the URL for clients, once Postgres is listening. */
-  async start(databaseUrl: string, channel: string): Promise<string> {
+const functions: SocketIoServer = {
+  async start(databaseUrl, channel) {
     const http = createServer();
     const io = new Server(http, { transports: ["websocket"], serveClient: false });
     io.on("connection", (socket) => {
@@ -28,5 +28,4 @@ const functions = {
   },
 };
 
-export type SocketIoServer = typeof functions;
 serve(functions);
