@@ -22,7 +22,8 @@ export type DownFrame =
   | { type: "synced"; cursor: string | undefined; durable: boolean }
   | { type: "refused"; topic: Topic; code: ErrorCode }
   | ({ type: "answer"; id: number } & Answer)
-  | { type: "status"; up: boolean }
+  /** The first one on a link says whether the Hub passes on questions that it does not answer itself. */
+  | { type: "status"; up: boolean; passesOn?: boolean }
   /** The last frame. From here on the Hub wakes the Gateway when there is news. */
   | { type: "parked"; cursor: string | undefined };
 

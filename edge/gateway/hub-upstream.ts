@@ -2,9 +2,9 @@
 import type { Topic } from "../../src/core/topics.ts";
 import { GatewayCore } from "../../src/gateway/core.ts";
 import type { Upstream } from "../../src/gateway/host.ts";
-import { QuestionQueue } from "../../src/gateway/question-queue.ts";
+import { QuestionLanes } from "../../src/gateway/question-lanes.ts";
 import type { VerifyToken } from "../../src/gateway/tokens.ts";
-import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
+import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
 import { type DownFrame, LINK_CREDIT_BYTES } from "../link-frames.ts";
 import type { Settings } from "../settings.ts";
 import { HubLink, type SendUp } from "./hub-link.ts";
@@ -20,14 +20,20 @@ interface HubUpstreamContext {
 /** The Hub holds a page for each open question, so this bounds what it holds for a Gateway that reads slowly. */
 const MAX_OUTSTANDING_QUESTIONS = 16;
 
+/** During a deploy the Hub may still run older code, which would never answer. */
+const refuseForOlderHub = (question: Question): Answer | undefined =>
+  isAboutPast(question)
+    ? undefined
+    : refusal("UNSUPPORTED", "The Hub runs an older pgherald. Try again when the deploy has finished.");
+
 export class HubUpstream implements Upstream {
   /** The gateway that this upstream feeds. */
   readonly gateway: GatewayCore;
   readonly link: HubLink;
   readonly #state: StoredGatewayState;
-  readonly #questions = new QuestionQueue(MAX_OUTSTANDING_QUESTIONS);
+  readonly #questions = new QuestionLanes(() => ({ maxOutstanding: MAX_OUTSTANDING_QUESTIONS }));
   /** The open link, and how much of its text has been sent on since the Hub was last given credit. */
-  #open: { readonly send: SendUp; spent: number } | undefined;
+  #open: { readonly send: SendUp; spent: number; greeted?: boolean } | undefined;
   /** How far the Hub has sent the stream. The sessions may not have been sent all of it yet. */
   #received: string | undefined;
 
@@ -114,6 +120,10 @@ export class HubUpstream implements Upstream {
     const { gateway } = this;
     const open = this.#open;
     if ("cursor" in frame && frame.type !== "answer") this.#received = frame.cursor ?? this.#received;
+    if (frame.type === "status" && open && !open.greeted) {
+      open.greeted = true;
+      if (!frame.passesOn) this.#questions.connect(open.send, refuseForOlderHub);
+    }
     if (frame.type === "answer") this.#questions.answer(frame.id, frame);
     else if (frame.type === "status") this.#setUp(frame.up);
     else if (frame.type === "refused") gateway.refuse(frame.topic, frame.code);

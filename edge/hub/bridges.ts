@@ -61,7 +61,8 @@ export class Bridges {
     }
   }
 
-  #greet(socket: WebSocket, { version, session, sent, term, durable, allowed, silenceMs }: Hello): void {
+  #greet(socket: WebSocket, greeting: Hello): void {
+    const { version, session, sent, term, durable, allowed, silenceMs, answers } = greeting;
     if (version !== BRIDGE_VERSION) {
       const reason = `The Worker speaks bridge protocol ${BRIDGE_VERSION}. Run the same pgherald on both.`;
       this.#close(socket, CloseCode.unsupportedVersion, reason);
@@ -83,7 +84,17 @@ export class Bridges {
       chars += entry.length + 2;
       return chars <= SHOWN_ALLOWED_CHARS;
     });
-    const hello: Hello = { type: "hello", version, session, sent, term, durable, allowed: shown, silenceMs };
+    const hello: Hello = {
+      type: "hello",
+      version,
+      session,
+      sent,
+      term,
+      durable,
+      allowed: shown,
+      silenceMs,
+      answers,
+    };
     const attachment: Attachment = { hello, at: Date.now() };
     socket.serializeAttachment(attachment);
     core.attach(this.#adopt(socket, attachment));

@@ -36,13 +36,13 @@ export class HubCore {
     const isUp = (): boolean => this.#isUp();
     const stream = new Stream(store, settings);
     const followedTopics = new FollowedTopics(store, settings);
-    const history = new History(stream, followedTopics, settings.logReadsPerSecond, isUp);
+    const history = new History(stream, followedTopics, settings, isUp);
     this.#stream = stream;
     this.#followedTopics = followedTopics;
     this.#history = history;
     this.#source = source;
     this.#reachable = this.#isReachable();
-    history.log.connect(source?.send);
+    history.connect(source);
 
     const isReachable = (): boolean => this.#isReachable();
     this.gateways = new Gateways({ store, stream, followedTopics, history, wake, isUp, isReachable });
@@ -68,14 +68,14 @@ export class HubCore {
     this.#followedTopics.takeChanges();
     const known = session === source.hello.session;
     source.send({ type: "welcome", acked: known ? acked : undefined, topics: this.#followedTopics.all() });
-    this.#history.log.connect(source.send);
+    this.#history.connect(source);
     this.settle();
     this.gateways.pump();
   }
 
   detach(): void {
     this.#source = undefined;
-    this.#history.log.connect(undefined);
+    this.#history.connect(undefined);
     this.settle();
   }
 
@@ -88,7 +88,7 @@ export class HubCore {
   receive(frame: Exclude<BridgeFrame, Hello>): void {
     if (!this.#source) return;
     if (frame.type === "batch") this.#take(frame, this.#source);
-    else this.#history.log.answer(frame.id, { page: frame.page, cursor: frame.cursor, failed: frame.failed });
+    else this.#history.questions.answer(frame.id, frame);
   }
 
   /** Passes on what the last event changed: interest to the source, and the source's state to the Gateways. */
@@ -122,7 +122,7 @@ export class HubCore {
       windowBytes: this.#stream.bytes,
       messages,
       breaks,
-      logReads: this.#history.log.sent,
+      logReads: this.#history.questions.sent("past"),
     };
   }
 

@@ -74,7 +74,7 @@ export class Gateways {
       case "ask":
         return void this.#context.history
           .answer(frame.question, { signal: link.ended.signal })
-          .then((answer) => link.send({ type: "answer", id: frame.id, ...answer }));
+          .then((answer) => link.send({ ...answer, type: "answer", id: frame.id }));
       case "park":
         this.#park(member, link, frame.empty);
         return;
@@ -171,7 +171,7 @@ export class Gateways {
     const link = new GatewayLink(name, socket, cursor, this.#context);
     member.link = link;
     this.#links.set(socket, link);
-    link.send({ type: "status", up: this.#context.isReachable() });
+    link.send({ type: "status", up: this.#context.isReachable(), passesOn: true });
     // What it no longer wants goes first, to make room for what it does.
     const kept = new Set(topics.map((topic) => this.#context.followedTopics.get(topic)));
     for (const followed of member.topics) if (!kept.has(followed)) this.#release(member, followed);

@@ -1,37 +1,45 @@
-// Answers questions about the past: from the window if it can, else from the log, and else with a gap.
+// Answers questions about the past from the window, the log or with a gap, and passes all others on to the source.
 import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import { type AskOptions, QuestionQueue } from "../../src/gateway/question-queue.ts";
-import { TokenBucket } from "../../src/gateway/token-bucket.ts";
-import { type Answer, cutPage, type Question } from "../../src/protocol/bridge-frames.ts";
+import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
+import type { AskOptions } from "../../src/gateway/question-queue.ts";
+import {
+  type Answer,
+  cutPage,
+  isAboutPast,
+  type Question,
+  refusal,
+} from "../../src/protocol/bridge-frames.ts";
+import type { Settings } from "../settings.ts";
+import type { Source } from "./core.ts";
 import type { FollowedTopics } from "./followed-topics.ts";
 import { type Stream, seqOf } from "./stream.ts";
 
-const MAX_OUTSTANDING_LOG_READS = 4;
 const MAX_VOUCHED = 1000;
 
 export class History {
-  /** What goes to the log, through the source. */
-  readonly log: QuestionQueue;
+  /** The questions that go to Postgres, through the source. */
+  readonly questions: QuestionLanes;
   readonly #stream: Stream;
   readonly #followedTopics: FollowedTopics;
   readonly #isUp: () => boolean;
   /** Cursors that the log has lately given out, and that the window may therefore go on from. */
   readonly #vouched = new Set<string>();
 
-  constructor(
-    stream: Stream,
-    followedTopics: FollowedTopics,
-    logReadsPerSecond: number,
-    isUp: () => boolean,
-  ) {
+  constructor(stream: Stream, followedTopics: FollowedTopics, settings: Settings, isUp: () => boolean) {
     this.#isUp = isUp;
     this.#stream = stream;
     this.#followedTopics = followedTopics;
-    this.log = new QuestionQueue(
-      MAX_OUTSTANDING_LOG_READS,
-      new TokenBucket(logReadsPerSecond, logReadsPerSecond),
+    this.questions = new QuestionLanes(databaseLimits(settings));
+  }
+
+  /** Sends questions to `source` from here on. An older source is never sent one that it does not know. */
+  connect(source: Source | undefined): void {
+    this.questions.connect(source?.send, (question) =>
+      source?.hello.answers?.includes(question.type) || isAboutPast(question)
+        ? undefined
+        : refusal("UNSUPPORTED", "The bridge is older than the Worker. Upgrade pgherald on the bridge."),
     );
   }
 
@@ -47,15 +55,18 @@ export class History {
   }
 
   async answer(question: Question, options: AskOptions): Promise<Answer> {
+    if (!isAboutPast(question)) return this.questions.ask(question, options);
     const { head, durable } = this.#stream.progress;
     // A Hub that was just reset, or has just crashed, does not know its place yet. The asker tries again.
     if (!head || (question.type === "read" && this.mayReturn(question.after))) return { failed: true };
     if (question.type === "beforeLast") {
-      return durable ? this.log.ask(question, options) : { cursor: this.#beforeLast(question.channel, head) };
+      return durable
+        ? this.questions.ask(question, options)
+        : { cursor: this.#beforeLast(question.channel, head) };
     }
     const page = this.#read(question.topics, question.after, question.limit, head);
     if (page) return { page };
-    const answer = await this.log.ask(question, options);
+    const answer = await this.questions.ask(question, options);
     if (answer.page) this.#vouched.add(answer.page.cursor);
     if (this.#vouched.size > MAX_VOUCHED) this.#vouched.delete(this.#vouched.values().next().value as string);
     return answer;

@@ -1,23 +1,20 @@
 // Does what the Hub asks of Postgres, and streams back what it hears. It runs in a bridge, or in the Hub itself.
 import type { Driver, Entry } from "../core/driver.ts";
-import { HeraldError } from "../core/errors.ts";
+import type { HeraldError } from "../core/errors.ts";
 import type { GapReason, Status } from "../core/events.ts";
 import { Feed, type FeedOptions } from "../core/feed.ts";
 import { resolveTiming } from "../core/supervisor.ts";
 import { after, type Timer } from "../core/time.ts";
-import { checkTopic, type Topic, topicKey, topicText } from "../core/topics.ts";
+import { type Topic, topicKey, topicText } from "../core/topics.ts";
+import { ANSWERED_QUESTIONS, type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import {
-  type Answer,
   type Batch,
   BRIDGE_VERSION,
   type BridgeFrame,
-  cutPage,
   type Hello,
   type HubFrame,
-  type Question,
   type Ticket,
 } from "../protocol/bridge-frames.ts";
-import { allows } from "../protocol/topic-list.ts";
 import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
 
 interface RelayOptions extends FeedOptions {
@@ -51,6 +48,7 @@ export class Relay {
   readonly #driver: Driver;
   readonly #options: RelayOptions;
   readonly #feed: Feed;
+  readonly #answering: AnswerContext;
   #held = new Map<Ticket, Held>();
   /**
    * The stream begins with a break once all of the Hub's topics have settled, so that
@@ -74,6 +72,7 @@ export class Relay {
       durable: !!driver.durable,
       allowed: options.channels.map(topicText),
       silenceMs: Math.min(Math.ceil(2 * (heartbeatMs + heartbeatTimeoutMs)) + 1_000, Number.MAX_SAFE_INTEGER),
+      answers: ANSWERED_QUESTIONS,
     };
     this.batches = new Batches(options.maxQueueBytes ?? DEFAULT_MAX_QUEUE_BYTES, options.counts);
     this.#feed = new Feed(
@@ -94,6 +93,14 @@ export class Relay {
       },
       options,
     );
+    this.#answering = {
+      feed: this.#feed,
+      driver,
+      channels: options.channels,
+      error: (error) => {
+        if (!this.#stopped) options.error(error);
+      },
+    };
     // With retries, it can fail only by being closed.
     this.#feed.start(true).catch(() => {});
   }
@@ -133,7 +140,7 @@ export class Relay {
         this.batches.acknowledge(frame.number);
         return;
       case "ask":
-        return void this.#answer(frame.question).then((answer) => {
+        return void answerQuestion(frame.question, this.#answering).then((answer) => {
           if (this.#send === send && !this.#stopped) send({ type: "answer", id: frame.id, ...answer });
         });
     }
@@ -197,7 +204,7 @@ export class Relay {
     };
     const held: Held = { topic, settled, live: false };
     this.#held.set(ticket, held);
-    const refusal = this.#refusal(topic);
+    const refusal = topicRefusal(topic, this.#answering);
     if (refusal) settled(refusal);
     else this.#feed.acquire(topic, settled);
   }
@@ -209,19 +216,6 @@ export class Relay {
     this.#held.delete(ticket);
     if (held.retry) clearTimeout(held.retry);
     else this.#feed.release(held.topic, held.settled);
-  }
-
-  #refusal(topic: Topic): HeraldError | undefined {
-    try {
-      checkTopic(topic);
-      if (!allows(this.#options.channels, topic))
-        return new HeraldError("FORBIDDEN", "Not on the allow-list.");
-      checkTopic(topic, this.#driver.maxChannelBytes);
-    } catch (error) {
-      return error as HeraldError;
-    }
-    if (typeof topic === "string" || this.#driver.patterns) return undefined;
-    return new HeraldError("UNSUPPORTED", "Patterns need durable mode.");
   }
 
   #begin(): void {
@@ -265,22 +259,5 @@ export class Relay {
 
   #stamp(): Batch {
     return this.batches.at(this.#cursor(), this.#feed.connected);
-  }
-
-  async #answer(question: Question): Promise<Answer> {
-    // The Hub is not trusted with the allow-list: it could otherwise read the whole log.
-    const asked = question.type === "read" ? question.topics : [question.channel];
-    if (asked.some((topic) => this.#refusal(topic))) return { failed: true };
-    try {
-      if (question.type === "beforeLast") {
-        return {
-          cursor: await this.#feed.ask(async (connection) => connection.beforeLast?.(question.channel)),
-        };
-      }
-      return { page: cutPage(await this.#feed.read(asked, question.after, question.limit), question.limit) };
-    } catch (error) {
-      if (!this.#stopped) this.#options.error(error);
-      return { failed: true };
-    }
   }
 }

@@ -1,6 +1,6 @@
 // Queues questions for the upstream. It asks equal ones once, limits how many are open, and repeats them after a reconnect.
 import { after, type Timer } from "../core/time.ts";
-import type { Answer, Question } from "../protocol/bridge-frames.ts";
+import { type Answer, isAboutPast, type Question } from "../protocol/bridge-frames.ts";
 import type { TokenBucket } from "./token-bucket.ts";
 
 interface PendingQuestion {
@@ -16,7 +16,10 @@ export interface AskOptions {
   readonly signal?: AbortSignal;
 }
 
-type Send = (frame: { type: "ask"; id: number; question: Question }) => void;
+export type SendQuestion = (frame: { type: "ask"; id: number; question: Question }) => void;
+
+/** Gives the answer to a question that the other end of a link is too old to know, and nothing for the rest. */
+export type QuestionRefusal = (question: Question) => Answer | undefined;
 
 export class QuestionQueue {
   /** How many have been sent. */
@@ -25,13 +28,17 @@ export class QuestionQueue {
   waiting = 0;
   readonly #maxOutstanding: number;
   readonly #rate: TokenBucket | undefined;
+  readonly #nextId: () => number;
+  /** The questions that a new asker may share. */
   readonly #byKey = new Map<string, PendingQuestion>();
   readonly #outstanding = new Map<number, PendingQuestion>();
   #queue: PendingQuestion[] = [];
-  #send: Send | undefined;
+  #send: SendQuestion | undefined;
+  #refusal: QuestionRefusal | undefined;
   #timer: Timer | undefined;
 
-  constructor(maxOutstanding: number, rate?: TokenBucket) {
+  constructor(maxOutstanding: number, rate: TokenBucket | undefined, nextId: () => number) {
+    this.#nextId = nextId;
     this.#maxOutstanding = maxOutstanding;
     this.#rate = rate;
   }
@@ -67,14 +74,14 @@ export class QuestionQueue {
     const asked = this.#outstanding.get(id);
     if (!asked) return;
     this.#outstanding.delete(id);
-    this.#byKey.delete(asked.key);
-    for (const settle of asked.waiting) settle(answer);
+    this.#settle(asked, answer);
     this.#pump();
   }
 
   /** Takes the new link, or none. What the old one left unanswered is asked again. */
-  connect(send: Send | undefined): void {
+  connect(send: SendQuestion | undefined, refusal?: QuestionRefusal): void {
     this.#send = send;
+    this.#refusal = refusal;
     this.#queue = [...this.#outstanding.values(), ...this.#queue];
     for (const asked of this.#outstanding.values()) this.#dropIfUnwanted(asked);
     this.#outstanding.clear();
@@ -86,7 +93,16 @@ export class QuestionQueue {
     const index = asked.waiting.size ? -1 : this.#queue.indexOf(asked);
     if (index < 0) return;
     this.#queue.splice(index, 1);
-    this.#byKey.delete(asked.key);
+    this.#stopSharing(asked);
+  }
+
+  #stopSharing(asked: PendingQuestion): void {
+    if (this.#byKey.get(asked.key) === asked) this.#byKey.delete(asked.key);
+  }
+
+  #settle(asked: PendingQuestion, answer: Answer): void {
+    this.#stopSharing(asked);
+    for (const settle of asked.waiting) settle(answer);
   }
 
   #pump(): void {
@@ -104,8 +120,17 @@ export class QuestionQueue {
         return;
       }
       const asked = this.#queue.shift() as PendingQuestion;
-      this.#outstanding.set(++this.sent, asked);
-      this.#send({ type: "ask", id: this.sent, question: asked.question });
+      const refused = this.#refusal?.(asked.question);
+      if (refused) {
+        this.#settle(asked, refused);
+        continue;
+      }
+      // A later asker about the present must not be given what Postgres said before it asked.
+      if (!isAboutPast(asked.question)) this.#stopSharing(asked);
+      const id = this.#nextId();
+      this.sent++;
+      this.#outstanding.set(id, asked);
+      this.#send({ type: "ask", id, question: asked.question });
     }
   }
 }

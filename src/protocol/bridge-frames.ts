@@ -22,6 +22,8 @@ export interface Hello {
   allowed: string[];
   /** How long the Hub may hear nothing from it before taking it for dead. */
   silenceMs: number;
+  /** The types of question that it can answer. A source that does not say answers only those about the past. */
+  answers?: readonly string[] | undefined;
 }
 
 /** One step of the stream. Its fields take effect in the order in which they stand here. */
@@ -39,7 +41,7 @@ export interface Batch {
   up: boolean;
 }
 
-/** What can be asked about the past: of the Hub by a Gateway, and of the log by the Hub. */
+/** What a Gateway can ask of the Hub, and the Hub of its source. */
 export type Question =
   | { type: "read"; topics: readonly Topic[]; after: string; limit: number }
   | { type: "beforeLast"; channel: string };
@@ -47,8 +49,20 @@ export type Question =
 export interface Answer {
   page?: Page | undefined;
   cursor?: string | undefined;
-  failed?: boolean;
+  /** There is no answer. Unless it is `refused`, asking again may give one. */
+  failed?: boolean | undefined;
+  /** Why asking again will not help, in words that a client may see. */
+  refused?: { code: ErrorCode; message: string } | undefined;
 }
+
+export const refusal = (code: ErrorCode, message: string): Answer => ({
+  failed: true,
+  refused: { code, message },
+});
+
+/** Every Hub and source knows these questions, and an answer to one stays true however old it is. */
+export const isAboutPast = (question: Question): question is Question & { type: "read" | "beforeLast" } =>
+  question.type === "read" || question.type === "beforeLast";
 
 export type BridgeFrame = Hello | Batch | ({ type: "answer"; id: number } & Answer);
 

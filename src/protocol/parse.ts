@@ -47,6 +47,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     durable: flag,
     allowed: list(text),
     silenceMs: whole,
+    answers: optional(list(text)),
   },
   batch: {
     number: whole,
@@ -64,6 +65,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     ),
     cursor: optional(cursor),
     failed: optional(flag),
+    refused: optional((refused) => isRecord(refused) && text(refused.code) && text(refused.message)),
   },
 };
 

@@ -1,0 +1,57 @@
+// Answers a gateway's questions from Postgres. The bridge, direct mode and the gateway in Node all answer here.
+import type { Driver } from "../core/driver.ts";
+import { HeraldError } from "../core/errors.ts";
+import type { Feed } from "../core/feed.ts";
+import { checkTopic, type Topic } from "../core/topics.ts";
+import { type Answer, cutPage, type Question, refusal } from "../protocol/bridge-frames.ts";
+import { allows } from "../protocol/topic-list.ts";
+
+/** The types of question that `answerQuestion` knows. A source names them in `Hello.answers`. */
+export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast"];
+
+export interface AnswerContext {
+  readonly feed: Feed;
+  readonly driver: Driver;
+  /** The allow-list. It is checked here because the asker could otherwise read the whole log. */
+  readonly channels: readonly Topic[];
+  /** Hears why a question failed. The asker is told only that it did. */
+  error(error: unknown): void;
+}
+
+/** Why the source will not serve `topic`, if it will not. */
+export function topicRefusal(
+  topic: Topic,
+  { driver, channels }: Pick<AnswerContext, "driver" | "channels">,
+): HeraldError | undefined {
+  try {
+    checkTopic(topic);
+    if (!allows(channels, topic)) return new HeraldError("FORBIDDEN", "Not on the allow-list.");
+    checkTopic(topic, driver.maxChannelBytes);
+  } catch (error) {
+    return error as HeraldError;
+  }
+  if (typeof topic === "string" || driver.patterns) return undefined;
+  return new HeraldError("UNSUPPORTED", "Patterns need durable mode.");
+}
+
+/** Waits for as long as Postgres is away, and never rejects. */
+export async function answerQuestion(question: Question, context: AnswerContext): Promise<Answer> {
+  const { feed } = context;
+  try {
+    switch (question.type) {
+      case "read": {
+        const { topics, after, limit } = question;
+        if (topics.some((topic) => topicRefusal(topic, context))) return { failed: true };
+        return { page: cutPage(await feed.read(topics, after, limit), limit) };
+      }
+      case "beforeLast":
+        if (topicRefusal(question.channel, context)) return { failed: true };
+        return { cursor: await feed.ask(async (connection) => connection.beforeLast?.(question.channel)) };
+      default:
+        return refusal("UNSUPPORTED", "The bridge is older than the Worker. Upgrade pgherald on the bridge.");
+    }
+  } catch (error) {
+    context.error(error);
+    return { failed: true };
+  }
+}
