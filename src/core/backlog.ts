@@ -1,5 +1,6 @@
 // Serves one subscription from the past, at its reader's pace: for `since`, `replayLast` and `catch-up`.
 
+import { throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
 import { isAtOrBefore } from "./cursor.ts";
 import type { Entry } from "./driver.ts";
@@ -47,13 +48,12 @@ export class Backlog {
 
   /** How far it has served, until the live stream has reached that place too. */
   get cursor(): string | undefined {
-    const { joined, cursor } = this.#replay;
-    return joined && isAtOrBefore(cursor, this.#context.router.cursor) ? undefined : cursor;
+    return this.#replay.isOver(this.#context.router.cursor) ? undefined : this.#replay.cursor;
   }
 
-  /** Offers a live entry. True means that the reader should take it; if it has a cursor, the backlog is done. */
-  admits(entry: Entry): boolean {
-    return this.cursor === undefined || this.#replay.admits(entry);
+  /** Takes a live entry, and gives what the reader is to get in its place. */
+  sift(entry: Entry): Entry[] {
+    return this.#replay.sift(entry);
   }
 
   /** Reads on for as long as the reader keeps up. */
@@ -96,7 +96,7 @@ export class Backlog {
       return page ? page.entries.findLast((entry) => isAtOrBefore(entry.cursor, now)) : undefined;
     };
     const found = new Set(await Promise.all(this.#reader.topics.map(lastOf)));
-    signal.throwIfAborted();
+    throwIfAborted(signal);
     this.#lasts = undefined;
     const messages = [...found].filter((entry) => entry?.type === "message");
     messages.sort((a, b) => (isAtOrBefore(a.cursor, b.cursor) ? -1 : 1));

@@ -23,3 +23,12 @@ export function isAtOrBefore(cursor: string | undefined, other: string | undefin
   const b = parseCursor(other ?? "");
   return !!a && !!b && a.log === b.log && a.seq <= b.seq;
 }
+
+/**
+ * Whether `cursor`, whose number is not past that of `other`, was given out later than it. That happens only after the
+ * log went back. The log's checks are times, as 13 hexadecimal digits; any other kind says nothing here.
+ */
+export function isReissued(cursor: string | undefined, other: string): boolean {
+  const [time, otherTime] = [cursor, other].map((text) => /\.\d+\.([\da-f]{13})/.exec(text ?? "")?.[1]);
+  return !!time && !!otherTime && time > otherTime;
+}

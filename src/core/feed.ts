@@ -1,5 +1,5 @@
 // One unbroken stream over connections that break: after each, it resumes from its cursor or reports a gap.
-import { isAtOrBefore } from "./cursor.ts";
+import { throwIfAborted } from "./abort.ts";
 import type { Connection, Driver, Entry, Page, Sink } from "./driver.ts";
 import { checkNumber, closedError, HeraldError } from "./errors.ts";
 import type { Status } from "./events.ts";
@@ -121,7 +121,7 @@ export class Feed {
     signal?: AbortSignal,
   ): Promise<Answer> {
     for (let failures = 0; ; ) {
-      signal?.throwIfAborted();
+      throwIfAborted(signal);
       if (this.#closed) throw closedError();
       const current = this.#current;
       if (!current) {
@@ -159,6 +159,8 @@ export class Feed {
 
   #sink(attempt: Attempt): Sink {
     let isCurrent = true;
+    /** Where the live stream stands, which may be behind what a replay has delivered. */
+    let live: string | undefined;
     attempt.signal.addEventListener("abort", () => {
       isCurrent = this.#flowing = false;
       this.#current = undefined;
@@ -166,17 +168,20 @@ export class Feed {
     return {
       deliver: (entry) => {
         attempt.heard = true;
-        // Until the link is ready, an entry is either replayed later or covered by the gap that follows.
-        if (!isCurrent || !(this.#replay ? this.#replay.admits(entry) : this.#flowing)) return;
-        if (entry.cursor) this.#replay = undefined;
-        this.#flowing = true;
-        this.#deliver(entry);
+        if (!isCurrent) return;
+        this.#endReplayAt(live);
+        live = entry.cursor ?? live;
+        // Until the connection is ready, an entry is either replayed later or covered by the gap that follows.
+        if (this.#replay) for (const fresh of this.#replay.sift(entry)) this.#deliver(fresh);
+        else if (this.#flowing) this.#deliver(entry);
       },
       advance: (cursor) => {
         attempt.heard = true;
-        if (!isCurrent || !this.#flowing || isAtOrBefore(cursor, this.#replay?.cursor)) return;
-        this.#replay = undefined;
-        this.#advance(cursor);
+        if (!isCurrent) return;
+        this.#endReplayAt(live);
+        live = cursor;
+        this.#endReplayAt(live);
+        if (this.#flowing && !this.#replay) this.#advance(cursor);
       },
       refuse: (topic, error) => {
         if (!isCurrent) return;
@@ -197,10 +202,16 @@ export class Feed {
     };
   }
 
+  #endReplayAt(live: string | undefined): void {
+    if (!this.#replay?.isOver(live)) return;
+    this.#replay = undefined;
+    this.#flowing = true;
+  }
+
   async #resume(connection: Connection, signal: AbortSignal): Promise<void> {
-    signal.throwIfAborted();
+    throwIfAborted(signal);
     await this.#interest.resume(connection, signal);
-    signal.throwIfAborted();
+    throwIfAborted(signal);
     if (!this.cursor) return;
     const replay = new Replay(this.cursor, 10 * PAGE_ENTRIES);
     while (!replay.joined) {
@@ -212,8 +223,9 @@ export class Feed {
         (entry) => this.#deliver(entry),
         signal,
       );
-      signal.throwIfAborted();
-      if (this.#replay) this.#advance(replay.cursor);
+      throwIfAborted(signal);
+      // The live stream may have taken over since the pages met it.
+      if (this.#replay && !replay.isOver(undefined)) this.#advance(replay.cursor);
     }
     this.#flowing = true;
   }

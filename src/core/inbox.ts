@@ -1,4 +1,5 @@
 // Carries one subscription's events to its reader: the filter, the buffer, the slow-reader policy and the limit.
+
 import { Backlog, type Reader } from "./backlog.ts";
 import { EventBuffer, gapOf } from "./buffer.ts";
 import type { DispatcherContext } from "./context.ts";
@@ -7,6 +8,7 @@ import { HeraldError } from "./errors.ts";
 import type { HeraldEvent, Message } from "./events.ts";
 import { type Step, stepOf, type Taken, throughMiddleware } from "./handover.ts";
 import type { Handler, ListenOptions } from "./herald.ts";
+import { nextTask, soon } from "./time.ts";
 import type { Topic } from "./topics.ts";
 
 /** The delivering half of a subscription. The subclass owns its topics and its life. */
@@ -83,11 +85,9 @@ export abstract class Inbox implements Reader {
 
   /** Takes a live entry. */
   push(entry: Entry): void {
-    if (this.#backlog) {
-      if (!this.#backlog.admits(entry)) return;
-      if (entry.cursor) this.#follow(undefined);
-    }
-    this.accept(entry, true);
+    if (this.#backlog && !this.#backlog.cursor) this.#follow(undefined);
+    if (!this.#backlog) this.accept(entry, true);
+    else for (const fresh of this.#backlog.sift(entry)) this.accept(fresh, true);
   }
 
   accept(entry: Entry, live?: boolean): void {
@@ -129,7 +129,7 @@ export abstract class Inbox implements Reader {
       this.#pump();
     };
     // A handler may use its own subscription, so `listen` must have returned it before the first call.
-    if (this.#handler && (this.#hasWaiting || this.#backlog)) setTimeout(begin);
+    if (this.#handler && (this.#hasWaiting || this.#backlog)) void nextTask().then(begin);
     else begin();
   }
 
@@ -138,7 +138,7 @@ export abstract class Inbox implements Reader {
     if (!this.#backlog) return;
     this.#backlog.interrupt();
     // The caller may be a handler, whose entry the cursor passes only when it returns.
-    queueMicrotask(() => this.#backlog?.refill());
+    soon(() => this.#backlog?.refill());
   }
 
   protected stop(error?: HeraldError): void {

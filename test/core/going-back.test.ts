@@ -1,0 +1,68 @@
+// A log that goes back to a backup gives its numbers out again. No reader may take those messages for repeats.
+import { describe, expect, test } from "vitest";
+import { recorder } from "../support/events.ts";
+import { steppedHerald } from "../support/stepped-driver.ts";
+
+const BEFORE = "65a0000000000";
+const AFTER = "65b0000000000";
+const at = (n, time = BEFORE) => `log.${n}.${time}`;
+const old = (n) => ({ type: "message", channel: "a", payload: `"old ${n}"`, cursor: at(n) });
+const lastPage = (...numbers) => ({ entries: numbers.map(old), cursor: at(10), more: false });
+
+/** Each leaves a reader that was served by pages up to 10, while the live stream stands at `live`. */
+const readers = {
+  async "after a reconnect"(live, ...numbers) {
+    const rig = await steppedHerald({}, { cursors: true });
+    const handler = recorder();
+    await rig.listen("a", handler);
+    rig.step.sink.advance(at(5));
+    await rig.lose();
+    await rig.reconnect();
+    rig.step.sink.advance(at(live));
+    await rig.step.answer("listen a");
+    await rig.step.answer(`read ${at(5)} a`, lastPage(...numbers));
+    return { step: rig.step, handler };
+  },
+  async "after since"(live, ...numbers) {
+    const { herald, step, listen } = await steppedHerald({}, { cursors: true });
+    await listen("a", () => {});
+    step.sink.advance(at(live));
+    const handler = recorder();
+    await herald.listen("a", handler, { since: at(5) });
+    await expect.poll(() => step.calls.length).toBe(1);
+    await step.answer(`read ${at(5)} a`, lastPage(...numbers));
+    return { step, handler };
+  },
+};
+
+describe.each(Object.entries(readers))("%s", (_, open) => {
+  const write = (step, ...numbers) => {
+    for (const n of numbers) step.message("a", `new ${n}`, at(n, AFTER));
+  };
+
+  test("a replay that found nothing hides neither the gap nor the messages of a later restore", async () => {
+    const { step, handler } = await open(10);
+    step.sink.deliver({ type: "gap", reason: "expired", cursor: at(2) });
+    write(step, 3, 10, 11);
+    expect(handler.seen).toEqual(["expired", "new 3", "new 10", "new 11"]);
+  });
+
+  test("a live stream that is behind the pages repeats nothing", async () => {
+    const { step, handler } = await open(7, 8, 10);
+    for (const n of [8, 10, 11]) step.sink.deliver(old(n));
+    expect(handler.seen).toEqual(["old 8", "old 10", "old 11"]);
+  });
+
+  test("a restore that the live stream never noticed, because it was behind, is a gap", async () => {
+    const { step, handler } = await open(7, 8, 10);
+    step.sink.deliver(old(8));
+    write(step, 9, 10, 11);
+    expect(handler.seen).toEqual(["old 8", "old 10", "expired", "new 9", "new 10", "new 11"]);
+  });
+
+  test("a restore is told while the live stream is behind, even if nothing follows it", async () => {
+    const { step, handler } = await open(7, 10);
+    step.sink.deliver({ type: "gap", reason: "expired", cursor: at(2) });
+    expect(handler.seen).toEqual(["old 10", "expired"]);
+  });
+});
