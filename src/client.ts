@@ -32,8 +32,13 @@ export async function connect<Typed extends Channels = Channels>(
   url: string | URL,
   options: ClientOptions<Typed> = {},
 ): Promise<Client<Typed>> {
-  const driver = websocketDriver(url, options, () => {
-    if (!options.slowReader && dispatcher.slowReader === "close") dispatcher.slowReader = "catch-up";
+  let started = false;
+  const driver = websocketDriver(url, options, {
+    durable() {
+      if (!options.slowReader && dispatcher.slowReader === "close") dispatcher.slowReader = "catch-up";
+    },
+    // Before the start, the failed attempt itself rejects `connect`.
+    turnedAway: (error) => started && dispatcher.abandon(error),
   });
   const dispatcher = new Dispatcher(driver, {
     ...options,
@@ -43,6 +48,7 @@ export async function connect<Typed extends Channels = Channels>(
   });
 
   await dispatcher.start();
+  started = true;
 
   const page = globalThis as Partial<EventTarget> & { document?: { hidden: boolean } };
   const wake = ({ type }: Event): void => {

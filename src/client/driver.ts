@@ -57,11 +57,17 @@ function split(topics: readonly Topic[], maxBytes: number): Topic[][] {
   return runs;
 }
 
-/** `onDurable` is called when the edge first says that the log stands behind it. */
+interface DriverListener {
+  /** The gateway has said for the first time that the log stands behind it. */
+  durable(): void;
+  /** The gateway has closed the socket for a reason that no retry can fix. */
+  turnedAway(error: HeraldError): void;
+}
+
 export function websocketDriver(
   target: string | URL,
   { token, WebSocket = runtime.WebSocket }: SocketOptions,
-  onDurable: () => void,
+  listener: DriverListener,
 ): WebSocketDriver {
   const url = socketUrl(target);
   if (!WebSocket) {
@@ -80,7 +86,7 @@ export function websocketDriver(
         if (frame.type === "status") sink.upstream(frame.bridge, "bridge");
         if (frame.type === "subscribed" && frame.durable && !durable) {
           durable = true;
-          onDurable();
+          listener.durable();
         }
         if ((frame.type === "events" || frame.type === "subscribed") && frame.cursor)
           sink.advance(frame.cursor);
@@ -89,7 +95,7 @@ export function websocketDriver(
         new WebSocket(url.href),
         url.origin + url.pathname,
         limits,
-        { frame: receive, lost: sink.lost },
+        { frame: receive, lost: sink.lost, turnedAway: listener.turnedAway },
         context.signal,
       );
       // An edge that turns a client away opens the socket first, to be able to say why.

@@ -40,6 +40,8 @@ interface SocketListener {
   /** Hears every frame, replies included, in the order in which they came. */
   frame(frame: ServerFrame): void;
   lost(error: unknown): void;
+  /** Follows `lost` when the gateway has said that trying again will not help. */
+  turnedAway(error: HeraldError): void;
 }
 
 /** Resolves once `socket` is open. `where` names it in errors. The socket is closed when `signal` aborts. */
@@ -59,9 +61,11 @@ export async function openGatewaySocket(
 
   const on = (type: "message" | "error" | "close", handle: (event: SocketEvent) => void): void =>
     socket.addEventListener(type, handle as (event: unknown) => void);
-  const lose = (why: string, cause?: unknown, code: ErrorCode = "CONNECTION_FAILED"): void => {
-    const advice = opened ? "" : " Check that the Worker runs and serves this path.";
-    listener.lost(new HeraldError(code, `The socket to ${where} ${why}.${advice}`, { cause }));
+  const lose = (why: string, cause?: unknown, code: ErrorCode = "CONNECTION_FAILED"): HeraldError => {
+    const advice = opened ? "" : " Check that the gateway runs and serves this path.";
+    const error = new HeraldError(code, `The socket to ${where} ${why}.${advice}`, { cause });
+    listener.lost(error);
+    return error;
   };
 
   signal.addEventListener("abort", () => {
@@ -73,11 +77,12 @@ export async function openGatewaySocket(
   on("close", ({ code, reason }) => {
     if (code === CloseCode.frameTooLarge) limits.frameBytes /= 2;
     if (code === CloseCode.tooManyFrames) limits.frameIntervalMs *= 2;
-    lose(
+    const error = lose(
       `closed (${`${code} ${reason}`.trim()})`,
       undefined,
       code === CloseCode.full ? "LIMIT_EXCEEDED" : undefined,
     );
+    if (code === CloseCode.originRefused || code === CloseCode.unsupportedVersion) listener.turnedAway(error);
   });
   on("message", ({ data }) => {
     if (data === PONG) return pongs.shift()?.();

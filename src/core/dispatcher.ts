@@ -1,5 +1,6 @@
 // The dispatcher that `connect` returns: it checks what callers ask, and ties the feed to their subscriptions.
 
+import { reasonOf, throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
 import { parseCursor } from "./cursor.ts";
 import type { Driver, NotifyOptions } from "./driver.ts";
@@ -94,11 +95,11 @@ export class Dispatcher {
   /** Connects, or with `lazy` only begins to. */
   async start(): Promise<void> {
     const { lazy = false, signal } = this.#options;
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     signal?.addEventListener("abort", this.#abort);
     const starting = this.#context.feed.start(lazy).catch(async (error) => {
       await this.close();
-      if (!lazy) throw signal?.aborted ? signal.reason : error;
+      if (!lazy) throw signal?.aborted ? reasonOf(signal) : error;
     });
     if (!lazy) await starting;
   }
@@ -142,7 +143,7 @@ export class Dispatcher {
     const options = (typeof second === "function" ? third : (second ?? third)) ?? {};
     const since = options.since && String(options.since).trim();
     if (this.#context.closed) throw closedError();
-    options.signal?.throwIfAborted();
+    throwIfAborted(options.signal);
     this.#checkReader(options);
     checkNumber("limit", options.limit, 1, true);
     checkNumber("concurrency", options.concurrency, 1, true);
@@ -162,7 +163,7 @@ export class Dispatcher {
 
   async once(topics: Topics, options: ListenOptions = {}): Promise<HeraldEvent> {
     for await (const event of await this.listen(topics, options)) return event;
-    options.signal?.throwIfAborted();
+    throwIfAborted(options.signal);
     throw closedError();
   }
 
@@ -229,6 +230,13 @@ export class Dispatcher {
   /** Retries or checks the connection now. */
   wake(): void {
     this.#context.feed.wake();
+  }
+
+  /** Closes for a reason that no retry can fix. Every subscription ends with `error`, after what it has buffered. */
+  abandon(error: HeraldError): void {
+    this.report(error);
+    for (const subscriber of this.#subscribers) subscriber.end(error);
+    void this.close();
   }
 
   close(): Promise<void> {

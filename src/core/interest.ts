@@ -1,7 +1,7 @@
 // Counts who wants each topic, and keeps a connection listening on exactly those, in batches.
 import type { Connection } from "./driver.ts";
 import { type HeraldError, toHeraldError } from "./errors.ts";
-import { abortable, after, type Timer } from "./time.ts";
+import { abortable, after, soon, type Timer } from "./time.ts";
 import { type Topic, TopicMap } from "./topics.ts";
 
 /** Told once: with nothing when the topic is live, or with the reason why it will not be. */
@@ -121,7 +121,7 @@ export class Interest {
   }
 
   #touch(want: Want): void {
-    if (!this.#changed.size) queueMicrotask(() => this.#flush());
+    if (!this.#changed.size) soon(() => this.#flush());
     this.#changed.add(want);
   }
 

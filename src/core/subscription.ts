@@ -1,5 +1,6 @@
 // A subscription's life: the topics that it holds, and how it opens and ends.
 
+import { throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
 import { closedError, HeraldError } from "./errors.ts";
 import type { HeraldEvent } from "./events.ts";
@@ -53,7 +54,7 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
       if (this.#outcome) throw this.#outcome.error ?? closedError();
     } catch (error) {
       this.end();
-      this.#signal?.throwIfAborted();
+      throwIfAborted(this.#signal);
       throw error;
     }
     this.#opened = true;

@@ -1,4 +1,5 @@
 // Keeps one connection alive: a deadline on opening it, a heartbeat on it, and jittered backoff after it.
+import { abortWith, throwIfAborted } from "./abort.ts";
 import { checkNumber, closedError, type HeraldError, toHeraldError } from "./errors.ts";
 import { abortable, after, backoffMs, sleep, type Timer } from "./time.ts";
 
@@ -115,7 +116,7 @@ export class Supervisor<L extends Pingable> {
       const controller = new AbortController();
       const { signal } = controller;
       const lose = (cause: unknown): void =>
-        controller.abort(toHeraldError(cause, "CONNECTION_FAILED", "The connection failed"));
+        abortWith(controller, toHeraldError(cause, "CONNECTION_FAILED", "The connection failed"));
       const attempt: Attempt = { signal, lose, heard: false };
       this.#attempt = attempt;
       const deadline = after(connectTimeoutMs, () => lose(`no answer in ${connectTimeoutMs} ms`));
@@ -127,7 +128,7 @@ export class Supervisor<L extends Pingable> {
         clearTimeout(deadline);
         this.#beat(link, attempt);
         await abortable(Promise.resolve(work.prepare?.(link, attempt)), signal);
-        signal.throwIfAborted();
+        throwIfAborted(signal);
         ready = retry = true;
         failures = 0;
         reported = undefined;

@@ -1,6 +1,6 @@
 // A driver with no database, for users' unit tests.
 import type { Driver, Sink } from "../core/driver.ts";
-import { sleep } from "../core/time.ts";
+import { nextTask } from "../core/time.ts";
 import { TopicMap } from "../core/topics.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
 import { MAX_BATCH_MESSAGES, Outbox } from "./outbox.ts";
@@ -34,7 +34,7 @@ export function memoryDriver(options: MemoryDriverOptions = {}): MemoryDriver {
       }
     }
     // A socket lets readers run between its chunks. Without this, a long burst would overflow them all.
-    if (channels.length === MAX_BATCH_MESSAGES) await sleep(0);
+    if (channels.length === MAX_BATCH_MESSAGES) await nextTask();
   });
 
   return {

@@ -1,9 +1,10 @@
 // Several databases as one driver. Each has a feed of its own, so each fails and recovers alone.
+
 import type { ConnectContext, Driver, Sink } from "../core/driver.ts";
 import { HeraldError, toHeraldError } from "../core/errors.ts";
 import { Feed } from "../core/feed.ts";
 import type { Settled } from "../core/interest.ts";
-import { abortable } from "../core/time.ts";
+import { abortable, soon } from "../core/time.ts";
 import { MAX_CHANNEL_BYTES, type Topic, topicKey } from "../core/topics.ts";
 import { type Target, toDriver } from "./target.ts";
 import { uncapped } from "./uncapped.ts";
@@ -62,7 +63,7 @@ class Source {
       const settled: Settled = (error) => {
         if (error) this.#refuse(topic, error);
         else if (!this.#waiting.has(stopWaiting) && this.#late.push(topic) === 1)
-          queueMicrotask(() => this.#reportLate());
+          soon(() => this.#reportLate());
         stopWaiting();
       };
       if (this.#feed.connected) this.#waiting.add(stopWaiting);

@@ -1,6 +1,7 @@
 // Lets concurrent sends share a statement, in their order, with one statement under way at a time.
+
 import { HeraldError } from "../core/errors.ts";
-import { settlesWithin } from "../core/time.ts";
+import { settlesWithin, soon } from "../core/time.ts";
 
 export const MAX_BATCH_MESSAGES = 1_000;
 const MAX_BATCH_CHARACTERS = 2_000_000;
@@ -48,7 +49,7 @@ export class Outbox {
       this.#waiting.push({ channel, payload, resolve, reject });
       if (this.#running) return;
       this.#running = true;
-      queueMicrotask(() => this.#run());
+      soon(() => this.#run());
     });
   }
 

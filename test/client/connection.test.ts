@@ -55,7 +55,7 @@ test.each([
         (error) => error,
       );
       expect(error.code).toBe("CONNECTION_FAILED");
-      expect(error.message).toMatch(new RegExp(`ws://127.0.0.1:${port}/wrong .*Check that the Worker runs`));
+      expect(error.message).toMatch(new RegExp(`ws://127.0.0.1:${port}/wrong .*Check that the gateway runs`));
       expect(error.message).not.toContain("hunter2");
     }
   },

@@ -4,7 +4,7 @@ import { build } from "esbuild";
 import { expect, test } from "vitest";
 
 /** Just over its present size, so that growth is a decision. */
-const CEILING_BYTES = 11.5 * 1024;
+const CEILING_BYTES = 12.25 * 1024;
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({
