@@ -39,10 +39,15 @@ export interface LocalWorker {
   readonly pid: number | undefined;
   /** The end of what the Worker and the runtime have printed. */
   readonly output: string;
+  /** Holds a folder for each Durable Object class. Change it only while the Worker is killed. */
+  readonly storageDir: string;
   /** Ends it with no warning, which drops every socket. Its storage stays. */
   kill(): Promise<void>;
-  /** Kills it if it runs, and starts it on the same port. `wipe` empties its storage; `vars` changes settings. */
-  restart(options?: { wipe?: boolean; vars?: Record<string, string> }): Promise<void>;
+  /**
+   * Kills it if it runs, and starts it on the same port. `wipe` empties its storage, `vars` changes settings, and
+   * `main` deploys other code.
+   */
+  restart(options?: { wipe?: boolean; vars?: Record<string, string>; main?: string }): Promise<void>;
   /** Kills it and removes its files. */
   destroy(): Promise<void>;
 }
@@ -166,9 +171,11 @@ export async function startWorker(options: WorkerOptions = {}): Promise<LocalWor
     get output() {
       return output;
     },
+    storageDir: storage,
     kill,
     async restart(change = {}) {
       await kill();
+      if (change.main) writeFileSync(join(home, "worker.js"), await bundle(change.main));
       if (change.wipe) rmSync(storage, { recursive: true, force: true });
       Object.assign(vars, change.vars);
       await start();
