@@ -1,4 +1,5 @@
 // `createEdge`: a Worker and its Gateway class, with the user's own authorization or place in an existing Worker.
+import { normalBasePath, notFound } from "../src/gateway/http.ts";
 import { type Authorize, authorizeJwt } from "./authorization.ts";
 import { GatewayObject } from "./gateway/gateway.ts";
 import { Hub } from "./hub/hub.ts";
@@ -27,13 +28,11 @@ export interface Edge<Env extends EdgeEnv> {
 /** Builds the edge. Its handlers never throw: a fault is logged, and answered with 500. */
 export function createEdge<Env extends EdgeEnv = EdgeEnv>(options: EdgeOptions<Env> = {}): Edge<Env> {
   const { authorize = authorizeJwt } = options;
-  const basePath = `/${options.basePath ?? ""}/`.replace(/\/+/g, "/").slice(0, -1);
+  const basePath = normalBasePath(options.basePath);
   const handle = (request: Request, env: Env): Promise<Response | undefined> => route(request, env, basePath);
   return {
     handle,
-    fetch: async (request, env) =>
-      (await handle(request, env)) ??
-      Response.json({ error: `Not found. Clients connect to ${basePath}/ws.` }, { status: 404 }),
+    fetch: async (request, env) => (await handle(request, env)) ?? notFound(basePath),
     Hub,
     Gateway: class Gateway extends GatewayObject<Env> {
       constructor(state: DurableObjectState, env: Env) {

@@ -1,9 +1,14 @@
 // The Worker's routes: who may use each, and which object serves it.
 import { HeraldError, messageOf } from "../src/core/errors.ts";
 import { refuseConnection } from "../src/gateway/admission.ts";
+import { json, refuseMethod, secretRequired, upgradeRequired } from "../src/gateway/http.ts";
+import { METRICS_HEADERS } from "../src/gateway/metrics.ts";
+import { STREAM_QUERY } from "../src/gateway/sse/event-stream.ts";
+import { serveEvents } from "../src/gateway/sse/route.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../src/protocol/client-frames.ts";
 import type { EdgeHealth } from "../src/protocol/reports.ts";
 import { hasBridgeSecret } from "./authorization.ts";
+import { linkStream } from "./events.ts";
 import { callGateway, callHub, gatewayName } from "./objects.ts";
 import { byDistance, type Whereabouts } from "./regions.ts";
 import { gatherStats, toPrometheus } from "./reports.ts";
@@ -15,8 +20,7 @@ type Route = (request: Request, env: EdgeEnv) => Response | Promise<Response>;
 /** A Worker may make only so many calls for one request, and a client should not wait for them all. */
 const MAX_GATEWAYS_TRIED = 16;
 
-const json = (body: unknown, status = 200, headers: Record<string, string> = {}): Response =>
-  Response.json(body, { status, headers: { "Cache-Control": "no-store", ...headers } });
+const FULL = "The edge is full. Try later, or raise HERALD_SHARDS.";
 
 const isUpgrade = (request: Request): boolean =>
   request.headers.get("Upgrade")?.toLowerCase() === "websocket";
@@ -39,15 +43,10 @@ function candidates({ regions, shards }: Settings, request: Request, query: URLS
     .slice(0, MAX_GATEWAYS_TRIED);
 }
 
-const client: Route = async (request, env) => {
-  if (!isUpgrade(request))
-    return json({ error: "Connect to this route with a WebSocket." }, 426, { Upgrade: "websocket" });
-  const settings = settingsOf(env);
-  const { search, searchParams } = new URL(request.url);
-  const refusal = refuseConnection(settings, request.headers.get("Origin"), searchParams);
-  if (refusal) return turnAway(refusal.code, refusal.reason);
+/** The upgrade of the first Gateway that has room, or nothing if all are full. `search` is the query that it is sent. */
+async function dialGateway(request: Request, env: EdgeEnv, search: string): Promise<Response | undefined> {
   let failure: unknown;
-  for (const name of candidates(settings, request, searchParams)) {
+  for (const name of candidates(settingsOf(env), request, new URL(request.url).searchParams)) {
     try {
       const response = await callGateway(env, name, "ws", search);
       if (response.webSocket) return response;
@@ -56,18 +55,34 @@ const client: Route = async (request, env) => {
     }
   }
   if (failure) throw failure;
-  return turnAway(CloseCode.full, "The edge is full. Try later, or raise HERALD_SHARDS.");
+  return undefined;
+}
+
+const client: Route = async (request, env) => {
+  if (!isUpgrade(request)) return upgradeRequired();
+  const { search, searchParams } = new URL(request.url);
+  const refusal = refuseConnection(settingsOf(env), request.headers.get("Origin"), searchParams);
+  if (refusal) return turnAway(refusal.code, refusal.reason);
+  return (await dialGateway(request, env, search)) ?? turnAway(CloseCode.full, FULL);
 };
+
+const events: Route = (request, env) =>
+  serveEvents(request, settingsOf(env), async (stream) => {
+    try {
+      const socket = (await dialGateway(request, env, STREAM_QUERY))?.webSocket;
+      if (socket) linkStream(socket, stream);
+      else stream.linkClosed(CloseCode.full, FULL);
+    } catch (error) {
+      console.error("pgherald:", error);
+      stream.linkClosed(CloseCode.restart, "No Gateway could be reached. Connect again.");
+    }
+  });
 
 /** Holders of the secret are told what is wrong with the settings. Nobody else is. */
 const guarded =
   (route: Route): Route =>
   async (request, env) => {
-    if (!(await hasBridgeSecret(request, env))) {
-      return json({ error: "Send the bridge secret as a Bearer token." }, 401, {
-        "WWW-Authenticate": "Bearer",
-      });
-    }
+    if (!(await hasBridgeSecret(request, env))) return secretRequired();
     try {
       settingsOf(env);
     } catch (error) {
@@ -94,12 +109,11 @@ const health: Route = (_, env) => {
 };
 
 const metrics: Route = async (_, env) =>
-  new Response(toPrometheus(await gatherStats(env)), {
-    headers: { "Content-Type": "text/plain; version=0.0.4; charset=utf-8", "Cache-Control": "no-store" },
-  });
+  new Response(toPrometheus(await gatherStats(env)), { headers: METRICS_HEADERS });
 
 const ROUTES = new Map<string, Route>([
   ["/ws", client],
+  ["/events", events],
   ["/bridge", guarded(bridge)],
   ["/stats", guarded(async (_, env) => json(await gatherStats(env)))],
   ["/metrics", guarded(metrics)],
@@ -109,12 +123,11 @@ const ROUTES = new Map<string, Route>([
 /** Gives `undefined` for a path that is not one of the routes under `basePath`. */
 export async function route(request: Request, env: EdgeEnv, basePath: string): Promise<Response | undefined> {
   const { pathname } = new URL(request.url);
-  const serve = pathname.startsWith(basePath) ? ROUTES.get(pathname.slice(basePath.length)) : undefined;
+  const name = pathname.startsWith(basePath) ? pathname.slice(basePath.length) : "";
+  const serve = ROUTES.get(name);
   if (!serve) return undefined;
-  if (request.method !== "GET" && request.method !== "HEAD")
-    return json({ error: "Use GET." }, 405, { Allow: "GET, HEAD" });
   try {
-    return await serve(request, env);
+    return refuseMethod(request, name) ?? (await serve(request, env));
   } catch (error) {
     console.error("pgherald:", error instanceof HeraldError ? error.message : error);
     return json({ error: "The edge could not serve this request. The Worker's log says why." }, 500);

@@ -1,6 +1,7 @@
 // A Gateway's Durable Object, which hosts the portable gateway on hibernatable sockets and a link to the Hub.
 import type { GatewayCore } from "../../src/gateway/core.ts";
 import { Session } from "../../src/gateway/session.ts";
+import { sweepIntervalMs } from "../../src/gateway/settings.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { GatewayStats } from "../../src/protocol/reports.ts";
 import { Alarm } from "../alarm.ts";
@@ -13,8 +14,6 @@ import { AttachedSocket } from "./attached-socket.ts";
 import type { HubLink } from "./hub-link.ts";
 import { HubUpstream } from "./hub-upstream.ts";
 import { StoredGatewayState } from "./stored-state.ts";
-
-const SWEEP_MS = 60_000;
 
 /** Holds clients' sockets for one region and shard. */
 export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
@@ -29,7 +28,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     const settings = settingsOf(env);
     this.#object = object;
     this.#state = new StoredGatewayState(new Store(object.storage));
-    this.#alarm = new Alarm(object.storage, Math.min(SWEEP_MS, settings.idleTimeoutMs / 3));
+    this.#alarm = new Alarm(object.storage, sweepIntervalMs(settings));
     const { gateway, link } = new HubUpstream({
       settings,
       state: this.#state,

@@ -1,6 +1,13 @@
 // Decides whether a client may connect at all, before it has a session.
+import type { Topic } from "../core/topics.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../protocol/client-frames.ts";
 import type { GatewaySettings } from "./settings.ts";
+
+/** The topics that a client's URL asks for. */
+export const topicsInQuery = (query: URLSearchParams): Topic[] => [
+  ...query.getAll("channel"),
+  ...query.getAll("pattern").map((pattern) => ({ pattern })),
+];
 
 /** The close code and reason for a client that may not connect. `origin` is null outside a browser. */
 export function refuseConnection(
@@ -14,7 +21,7 @@ export function refuseConnection(
   if (Number(query.get("v") ?? 1) !== PROTOCOL_VERSION) {
     return {
       code: CloseCode.unsupportedVersion,
-      reason: `This edge speaks protocol version ${PROTOCOL_VERSION}.`,
+      reason: `This gateway speaks protocol version ${PROTOCOL_VERSION}.`,
     };
   }
   return undefined;

@@ -3,7 +3,8 @@ import type { Entry } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { Topic } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
-import type { GatewayStats } from "../protocol/reports.ts";
+import type { GatewayFigures } from "../protocol/reports.ts";
+import { topicsInQuery } from "./admission.ts";
 import { FanOut } from "./fan-out.ts";
 import type { GatewayHost, SessionSocket } from "./host.ts";
 import { Requests } from "./requests.ts";
@@ -59,10 +60,7 @@ export class GatewayCore {
 
   /** Starts a session on a new socket. `query` is that of the client's URL, and may name topics to subscribe to. */
   open(socket: SessionSocket, query: URLSearchParams): Session {
-    const topics: Topic[] = [
-      ...query.getAll("channel"),
-      ...query.getAll("pattern").map((pattern) => ({ pattern })),
-    ];
+    const topics = topicsInQuery(query);
     const session = new Session(socket, {
       topics: [],
       waiting: [],
@@ -84,6 +82,11 @@ export class GatewayCore {
     if (session.closed) return;
     await this.#requests.receive(session, data);
     this.#updateUpstreamSoon();
+  }
+
+  /** For a host that answers pings itself. Closes a session that leaves its replies unread, and says whether it did. */
+  closeIfFlooded(session: Session): boolean {
+    return this.#requests.closeIfFlooded(session);
   }
 
   /** Closes the sessions whose token has expired, and those that have been silent for too long. */
@@ -122,7 +125,7 @@ export class GatewayCore {
     return moved;
   }
 
-  stats(): Omit<GatewayStats, "region" | "shard" | "linked"> {
+  stats(): GatewayFigures {
     let subscriptions = 0;
     for (const session of this.sessions.all()) {
       subscriptions += session.state.topics.length;

@@ -64,7 +64,7 @@ export class Requests {
     }
     const frame = parseClientFrame(data);
     if (typeof frame === "string") return sessions.close(session, CloseCode.malformed, frame);
-    if (this.#closeIfFlooded(session)) return;
+    if (this.closeIfFlooded(session)) return;
     session.state.heardAt = Date.now();
     const chars = (data as string).length;
     if (!session.turn && frame.type !== "auth") return void this.#carryOut(session, frame, chars);
@@ -94,7 +94,7 @@ export class Requests {
   }
 
   /** Replies are never dropped, so they would pile up without bound for a client that asks and does not read. */
-  #closeIfFlooded(session: Session): boolean {
+  closeIfFlooded(session: Session): boolean {
     const { sessions, fanOut, settings } = this.#context;
     const flooded = sessions.measure(session) > MAX_UNREAD_FACTOR * settings.maxBufferedBytes;
     if (flooded) fanOut.closeSlow(session);
@@ -179,7 +179,7 @@ export class Requests {
       if (!topics.every(holds)) continue;
       if (answer.failed)
         return sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
-      if (this.#closeIfFlooded(session)) return;
+      if (this.closeIfFlooded(session)) return;
       const answered = new Set(topics);
       const unheld = asked.filter((topic) => !answered.has(topic));
       return session.send(toReply(frame, answer, unheld, live));

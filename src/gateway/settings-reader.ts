@@ -29,8 +29,13 @@ export function settingsReader(values: object) {
     return entries.length ? [...new Set(entries.map((entry) => parse(entry, name)))] : undefined;
   };
   const topics = (name: string, fallback: string): Topic[] => {
+    const given = (values as Record<string, unknown>)[name];
     try {
-      return parseTopicList(text(name) ?? fallback);
+      if (!Array.isArray(given)) return parseTopicList(text(name) ?? fallback);
+      // An array in a program's options may hold a `{ pattern }`, which has no form as text.
+      return parseTopicList(
+        given.flatMap((entry) => (typeof entry === "object" ? [entry] : splitList(`${entry}`))),
+      );
     } catch (error) {
       return fail(name, messageOf(error));
     }

@@ -39,3 +39,7 @@ export function readGatewaySettings({ text, number, among, choice, list, topics,
 }
 
 export type GatewaySettings = Readonly<ReturnType<typeof readGatewaySettings>>;
+
+/** How often a host closes dead sessions and moves idle cursors on. */
+export const sweepIntervalMs = ({ idleTimeoutMs }: GatewaySettings): number =>
+  Math.min(60_000, idleTimeoutMs / 3);

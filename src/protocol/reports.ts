@@ -1,11 +1,16 @@
-// The JSON that the Worker serves at `/health` and `/stats`.
+// The JSON that either host serves at `/health` and `/stats`.
 import type { GapReason } from "../core/events.ts";
 
-/** `/health`, for anyone. It wakes no object. `ok` is false, with status 500, if a setting is not valid. */
+/**
+ * `/health`, for anyone. At the edge it wakes no object, and `ok` is false, with status 500, if a setting is not valid.
+ * In Node `ok` is false, with status 503, while Postgres is not connected.
+ */
 export interface EdgeHealth {
   readonly ok: boolean;
   readonly service: "pgherald";
   readonly protocol: number;
+  /** Absent at the edge. */
+  readonly host?: "node";
 }
 
 export interface HubStats {
@@ -42,21 +47,25 @@ export interface GatewayCounts {
   dropped: number;
   slowCloses: number;
   refusals: number;
-  /** Times that its link to the Hub was lost. */
+  /** Times that its link to the Hub, or in Node to Postgres, was lost. */
   reconnects: number;
   gaps: Partial<Record<GapReason, number>>;
 }
 
-export interface GatewayStats extends GatewayCounts {
-  readonly region: string;
-  readonly shard: number;
+/** What a gateway reports on any host. */
+export interface GatewayFigures extends GatewayCounts {
   readonly sockets: number;
   readonly channels: number;
   readonly subscriptions: number;
   /** Sent to sockets and not yet taken by the network. */
   readonly bufferedBytes: number;
-  /** Messages that it has from the Hub and has not sent on yet. */
+  /** Messages that it has received and has not sent on yet. */
   readonly queuedMessages: number;
+}
+
+export interface GatewayStats extends GatewayFigures {
+  readonly region: string;
+  readonly shard: number;
   /** Whether its link to the Hub is open. If not, it is parked and may hibernate. */
   readonly linked: boolean;
 }
@@ -69,4 +78,20 @@ export interface EdgeStats {
   readonly regions: Record<string, number>;
   /** Those that hold sockets. */
   readonly gateways: GatewayStats[];
+}
+
+/** `stats()` and `/stats` of a gateway in Node. Its totals count from its start. */
+export interface ServerStats extends GatewayFigures {
+  readonly host: "node";
+  /** Whether Postgres is connected. */
+  readonly connected: boolean;
+  readonly durable: boolean;
+  /** The channels that may leave the database. */
+  readonly allowed: readonly string[];
+  /** How far its clients have been sent the stream. */
+  readonly cursor?: string | undefined;
+  /** Messages taken from Postgres. */
+  readonly messages: number;
+  /** Reads of the log for clients that resume. */
+  readonly logReads: number;
 }

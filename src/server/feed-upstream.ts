@@ -1,0 +1,166 @@
+// One connection to Postgres as a gateway's upstream, with no bridge and no Hub between them.
+import type { Driver, Page } from "../core/driver.ts";
+import type { ErrorCode } from "../core/errors.ts";
+import type { Status } from "../core/events.ts";
+import { Feed, type FeedOptions } from "../core/feed.ts";
+import { PAGE_ENTRIES } from "../core/replay.ts";
+import { type Topic, topicKey } from "../core/topics.ts";
+import { type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
+import { GatewayCore } from "../gateway/core.ts";
+import type { Upstream } from "../gateway/host.ts";
+import { databaseLimits, QuestionLanes } from "../gateway/question-lanes.ts";
+import { newGatewayState } from "../gateway/state.ts";
+import type { VerifyToken } from "../gateway/tokens.ts";
+import { type Answer, isAboutPast, type Question } from "../protocol/bridge-frames.ts";
+import { FollowedTopics } from "./followed-topics.ts";
+import { PacedStream } from "./paced-stream.ts";
+import type { ServerSettings } from "./settings.ts";
+
+interface FeedUpstreamContext {
+  readonly driver: Driver;
+  readonly settings: ServerSettings;
+  readonly feedOptions: FeedOptions;
+  readonly verifyToken: VerifyToken;
+  status(status: Status): void;
+  error(error: unknown): void;
+}
+
+/** Postgres delivers more slowly for each channel that a connection listens on. The log has no such cost. */
+const MAX_NOTIFY_CHANNELS = 10_000;
+
+export class FeedUpstream implements Upstream {
+  /** The gateway that this upstream feeds. */
+  readonly gateway: GatewayCore;
+  readonly feed: Feed;
+  readonly stream: PacedStream;
+  readonly durable: boolean;
+  readonly #state = newGatewayState();
+  readonly #topics: FollowedTopics;
+  readonly #questions: QuestionLanes;
+  readonly #source: AnswerContext;
+  readonly #closing = new AbortController();
+  /** The keys of the topics that the outstanding `follow` still waits for. */
+  #awaited: Set<string> | undefined;
+
+  constructor({ driver, settings, feedOptions, verifyToken, status, error }: FeedUpstreamContext) {
+    const durable = !!driver.durable;
+    const { signal } = this.#closing;
+    this.durable = durable;
+    this.#state.up = false;
+    this.gateway = new GatewayCore({ settings, verifyToken, upstream: this }, this.#state);
+    this.stream = new PacedStream({
+      durable,
+      signal,
+      maxQueueBytes: settings.maxQueueBytes,
+      deliver: (entries, cursor, sent) => this.gateway.deliver(entries, cursor, sent),
+      read: (after) => this.#readFollowed(after),
+      betweenReads: () => this.#confirmIfReady(),
+    });
+    this.feed = new Feed(
+      driver,
+      {
+        deliver: (entry) => this.stream.receive(entry),
+        advance: (cursor) => this.stream.advance(cursor),
+        refuse: (topic, refusal) => this.#topics.refused(topic, refusal),
+        status: (change) => {
+          this.#noteStatus(change);
+          status(change);
+        },
+        error,
+      },
+      feedOptions,
+    );
+    this.#topics = new FollowedTopics({
+      feed: this.feed,
+      maxTopics: settings.maxChannels ?? (durable ? Number.POSITIVE_INFINITY : MAX_NOTIFY_CHANNELS),
+      // The log keeps what a topic had while nobody followed it.
+      lingerMs: durable ? 0 : settings.windowMs,
+      isPublic: (topic) => this.gateway.sessions.isPublic(topic),
+      started: (topic) => this.#started(topic),
+      ended: (topic, code) => this.#ended(topic, code),
+      error,
+    });
+    this.#source = {
+      feed: this.feed,
+      driver,
+      channels: settings.channels,
+      error: (cause) => signal.aborted || error(cause),
+    };
+    this.#questions = new QuestionLanes(databaseLimits(settings));
+    this.#questions.connect(async ({ id, question }) => {
+      this.#questions.answer(id, await answerQuestion(question, this.#source));
+    });
+  }
+
+  /** How many reads of the log clients have caused. */
+  get logReads(): number {
+    return this.#questions.sent("past");
+  }
+
+  follow(topics: Topic[]): void {
+    const awaited = new Set(topics.map(topicKey));
+    this.#awaited = awaited;
+    for (const topic of topics) {
+      const refusal = topicRefusal(topic, this.#source);
+      if (refusal) this.#ended(topic, refusal.code);
+      else if (this.#topics.follow(topic)) awaited.delete(topicKey(topic));
+    }
+    this.#confirmIfReady();
+  }
+
+  drop(topics: Topic[]): void {
+    for (const topic of topics) {
+      this.#awaited?.delete(topicKey(topic));
+      this.#topics.drop(topic);
+    }
+    this.#confirmIfReady();
+  }
+
+  async ask(question: Question, signal: AbortSignal): Promise<Answer> {
+    if (this.durable || !isAboutPast(question)) return this.#questions.ask(question, { signal });
+    if (question.type === "beforeLast") return {};
+    const entries = [{ type: "gap", reason: "expired", topics: question.topics } as const];
+    return { page: { entries, cursor: this.stream.cursor as string, more: false } };
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort();
+    this.#questions.connect(undefined);
+    this.#topics.close();
+    await this.feed.close();
+  }
+
+  #started(topic: Topic): void {
+    this.stream.markStart();
+    this.#awaited?.delete(topicKey(topic));
+    this.#confirmIfReady();
+  }
+
+  #ended(topic: Topic, code: ErrorCode | undefined): void {
+    if (!code) return;
+    this.stream.flush();
+    this.gateway.refuse(topic, code);
+    this.#awaited?.delete(topicKey(topic));
+    this.#confirmIfReady();
+  }
+
+  /** A page that is being read lacks the new topics, so they begin after it. */
+  #confirmIfReady(): void {
+    if (!this.#awaited || this.#awaited.size || !this.feed.connected || this.stream.isReading) return;
+    this.#awaited = undefined;
+    this.stream.flush();
+    this.gateway.confirmFollow(this.stream.cursor, this.durable);
+  }
+
+  #noteStatus({ state }: Status): void {
+    if (state === "reconnected") this.#state.counts.reconnects++;
+    this.gateway.setUp(this.feed.connected);
+    this.#confirmIfReady();
+  }
+
+  async #readFollowed(after: string): Promise<Page> {
+    const topics = this.#topics.live;
+    if (topics.length) return this.feed.read(topics, after, PAGE_ENTRIES, this.#closing.signal);
+    return { entries: [], cursor: this.feed.cursor ?? after, more: false };
+  }
+}

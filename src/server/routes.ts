@@ -1,0 +1,51 @@
+// The HTTP routes of a gateway in Node.
+import { bearsSecret, json, secretRequired, upgradeRequired } from "../gateway/http.ts";
+import { gatewayMetrics, METRICS_HEADERS, metricFamily, type Numeric } from "../gateway/metrics.ts";
+import { type LinkStream, serveEvents } from "../gateway/sse/route.ts";
+import { PROTOCOL_VERSION } from "../protocol/client-frames.ts";
+import type { EdgeHealth, ServerStats } from "../protocol/reports.ts";
+import type { ServerSettings } from "./settings.ts";
+
+export type Route = (request: Request) => Response | Promise<Response>;
+
+interface RoutesContext {
+  readonly settings: ServerSettings;
+  readonly link: LinkStream;
+  isConnected(): boolean;
+  stats(): ServerStats;
+}
+
+const FAMILIES: [string, Numeric<ServerStats>, string][] = [
+  ["connected", "connected", "1 while Postgres is connected."],
+  ["messages_total", "messages", "Messages taken from Postgres."],
+  ["log_reads_total", "logReads", "Reads of the log for clients that resume."],
+];
+
+export const serverMetrics = (stats: ServerStats): string =>
+  FAMILIES.map(([name, key, help]) => metricFamily(`server_${name}`, help, [["", stats[key]]])).join("") +
+  gatewayMetrics([["", stats]]);
+
+export function serverRoutes({ settings, link, isConnected, stats }: RoutesContext): Map<string, Route> {
+  const health: Route = () => {
+    const ok = isConnected();
+    const body: EdgeHealth = { ok, service: "pgherald", protocol: PROTOCOL_VERSION, host: "node" };
+    return json(body, ok ? 200 : 503);
+  };
+  const routes = new Map<string, Route>([
+    ["/ws", upgradeRequired],
+    ["/events", (request) => serveEvents(request, settings, link)],
+    ["/health", health],
+  ]);
+  const { statsSecret } = settings;
+  // With no secret these two paths are left to the application, which may have its own.
+  if (!statsSecret) return routes;
+  const guarded =
+    (answer: () => Response): Route =>
+    async (request) =>
+      (await bearsSecret(request, [statsSecret])) ? answer() : secretRequired();
+  const metrics = (): Response => new Response(serverMetrics(stats()), { headers: METRICS_HEADERS });
+  return routes.set("/metrics", guarded(metrics)).set(
+    "/stats",
+    guarded(() => json(stats())),
+  );
+}
