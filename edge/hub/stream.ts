@@ -1,7 +1,7 @@
 // The Hub's one order of messages: numbers each batch, stores it as a row, and trims the oldest.
 import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
-import { type Batch, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
+import { type Batch, fromBatchMessage, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
 import type { Store } from "../store.ts";
 import { firstAfter, type Trimmed, Window } from "./window.ts";
@@ -98,12 +98,7 @@ export class Stream {
     let entries: Entry[];
     if (durable) {
       head = batch.cursor ?? (continuous ? before.head : undefined);
-      entries = batch.messages.map(([channel, payload, cursor]) => ({
-        type: "message",
-        channel,
-        payload,
-        cursor,
-      }));
+      entries = batch.messages.map(fromBatchMessage);
       // A break is no gap here. The log still has what the bridge skipped, and tells each reader if it does not.
       continuous &&= batch.broken ? batch.cursor === before.head : isAtOrBefore(before.head, head);
     } else {

@@ -1,7 +1,8 @@
 // The stream on its way to the Hub: gathers it into numbered batches, and keeps each until it is acknowledged.
+import type { MessageEntry } from "../core/driver.ts";
 import type { GapReason } from "../core/events.ts";
 import { after, type Timer } from "../core/time.ts";
-import { type Batch, weigh } from "../protocol/bridge-frames.ts";
+import { type Batch, toBatchMessage, weigh } from "../protocol/bridge-frames.ts";
 
 /** A batch is one row in the Hub, and ends at about this size. */
 const BATCH_BYTES = 256 * 1024;
@@ -60,10 +61,10 @@ export class Batches {
     return oldest ? Date.now() - oldest.at : 0;
   }
 
-  message(channel: string, payload: string, cursor: string | undefined): void {
+  message(entry: MessageEntry, cursor: string | undefined): void {
     const queued = this.#open();
-    const bytes = weigh(channel, payload);
-    queued.batch.messages.push(cursor ? [channel, payload, cursor] : [channel, payload]);
+    const bytes = weigh(entry.channel, entry.payload);
+    queued.batch.messages.push(toBatchMessage(entry, cursor));
     queued.batch.cursor = this.cursor = cursor;
     queued.bytes += bytes;
     this.bytes += bytes;

@@ -235,7 +235,7 @@ export class Relay {
 
   #deliver(entry: Entry): void {
     if (!this.#begun) return;
-    if (entry.type === "message") this.batches.message(entry.channel, entry.payload, this.#cursor());
+    if (entry.type === "message") this.batches.message(entry, this.#cursor());
     else this.#break(entry.reason);
   }
 

@@ -13,6 +13,8 @@ export interface MessageEntry {
   data?: unknown;
   processId?: number;
   cursor?: string;
+  id?: string;
+  continues?: true;
   source?: string;
 }
 

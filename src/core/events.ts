@@ -13,6 +13,10 @@ export interface Message<Data = unknown> {
   readonly processId?: number;
   /** In durable mode and at the edge: pass it as `since` to go on after this message. */
   readonly cursor?: string;
+  /** In durable mode: fixed at the write and the same on every delivery, so use it to spot a repeat. */
+  readonly id?: string;
+  /** In durable mode: set when the message's transaction has a later message on this channel. */
+  readonly continues?: true;
   /** With `mergeDrivers`: the database that it came from. */
   readonly source?: string;
 }

@@ -3,6 +3,7 @@ import type { Entry } from "../core/driver.ts";
 import { after, type Timer } from "../core/time.ts";
 import { PAGE_BYTES } from "../protocol/bridge-frames.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
+import { packedFrame } from "../protocol/packed.ts";
 import type { GatewayCounts } from "../protocol/reports.ts";
 import { addEntry, type Outgoing } from "./outgoing.ts";
 import type { Session } from "./session.ts";
@@ -129,20 +130,18 @@ export class FanOut {
     this.#sent();
   }
 
-  #send(group: Group, { texts, packed, gaps }: Outgoing, now: number): void {
+  #send(group: Group, { texts, packed, head, gaps }: Outgoing, now: number): void {
     const counts = this.#counts;
-    const frameOf = (events: string): string =>
-      `{"type":"events","events":[${events}],"cursor":${JSON.stringify(this.cursor)}}`;
-    const packedFrame = packed && frameOf("") + packed;
+    const packedText = packed && packedFrame(this.cursor, head, packed);
     let plainFrame: string | undefined;
     const messages = texts.length - gaps.length;
     let reached = 0;
     for (const session of group.sessions) {
       if (session.deadline <= now) this.#sessions.expire(session);
       else if (!this.isSlow(session)) {
-        if (session.state.packed && packedFrame) session.send(packedFrame);
+        if (session.state.packed && packedText) session.send(packedText);
         else {
-          plainFrame ??= frameOf(texts.join());
+          plainFrame ??= `{"type":"events","events":[${texts.join()}],"cursor":${JSON.stringify(this.cursor)}}`;
           session.send(plainFrame);
         }
         reached++;

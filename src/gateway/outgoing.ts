@@ -1,7 +1,7 @@
 // Collects what each group of sessions is sent in one round, and encodes each entry only once for all of them.
 import type { Entry, GapEntry } from "../core/driver.ts";
 import { topicKey } from "../core/topics.ts";
-import { pack } from "../protocol/packed.ts";
+import { addToHead, type PackedHead, pack } from "../protocol/packed.ts";
 import type { Group, SessionTable } from "./session-table.ts";
 
 /** The entries of one group's next frame. */
@@ -10,6 +10,7 @@ export interface Outgoing {
   readonly texts: string[];
   /** The same entries in packed form, unless one of them has none. */
   packed: string | undefined;
+  readonly head: PackedHead;
   readonly gaps: GapEntry[];
   /** The entry added last, so that a group with both a name and a matching pattern does not get it twice. */
   last?: Entry;
@@ -22,10 +23,11 @@ export function addEntry(entry: Entry, sessions: SessionTable, frames: Map<Group
     let frame = frames.get(group);
     if (frame?.last === entry) return undefined;
     if (!frame) {
-      frame = { texts: [], packed: "", gaps: [] };
+      frame = { texts: [], packed: "", head: { ids: [], continues: [] }, gaps: [] };
       frames.set(group, frame);
     }
     frame.last = entry;
+    if (entry.type === "message") addToHead(frame.head, frame.texts.length, entry);
     frame.texts.push(text);
     frame.packed = packed && frame.packed !== undefined ? frame.packed + packed : undefined;
     total += text.length * group.sessions.size;

@@ -1,5 +1,5 @@
 // The JSON frames and close codes between a bridge and the Hub.
-import type { Page } from "../core/driver.ts";
+import type { MessageEntry, Page } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import { type Topic, topicText } from "../core/topics.ts";
@@ -26,13 +26,30 @@ export interface Hello {
   answers?: readonly string[] | undefined;
 }
 
+/** Only durable mode has the fields after the payload. */
+export type BatchMessage = [channel: string, payload: string, cursor?: string, id?: string, continues?: true];
+
+export function toBatchMessage(entry: MessageEntry, cursor: string | undefined): BatchMessage {
+  const { channel, payload, id, continues } = entry;
+  if (!cursor) return [channel, payload];
+  if (!id) return [channel, payload, cursor];
+  return continues ? [channel, payload, cursor, id, true] : [channel, payload, cursor, id];
+}
+
+export function fromBatchMessage([channel, payload, cursor, id, continues]: BatchMessage): MessageEntry {
+  const entry: MessageEntry = { type: "message", channel, payload, cursor };
+  if (id) entry.id = id;
+  if (continues) entry.continues = true;
+  return entry;
+}
+
 /** One step of the stream. Its fields take effect in the order in which they stand here. */
 export interface Batch {
   type: "batch";
   number: number;
   /** Something may be missing before this batch. A session's first batch always says so. */
   broken?: GapReason | undefined;
-  messages: [channel: string, payload: string, cursor?: string][];
+  messages: BatchMessage[];
   /** In durable mode: how far the log has been forwarded. */
   cursor?: string | undefined;
   listening: Ticket[];

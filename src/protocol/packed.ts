@@ -10,18 +10,41 @@ export function pack({ channel, cursor, payload }: MessageEntry): string | undef
     : `\0${channel}\0${cursor}\0${payload}`;
 }
 
+/** What the JSON of a packed frame says about its messages. It stands there so that each keeps its three fields. */
+export interface PackedHead {
+  /** Each message's id, in order. Empty with NOTIFY. */
+  readonly ids: (string | null)[];
+  /** The indexes of the messages whose transactions continue. */
+  readonly continues: number[];
+}
+
+/** Notes in `head` what `pack` leaves out of the frame's message at `index`. */
+export function addToHead(head: PackedHead, index: number, { id, continues }: MessageEntry): void {
+  if (id) head.ids[index] = id;
+  if (continues) head.continues.push(index);
+}
+
+/** The whole frame, from the joined results of `pack`. */
+export function packedFrame(cursor: string | undefined, head: PackedHead, packed: string): string {
+  return JSON.stringify({ type: "events", events: [], cursor, ...(head.ids.length ? head : {}) }) + packed;
+}
+
 /** Reads a frame from a Gateway, packed or not. JSON never holds a bare NUL. */
 export function parseServerFrame(text: string): ServerFrame {
   const fields = text.split("\0");
-  const frame = JSON.parse(fields[0] as string);
+  if (fields.length === 1) return JSON.parse(text);
+  const { ids, continues, ...frame } = JSON.parse(fields[0] as string);
   for (let at = 1; at < fields.length; ) {
+    const id = ids?.[frame.events.length] ?? undefined;
     frame.events.push({
       type: "message",
       channel: fields[at++],
       cursor: fields[at++],
       payload: fields[at++],
+      id,
       data: undefined,
     });
   }
+  for (const index of continues ?? []) frame.events[index].continues = true;
   return frame;
 }

@@ -52,7 +52,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
   batch: {
     number: whole,
     broken: optional(text),
-    messages: list(tuple(text, text, optional(cursor))),
+    messages: list(tuple(text, text, optional(cursor), optional(text), optional(flag))),
     cursor: optional(cursor),
     listening: list(whole),
     refused: list(tuple(whole, text)),
