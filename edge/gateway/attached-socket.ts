@@ -17,7 +17,7 @@ export class AttachedSocket implements SessionSocket {
 
   /** An older runtime has no `bufferedAmount`, and then no client counts as slow. */
   get bufferedBytes(): number {
-    return this.#socket.bufferedAmount ?? 0;
+    return this.#socket.readyState === WebSocket.CLOSED ? 0 : (this.#socket.bufferedAmount ?? 0);
   }
 
   get pingedAt(): number {

@@ -32,6 +32,8 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     const { gateway, link } = new HubUpstream({
       settings,
       state: this.#state,
+      // The runtime frees a socket that is never read only when the object is reset. Clients then resume.
+      onExhausted: () => object.abort("Sockets that are never read have filled the Gateway's memory."),
       dial: () => callHub(env, "link"),
       verifyToken: async (token) => authorize(token, env),
     });

@@ -15,6 +15,7 @@ interface HubUpstreamContext {
   readonly state: StoredGatewayState;
   readonly verifyToken: VerifyToken;
   dial(): Promise<Response>;
+  onExhausted(): void;
 }
 
 /** The Hub holds a page for each open question, so this bounds what it holds for a Gateway that reads slowly. */
@@ -37,7 +38,7 @@ export class HubUpstream implements Upstream {
   /** How far the Hub has sent the stream. The sessions may not have been sent all of it yet. */
   #received: string | undefined;
 
-  constructor({ settings, state, verifyToken, dial }: HubUpstreamContext) {
+  constructor({ settings, state, verifyToken, dial, onExhausted }: HubUpstreamContext) {
     this.#state = state;
     this.#received = state.stored.cursor;
     this.gateway = new GatewayCore(
@@ -45,6 +46,7 @@ export class HubUpstream implements Upstream {
         settings,
         verifyToken,
         upstream: this,
+        onExhausted,
         onSent: () => this.#recordCursor(),
         // The Hub forgets a Gateway only when that Gateway parks with no sockets.
         onEmpty: () => void this.link.use(),

@@ -34,7 +34,7 @@ export class GatewayCore {
       emptied: () => host.onEmpty?.(),
     });
     const subscriptions = new Subscriptions(sessions, state.counts, settings.maxSocketChannels);
-    const fanOut = new FanOut(sessions, state.counts, settings.maxBufferedBytes, () => host.onSent?.());
+    const fanOut = new FanOut(sessions, state.counts, host);
     fanOut.cursor = cursor;
     this.sessions = sessions;
     this.#host = host;
@@ -91,6 +91,8 @@ export class GatewayCore {
 
   /** Closes the sessions whose token has expired, and those that have been silent for too long. */
   closeDeadSessions(): void {
+    // This also forgets the closed sockets that have been freed since.
+    this.sessions.measureAll();
     const now = Date.now();
     for (const session of this.sessions.all()) {
       const { heardAt } = session;
@@ -116,7 +118,8 @@ export class GatewayCore {
     this.#state.advanced = cursor;
     for (const session of this.sessions.all()) {
       if (session.state.topics.length) {
-        if (!this.#fanOut.isSlow(session) && (moved || !session.heardAt)) session.send(frame);
+        if (!session.deferred && !this.#fanOut.isSlow(session) && (moved || !session.heardAt))
+          session.send(frame);
       } else if (session.state.waiting.length && !session.heardAt) {
         // A session that is not subscribed yet has no position in the stream.
         session.send({ type: "events", events: [] });
@@ -127,10 +130,8 @@ export class GatewayCore {
 
   stats(): GatewayFigures {
     let subscriptions = 0;
-    for (const session of this.sessions.all()) {
-      subscriptions += session.state.topics.length;
-      this.sessions.measure(session);
-    }
+    for (const session of this.sessions.all()) subscriptions += session.state.topics.length;
+    this.sessions.measureAll();
     return {
       sockets: this.sessions.size,
       channels: this.sessions.topicCount,
@@ -179,7 +180,8 @@ export class GatewayCore {
     if (up === this.#state.up) return false;
     this.#state.up = up;
     const frame = JSON.stringify({ type: "status", bridge: up });
-    for (const session of this.sessions.all()) session.send(frame);
+    // A status has no place in the stream, so it may overtake a deferred frame.
+    for (const session of this.sessions.all()) session.socket.send(frame);
     return true;
   }
 

@@ -5,7 +5,9 @@ import { PAGE_BYTES } from "../protocol/bridge-frames.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import { packedFrame } from "../protocol/packed.ts";
 import type { GatewayCounts } from "../protocol/reports.ts";
+import type { GatewayHost } from "./host.ts";
 import { addEntry, type Outgoing } from "./outgoing.ts";
+import { SendBudget } from "./send-budget.ts";
 import type { Session } from "./session.ts";
 import type { Group, SessionTable } from "./session-table.ts";
 
@@ -28,10 +30,9 @@ const MS_PER_BYTE = 1 / 400_000;
  */
 const STRETCH = 4;
 const MAX_STRETCH_MS = 75;
-/** Each socket gets its own copy of a frame, so this bounds the memory that one round takes. */
+/** Each socket gets its own copy of a frame, so a round takes no more entries once its copies are this large. */
 const ROUND_BYTES = 16 * 1024 * 1024;
-/** When all sockets together hold more than this, each is allowed only a part of its usual limit. */
-const CROWDED_BYTES = 48 * 1024 * 1024;
+/** The part of its usual limit that a socket is allowed while the gateway is crowded. */
 const CROWDED_SHARE = 1 / 16;
 
 const OVERFLOW = JSON.stringify({ type: "events", events: [{ type: "gap", reason: "overflow" }] });
@@ -39,26 +40,30 @@ const OVERFLOW = JSON.stringify({ type: "events", events: [{ type: "gap", reason
 export class FanOut {
   /** How far the sockets have been sent the stream. */
   cursor: string | undefined;
+  readonly budget: SendBudget;
   readonly #sessions: SessionTable;
   readonly #counts: GatewayCounts;
-  readonly #maxBufferedBytes: number;
-  readonly #sent: () => void;
+  readonly #host: GatewayHost;
   #queue: (Entry | Mark)[] = [];
+  /** The sessions whose frame of the present round waits for room. The round ends when they have it. */
+  #deferred: Session[] = [];
   #pause: Timer | undefined;
   /** Whether the last pause ended with something waiting. */
   #busy = false;
   #running = false;
 
-  /** `sent` runs after each round. */
-  constructor(sessions: SessionTable, counts: GatewayCounts, maxBufferedBytes: number, sent: () => void) {
+  constructor(sessions: SessionTable, counts: GatewayCounts, host: GatewayHost) {
     this.#sessions = sessions;
     this.#counts = counts;
-    this.#maxBufferedBytes = maxBufferedBytes;
-    this.#sent = sent;
+    this.#host = host;
+    this.budget = new SendBudget(sessions, {
+      evict: (session) => this.closeSlow(session),
+      exhausted: () => host.onExhausted?.(),
+    });
   }
 
   get queued(): number {
-    return this.#queue.length;
+    return this.#queue.length + Math.sign(this.#deferred.length);
   }
 
   /** Queues `entries`, after which the stream stands at `cursor` and `run` is called. */
@@ -70,8 +75,8 @@ export class FanOut {
 
   /** Whether `session` has more unread bytes than it may. A runtime with no `bufferedAmount` finds nobody slow. */
   isSlow(session: Session): boolean {
-    const crowded = this.#sessions.bufferedBytes > CROWDED_BYTES;
-    return this.#sessions.measure(session) > this.#maxBufferedBytes * (crowded ? CROWDED_SHARE : 1);
+    const share = this.budget.isCrowded ? CROWDED_SHARE : 1;
+    return this.#sessions.measure(session) > this.#host.settings.maxBufferedBytes * share;
   }
 
   closeSlow(session: Session): void {
@@ -83,11 +88,13 @@ export class FanOut {
     );
   }
 
-  #run(): void {
+  /** Sends rounds until it must pause. A mark that pushes more does not start a round inside another. */
+  #run(first?: () => void): void {
     if (this.#running) return;
     this.#running = true;
     try {
-      while (!this.#pause && this.#queue.length) this.#round();
+      first?.();
+      while (!this.#pause && !this.#deferred.length && this.#queue.length) this.#round();
     } finally {
       this.#running = false;
     }
@@ -111,11 +118,29 @@ export class FanOut {
 
     const before = this.#counts.frames;
     const now = Date.now();
+    if (outgoing.size) this.budget.refresh();
     for (const [group, entries] of outgoing) this.#send(group, entries, now);
+    const frames = this.#counts.frames - before;
+    if (this.#deferred.length) void this.#sendDeferred(() => this.#endRound(marks, frames, bytes));
+    else this.#endRound(marks, frames, bytes);
+  }
+
+  async #sendDeferred(endRound: () => void): Promise<void> {
+    await this.budget.untilRoom();
+    for (const session of this.#deferred) {
+      while (session.deferred && !this.budget.hasRoom) await this.budget.untilRoom();
+      session.sendDeferred();
+      this.#sessions.measure(session);
+    }
+    this.#deferred = [];
+    this.#run(endRound);
+  }
+
+  #endRound(marks: readonly Mark[], frames: number, bytes: number): void {
     // Marks run after the whole round, so that they never split a frame. A mark may run late, but never early.
     for (const { run } of marks) run();
 
-    const framesMs = (this.#counts.frames - before) * MS_PER_FRAME;
+    const framesMs = frames * MS_PER_FRAME;
     const costMs = framesMs + bytes * MS_PER_BYTE;
     if (costMs >= 1) {
       // A queue that still has entries will fill the next frames anyway, so it needs no longer pause.
@@ -127,7 +152,17 @@ export class FanOut {
         this.#run();
       });
     }
-    this.#sent();
+    this.#host.onSent?.();
+  }
+
+  #sendOrDefer(session: Session, frame: string): void {
+    if (this.budget.hasRoom) {
+      session.send(frame);
+      this.#sessions.measure(session);
+    } else {
+      session.deferred = frame;
+      this.#deferred.push(session);
+    }
   }
 
   #send(group: Group, { texts, packed, head, gaps }: Outgoing, now: number): void {
@@ -139,10 +174,10 @@ export class FanOut {
     for (const session of group.sessions) {
       if (session.deadline <= now) this.#sessions.expire(session);
       else if (!this.isSlow(session)) {
-        if (session.state.packed && packedText) session.send(packedText);
+        if (session.state.packed && packedText) this.#sendOrDefer(session, packedText);
         else {
           plainFrame ??= `{"type":"events","events":[${texts.join()}],"cursor":${JSON.stringify(this.cursor)}}`;
-          session.send(plainFrame);
+          this.#sendOrDefer(session, plainFrame);
         }
         reached++;
       } else if (!session.state.neglect) this.closeSlow(session);

@@ -7,12 +7,14 @@ import type { VerifyToken } from "./tokens.ts";
 
 /** One client's connection. No method may throw, even after the connection has closed. */
 export interface SessionSocket {
-  /** The bytes that were sent and that the network has not taken yet. */
+  /** The bytes that were sent and that the network has not taken yet. It is 0 once the connection is gone. */
   readonly bufferedBytes: number;
   /** When the client last sent `ping`, which the host answers by itself, or 0. */
   readonly pingedAt: number;
   send(text: string): void;
   close(code?: number, reason?: string): void;
+  /** Drops the connection and its unread bytes at once, on a host that can. */
+  terminate?(): void;
   /** Called after each change of the session's state, for a host whose sockets can outlive its memory. */
   save?(state: SessionState): void;
 }
@@ -38,4 +40,6 @@ export interface GatewayHost {
   onSent?(): void;
   /** Called when the last session has closed. */
   onEmpty?(): void;
+  /** Called when closed sockets with no `terminate` hold all the memory for sending. The host must drop them. */
+  onExhausted?(): void;
 }

@@ -169,20 +169,25 @@ export class Requests {
     const holds = (topic: Topic): boolean => sessions.holds(session, topic);
     session.leaving ??= new AbortController();
     while (!session.closed) {
+      if (!fanOut.budget.hasRoom) {
+        await fanOut.budget.untilRoom();
+        continue;
+      }
       const topics = asked.filter(holds);
       const live = fanOut.cursor;
       const answer = topics.length
         ? await upstream.ask(toQuestion(frame, topics), session.leaving.signal)
         : {};
       if (session.deadline <= Date.now()) return sessions.expire(session);
-      // Its rights may have shrunk while it waited.
-      if (!topics.every(holds)) continue;
+      // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
+      if (!topics.every(holds) || !fanOut.budget.hasRoom) continue;
       if (answer.failed)
         return sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
       if (this.closeIfFlooded(session)) return;
       const answered = new Set(topics);
       const unheld = asked.filter((topic) => !answered.has(topic));
-      return session.send(toReply(frame, answer, unheld, live));
+      session.send(toReply(frame, answer, unheld, live));
+      return void sessions.measure(session);
     }
   }
 }

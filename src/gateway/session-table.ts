@@ -34,11 +34,13 @@ interface SessionTableListener {
 export class SessionTable {
   /** The sessions that have a pending `subscribe`. */
   readonly waiting = new Set<Session>();
-  /** The unread bytes of all sockets, as each was last measured. */
+  /** The unread bytes of all sockets, closed ones included, as each was last measured. */
   bufferedBytes = 0;
   readonly #publicChannels: readonly Topic[];
   readonly #listener: SessionTableListener;
   readonly #placements = new Map<Session, Placement>();
+  /** Closed sessions whose sockets still hold bytes. */
+  readonly #closing = new Set<Session>();
   readonly #groups = new Map<string, Group>();
   readonly #byTopic = new TopicMap<Holders>();
 
@@ -107,17 +109,29 @@ export class SessionTable {
 
   /** Gives the session's unread bytes, and brings the total up to date. */
   measure(session: Session): number {
-    const buffered = session.closed ? 0 : session.socket.bufferedBytes;
+    const buffered = session.socket.bufferedBytes;
     this.bufferedBytes += buffered - session.buffered;
     session.buffered = buffered;
+    if (session.closed && !buffered) this.#closing.delete(session);
     return buffered;
+  }
+
+  measureAll(): void {
+    for (const session of this.all()) this.measure(session);
+    for (const session of this.#closing) this.measure(session);
+  }
+
+  withUnreadBytes(): Session[] {
+    return [...this.all(), ...this.#closing].filter(({ buffered }) => buffered);
   }
 
   close(session: Session, code?: number, reason?: string): void {
     if (session.closed) return;
     session.closed = true;
     session.leaving?.abort();
+    session.deferred = undefined;
     session.socket.close(code, reason);
+    this.#closing.add(session);
     this.measure(session);
     session.state.topics = [];
     session.state.waiting = [];

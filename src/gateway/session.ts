@@ -40,6 +40,8 @@ export class Session {
   buffered = 0;
   /** Whether the last frame was an overflow gap, which then stands for further dropped messages too. */
   neglected = false;
+  /** A frame of the stream that waits for room in the gateway's memory. Nothing may overtake it. */
+  deferred: string | undefined;
   closed = false;
   /** Limits the rate of the client's frames. Made at the first frame. */
   bucket: TokenBucket | undefined;
@@ -83,7 +85,14 @@ export class Session {
   }
 
   send(frame: ServerFrame | string): void {
+    if (this.deferred) this.sendDeferred();
     this.neglected = false;
     this.socket.send(typeof frame === "string" ? frame : JSON.stringify(frame));
+  }
+
+  sendDeferred(): void {
+    const frame = this.deferred;
+    this.deferred = undefined;
+    if (frame) this.send(frame);
   }
 }
