@@ -29,11 +29,17 @@ export function packedFrame(cursor: string | undefined, head: PackedHead, packed
   return JSON.stringify({ type: "events", events: [], cursor, ...(head.ids.length ? head : {}) }) + packed;
 }
 
-/** Reads a frame from a Gateway, packed or not. JSON never holds a bare NUL. */
+/** Reads a frame from a Gateway, packed or not. JSON never holds a bare NUL. Throws a `SyntaxError` for any other text. */
 export function parseServerFrame(text: string): ServerFrame {
   const fields = text.split("\0");
-  if (fields.length === 1) return JSON.parse(text);
-  const { ids, continues, ...frame } = JSON.parse(fields[0] as string);
+  const { ids, continues = [], ...frame } = JSON.parse(fields[0] as string) ?? {};
+  const count = (fields.length - 1) / 3;
+  const isIndex = (index: number): boolean => Number.isInteger(index) && index >= 0 && index < count;
+  const wellFormed = count
+    ? count % 1 === 0 && frame.type === "events" && Array.isArray(frame.events) && !frame.events.length
+    : typeof frame.type === "string";
+  if (!wellFormed || !Array.isArray(continues) || !continues.every(isIndex))
+    throw new SyntaxError("This is not a frame of pgherald's protocol.");
   for (let at = 1; at < fields.length; ) {
     const id = ids?.[frame.events.length] ?? undefined;
     frame.events.push({
@@ -45,6 +51,6 @@ export function parseServerFrame(text: string): ServerFrame {
       data: undefined,
     });
   }
-  for (const index of continues ?? []) frame.events[index].continues = true;
+  for (const index of continues) frame.events[index].continues = true;
   return frame;
 }
