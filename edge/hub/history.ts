@@ -1,12 +1,11 @@
 // Answers questions about the past from the window, the log or with a gap, and passes all others on to the source.
 import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.ts";
-import type { Entry, Page } from "../../src/core/driver.ts";
+import type { Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
 import type { AskOptions } from "../../src/gateway/question-queue.ts";
 import {
   type Answer,
-  cutPage,
   isAboutPast,
   type Question,
   refusal,
@@ -14,7 +13,7 @@ import {
 import type { Settings } from "../settings.ts";
 import type { Source } from "./core.ts";
 import type { FollowedTopics } from "./followed-topics.ts";
-import { type Stream, seqOf } from "./stream.ts";
+import type { Stream } from "./stream.ts";
 
 const MAX_VOUCHED = 1000;
 
@@ -72,17 +71,16 @@ export class History {
     return answer;
   }
 
-  /** The position after which the window has all of `topic`. */
-  #floorOf(topic: Topic, log: string | undefined): number {
+  /** The position from which the Hub has followed `topic`. */
+  readonly since = (topic: Topic): number => {
     const since = parseCursor(this.#followedTopics.get(topic)?.since ?? "");
     if (!since) return Number.POSITIVE_INFINITY;
-    return Math.max(this.#stream.window.floorOf(topic), since.log === log ? since.seq : 0);
-  }
+    return since.log === parseCursor(this.#stream.head ?? "")?.log ? since.seq : 0;
+  };
 
   #beforeLast(channel: string, head: string): string | undefined {
-    const log = parseCursor(head)?.log as string;
-    const seq = this.#stream.window.lastOn(channel);
-    return seq && seq > this.#floorOf(channel, log) ? formatCursor(log, seq - 1) : undefined;
+    const seq = this.#stream.window.beforeLast(channel, this.since);
+    return seq === undefined ? undefined : formatCursor(parseCursor(head)?.log as string, seq);
   }
 
   /** Gives `undefined` when only the log can say. */
@@ -95,21 +93,9 @@ export class History {
     // After a restore the log gives numbers out again, and only the check tells the old from the new.
     if (from?.check && !vouched && !stream.issued(after)) seq = -1;
 
-    const lost = new Set(topics.filter((topic) => this.#floorOf(topic, log) > seq));
-    if (lost.size && stream.progress.durable) return undefined;
+    const incomplete = stream.window.incomplete(topics, seq, this.since);
+    if (incomplete.size && stream.progress.durable) return undefined;
     if (seq > headSeq) return { entries: [], cursor: after, more: false };
-
-    // The lost topics go on together, so that none of their messages stands amid what another is missing.
-    const resumeAt = [...lost].reduce((most, topic) => Math.max(most, this.#floorOf(topic, log)), seq);
-    const starts = topics.map((topic) => [topic, lost.has(topic) ? resumeAt : seq] as const);
-    const found = stream.window.select(starts, lost.size === topics.length ? resumeAt : seq, limit);
-    const gap: Entry = { type: "gap", reason: "expired", topics: [...lost] };
-    // Before that point, something may be missing after any message of the other topics too.
-    const entries = lost.size
-      ? [gap, ...found.flatMap((entry) => (seqOf(entry.cursor) <= resumeAt ? [entry, gap] : entry))]
-      : found;
-    const more = found.length === limit;
-    const cursor = more ? (found.at(-1)?.cursor as string) : head;
-    return cutPage({ entries, cursor, more }, Number.POSITIVE_INFINITY);
+    return stream.window.page({ topics, limit }, seq, incomplete, head);
   }
 }

@@ -1,10 +1,11 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { Window } from "../../edge/hub/window.ts";
+import { Window } from "../../src/gateway/window.ts";
 import { covers } from "../../src/core/topics.ts";
 
 const channel = fc.constantFrom("a.x", "a.y", "b.x", "c");
 const topic = fc.oneof(channel, fc.constantFrom({ pattern: "a.*" }, { pattern: "*.x" }, { pattern: ">" }));
+const floorOf = (window, wanted) => window.incomplete([wanted], -1, () => 0).get(wanted);
 const message = (name, seq) => ({ type: "message", channel: name, payload: String(seq) });
 
 test("past a topic's floor the window has all of it, and the floor is no higher than it must be", async () => {
@@ -31,11 +32,12 @@ test("past a topic's floor the window has all of it, and the floor is no higher 
         window.add(history.at(-1));
       }
       const own = history.filter(({ entry }) => entry.type === "gap" || covers(wanted, entry.channel));
-      const floor = window.floorOf(wanted);
+      const floor = floorOf(window, wanted);
       expect(floor).toBe(own.findLast(({ seq }) => seq <= trimmed)?.seq ?? 0);
-      expect(new Window(window.trimmed).floorOf(wanted)).toBe(floor);
+      expect(floorOf(new Window(window.trimmed), wanted)).toBe(floor);
       const expected = own.filter(({ seq }) => seq > floor).map(({ entry }) => entry);
-      expect(window.select([[wanted, floor]], floor, count)).toEqual(expected.slice(0, count));
+      const { entries } = window.page({ topics: [wanted], limit: count }, floor, new Map(), "log.99");
+      expect(entries).toEqual(expected.slice(0, count));
     }),
     { seed: 7, numRuns: 500 },
   );
@@ -46,5 +48,21 @@ test("what is remembered of trimmed channels is bounded, and forgetting one neve
   for (let seq = 1; seq <= 5000; seq++) window.add({ seq, entry: message(`c${seq}`, seq) });
   window.trim(5000);
   expect(window.trimmed.channels).toHaveLength(2000);
-  expect([1, 3000, 5000].map((seq) => window.floorOf(`c${seq}`))).toEqual([3000, 3000, 5000]);
+  expect([1, 3000, 5000].map((seq) => floorOf(window, `c${seq}`))).toEqual([3000, 3000, 5000]);
+});
+
+test("each of 256 patterns gets its own floor from 2,000 trimmed channels, in one pass over them", () => {
+  const window = new Window({ floor: 0, channels: [] });
+  for (let seq = 1; seq <= 2000; seq++) window.add({ seq, entry: message(`user.${seq}.a`, seq) });
+  window.trim(2000);
+  let reads = 0;
+  const patterns = Array.from({ length: 256 }, (_, index) => ({
+    get pattern() {
+      reads++;
+      return `user.${1900 + index}.*`;
+    },
+  }));
+  const floors = [...window.incomplete(patterns, 1950, () => 0).values()];
+  expect(floors).toEqual(Array.from({ length: 50 }, (_, index) => 1951 + index));
+  expect(reads).toBeLessThan(256 * 4);
 });

@@ -1,6 +1,14 @@
 // The recent past in memory: entries in order, indexed by channel, and what has been trimmed from before them.
-import type { Entry } from "../../src/core/driver.ts";
-import { covers, type Topic, TopicMap } from "../../src/core/topics.ts";
+import { parseCursor } from "../core/cursor.ts";
+import type { Entry, Page } from "../core/driver.ts";
+import { type Topic, TopicMap } from "../core/topics.ts";
+import { cutPage } from "../protocol/bridge-frames.ts";
+
+/** The number in a cursor, or 0 for text that is not one. */
+export const seqOf = (cursor: string | undefined): number => parseCursor(cursor ?? "")?.seq ?? 0;
+
+/** The position from which a topic has been added to a window. It is infinite for a topic that is not followed. */
+export type Since = (topic: Topic) => number;
 
 export interface Kept {
   readonly seq: number;
@@ -15,7 +23,7 @@ export interface Trimmed {
   channels: [string, number][];
 }
 
-/** More would cost a large row at each trim. The rest raise the floor. */
+/** The Hub stores this many channels at each trim. Forgetting an older one raises the floor for all channels. */
 const MAX_TRIMMED_CHANNELS = 2000;
 
 /** The index of the first item past `seq`. */
@@ -43,6 +51,10 @@ export class Window {
 
   get size(): number {
     return this.#all.length;
+  }
+
+  get kept(): readonly Kept[] {
+    return this.#all;
   }
 
   get trimmed(): Trimmed {
@@ -82,26 +94,59 @@ export class Window {
     }
   }
 
-  /** The position after which nothing on `topic` has been trimmed. */
-  floorOf(topic: Topic): number {
-    if (typeof topic === "string") return Math.max(this.#floor, this.#trimmed.get(topic) ?? 0);
-    let floor = this.#floor;
-    for (const [channel, seq] of this.#trimmed) if (seq > floor && covers(topic, channel)) floor = seq;
-    return floor;
+  /** The topics that may lack something after position `after`, each with the position from which it is whole. */
+  incomplete(topics: readonly Topic[], after: number, since: Since): Map<Topic, number> {
+    const floors = new Map<Topic, number>();
+    const patterns = new TopicMap<Topic>();
+    const raise = (topic: Topic, seq: number): void => {
+      if (seq > (floors.get(topic) ?? after)) floors.set(topic, seq);
+    };
+    for (const topic of topics) {
+      raise(topic, Math.max(this.#floor, since(topic)));
+      if (typeof topic === "string") raise(topic, this.#trimmed.get(topic) ?? 0);
+      else patterns.set(topic, topic);
+    }
+    // One pass serves all the patterns, so that many of them cost no more than one.
+    for (const [channel, seq] of patterns.size ? this.#trimmed : []) {
+      if (seq > after) for (const topic of patterns.match(channel)) raise(topic, seq);
+    }
+    return floors;
+  }
+
+  /** The page after position `after`, with a gap for the `incomplete` topics. The window ends at the cursor `head`. */
+  page(
+    { topics, limit }: { readonly topics: readonly Topic[]; readonly limit: number },
+    after: number,
+    incomplete: ReadonlyMap<Topic, number>,
+    head: string,
+  ): Page {
+    // The incomplete topics resume together, so that no message of one stands where another is missing some.
+    const resumeAt = [...incomplete.values()].reduce((most, floor) => Math.max(most, floor), after);
+    const starts = topics.map((topic) => [topic, incomplete.has(topic) ? resumeAt : after] as const);
+    const found = this.#select(starts, incomplete.size === topics.length ? resumeAt : after, limit);
+    const gap: Entry = { type: "gap", reason: "expired", topics: [...incomplete.keys()] };
+    // Until they resume, one of their messages may be missing after any message of the other topics.
+    const entries = incomplete.size
+      ? [gap, ...found.flatMap((entry) => (seqOf(entry.cursor) <= resumeAt ? [entry, gap] : entry))]
+      : found;
+    const more = found.length === limit;
+    const cursor = more ? (found.at(-1)?.cursor as string) : head;
+    return cutPage({ entries, cursor, more }, Number.POSITIVE_INFINITY);
   }
 
   cursorAt(seq: number): string | undefined {
     return this.#all[firstAfter(this.#all, seq - 1)]?.entry.cursor;
   }
 
-  /** The position of the channel's last message, unless a gap has followed it. */
-  lastOn(channel: string): number | undefined {
+  /** The position just before the channel's last message, unless a gap has followed that message. */
+  beforeLast(channel: string, since: Since): number | undefined {
     const seq = this.#channels.get(channel)?.at(-1)?.seq ?? 0;
-    return seq > (this.#gaps.at(-1)?.seq ?? 0) ? seq : undefined;
+    const isLast = seq > (this.#gaps.at(-1)?.seq ?? 0) && !this.incomplete([channel], seq - 1, since).size;
+    return isLast ? seq - 1 : undefined;
   }
 
   /** The first `count` entries past `after`: gaps, and messages on a topic that are past its own start. */
-  select(starts: readonly (readonly [Topic, number])[], after: number, count: number): Entry[] {
+  #select(starts: readonly (readonly [Topic, number])[], after: number, count: number): Entry[] {
     // A few names are looked up. For many, or for a pattern, one pass over the window is cheaper.
     if (starts.length <= 32 && starts.every(([topic]) => typeof topic === "string")) {
       const from = (list: Kept[] = [], seq: number): Kept[] => {
