@@ -2,13 +2,13 @@
 import type { Entry } from "../../src/core/driver.ts";
 import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
+import { firstAfter, seqOf } from "../../src/gateway/window.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { UpFrame } from "../link-frames.ts";
 import { closeSocket } from "../sockets.ts";
 import type { Store } from "../store.ts";
 import type { Followed, FollowedTopics } from "./followed-topics.ts";
 import { GatewayLink, type LinkContext } from "./gateway-link.ts";
-import { seqOf } from "./stream.ts";
 
 interface Member {
   readonly name: string;
@@ -49,8 +49,9 @@ export class Gateways {
   }
 
   get lag(): number {
-    const head = seqOf(this.#context.stream.head);
-    return Math.max(0, ...[...this.#links.values()].map((link) => head - seqOf(link.cursor)));
+    const { window } = this.#context.stream;
+    const slowest = Math.min(...[...this.#links.values()].map((link) => seqOf(link.cursor)));
+    return window.size - firstAfter(window.kept, slowest);
   }
 
   receive(socket: WebSocket, frame: UpFrame): void {

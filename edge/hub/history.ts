@@ -4,12 +4,7 @@ import type { Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
 import type { AskOptions } from "../../src/gateway/question-queue.ts";
-import {
-  type Answer,
-  isAboutPast,
-  type Question,
-  refusal,
-} from "../../src/protocol/bridge-frames.ts";
+import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
 import type { Source } from "./core.ts";
 import type { FollowedTopics } from "./followed-topics.ts";

@@ -1,10 +1,11 @@
 // The Hub's one order of messages: numbers each batch, stores it as a row, and trims the oldest.
 import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
+import { countExcess } from "../../src/gateway/ring.ts";
+import { firstAfter, seqOf, type Trimmed, Window } from "../../src/gateway/window.ts";
 import { type Batch, fromBatchMessage, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
 import type { Store } from "../store.ts";
-import { firstAfter, type Trimmed, Window } from "./window.ts";
 
 /** Where things stood after a batch. It rides in the batch's row, so that a batch costs one write. */
 interface Progress {
@@ -49,7 +50,11 @@ const ROW_BYTES = 200;
  */
 const MAX_UNSTORED = 10_000;
 
-export const seqOf = (cursor: string | undefined): number => parseCursor(cursor ?? "")?.seq ?? 0;
+/**
+ * A break also moves the numbers on to the clock, at this many for each millisecond, which is more than a Hub can
+ * give out. So storage that was restored to an earlier time never gives out a number a second time.
+ */
+const NUMBERS_PER_MS = 100;
 
 export class Stream {
   window: Window;
@@ -87,8 +92,9 @@ export class Stream {
   }
 
   /**
-   * Takes a batch, which `store` must follow. Gives its entries, or `undefined` if they do not follow on from the former head: then the
-   * window has started anew, and whoever is behind it must read. `following` says that a break loses something.
+   * Takes a batch. The caller must call `store` soon after. Returns its entries, or `undefined` if they do not follow
+   * on from the former head: the window has then started anew, and each link must catch up by reading. `following`
+   * says that Postgres was listening on some topic, so that a break may have lost messages.
    */
   append(batch: Batch, { session, durable }: Hello, following: boolean): readonly Entry[] | undefined {
     const before = this.progress;
@@ -104,7 +110,8 @@ export class Stream {
     } else {
       const last = continuous ? (parseCursor(before.head as string) as Position) : undefined;
       const log = last?.log ?? `h${crypto.randomUUID().slice(-10)}`;
-      let seq = last ? last.seq + (batch.broken ? MAX_UNSTORED : 0) : 0;
+      let seq = last?.seq ?? 0;
+      if (last && batch.broken) seq = Math.max(seq + MAX_UNSTORED, Date.now() * NUMBERS_PER_MS);
       entries = broke ? [{ type: "gap", reason: broke, cursor: formatCursor(log, ++seq) }] : [];
       for (const [channel, payload] of batch.messages) {
         entries.push({ type: "message", channel, payload, cursor: formatCursor(log, ++seq) });
@@ -141,17 +148,10 @@ export class Stream {
     for (const row of this.#unstored.splice(0)) this.#store.add("batch", row.id, row);
   }
 
-  /** Drops what is too old. If it is too large it drops an eighth more, so as not to trim at every batch. */
+  /** Drops what is too old, or over the window's size. */
   trim(): void {
-    const { windowMs, windowBytes } = this.#settings;
-    const oldest = Date.now() - windowMs;
-    let excess = this.bytes > windowBytes ? this.bytes - (windowBytes * 7) / 8 : 0;
-    let count = 0;
-    for (const span of this.#spans) {
-      if (excess <= 0 && span.at > oldest) break;
-      excess -= span.bytes;
-      count++;
-    }
+    const { windowMs: maxAgeMs, windowBytes: maxBytes } = this.#settings;
+    const count = countExcess(this.#spans, this.bytes, { maxBytes, maxAgeMs });
     const last = this.#spans[count - 1];
     if (!last) return;
     this.#forget(count);

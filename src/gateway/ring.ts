@@ -128,7 +128,9 @@ export class Ring {
     this.#trim();
     const seq = this.#positionOf(question.after);
     const incomplete = this.#window.incomplete(question.topics, seq, this.#since);
-    return incomplete.size || !this.cursor ? undefined : this.#window.page(question, seq, incomplete, this.cursor);
+    return incomplete.size || !this.cursor
+      ? undefined
+      : this.#window.page(question, seq, incomplete, this.cursor);
   }
 
   /** For a gateway with no log behind it: what the ring lacks is a gap, for those topics alone. */

@@ -1,7 +1,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { Window } from "../../src/gateway/window.ts";
 import { covers } from "../../src/core/topics.ts";
+import { Window } from "../../src/gateway/window.ts";
 
 const channel = fc.constantFrom("a.x", "a.y", "b.x", "c");
 const topic = fc.oneof(channel, fc.constantFrom({ pattern: "a.*" }, { pattern: "*.x" }, { pattern: ">" }));
