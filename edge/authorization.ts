@@ -1,7 +1,7 @@
 // The Worker's `authorize` hook, and its check of the bridge secret.
 import { bearsSecret } from "../src/gateway/http.ts";
 import { settingsReader } from "../src/gateway/settings-reader.ts";
-import { type Grant, verifyJwt } from "../src/gateway/tokens.ts";
+import { type Grant, type JwtGrant, verifyJwt as verifyWithSettings } from "../src/gateway/tokens.ts";
 import { type EdgeEnv, settingsOf } from "./settings.ts";
 
 /**
@@ -13,8 +13,12 @@ export type Authorize<Env extends EdgeEnv = EdgeEnv> = (
   env: Env,
 ) => Grant | null | undefined | Promise<Grant | null | undefined>;
 
-/** The default hook, which verifies a JWT with the Worker's settings. */
-export const authorizeJwt: Authorize = async (token, env) => verifyJwt(token, settingsOf(env));
+/**
+ * Verifies a JWT with the Worker's settings. It is the default hook, and a hook of your own can build on it.
+ * It fails with `UNAUTHORIZED`, or with `CONNECTION_FAILED` if the keys cannot be fetched.
+ */
+export const verifyJwt = async (token: string, env: EdgeEnv): Promise<JwtGrant> =>
+  verifyWithSettings(token, settingsOf(env));
 
 export async function hasBridgeSecret(request: Request, env: EdgeEnv): Promise<boolean> {
   const { text } = settingsReader(env);

@@ -1,6 +1,6 @@
 // `createEdge`: a Worker and its Gateway class, with the user's own authorization or place in an existing Worker.
 import { normalBasePath, notFound } from "../src/gateway/http.ts";
-import { type Authorize, authorizeJwt } from "./authorization.ts";
+import { type Authorize, verifyJwt } from "./authorization.ts";
 import { GatewayObject } from "./gateway/gateway.ts";
 import { Hub } from "./hub/hub.ts";
 import { route } from "./routes.ts";
@@ -27,7 +27,7 @@ export interface Edge<Env extends EdgeEnv> {
 
 /** Builds the edge. Its handlers never throw: a fault is logged, and answered with 500. */
 export function createEdge<Env extends EdgeEnv = EdgeEnv>(options: EdgeOptions<Env> = {}): Edge<Env> {
-  const { authorize = authorizeJwt } = options;
+  const { authorize = verifyJwt } = options;
   const basePath = normalBasePath(options.basePath);
   const handle = (request: Request, env: Env): Promise<Response | undefined> => route(request, env, basePath);
   return {

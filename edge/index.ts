@@ -3,8 +3,8 @@ import { createEdge, type Edge } from "./create-edge.ts";
 import type { EdgeEnv } from "./settings.ts";
 
 export { HeraldError } from "../src/core/errors.ts";
-export type { Grant } from "../src/gateway/tokens.ts";
-export type { Authorize } from "./authorization.ts";
+export type { Claims, Grant, JwtGrant } from "../src/gateway/tokens.ts";
+export { type Authorize, verifyJwt } from "./authorization.ts";
 export { createEdge, type Edge, type EdgeOptions } from "./create-edge.ts";
 export type { EdgeEnv } from "./settings.ts";
 

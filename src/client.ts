@@ -22,6 +22,11 @@ export interface Client<Typed extends Channels = Channels> extends Omit<Herald<T
    * Fails with `UNAUTHORIZED` for a bad token, or `CONNECTION_FAILED` if `token` throws.
    */
   refreshToken(): Promise<void>;
+  /**
+   * Calls `listener` whenever the gateway has accepted another token, which is the time to try a refused `listen` again.
+   * Returns a function that removes the listener.
+   */
+  onTokenChange(listener: () => void): () => void;
 }
 
 /**
@@ -33,9 +38,13 @@ export async function connect<Typed extends Channels = Channels>(
   options: ClientOptions<Typed> = {},
 ): Promise<Client<Typed>> {
   let started = false;
+  const tokenListeners = new Set<() => void>();
   const driver = websocketDriver(url, options, {
     durable() {
       if (!options.slowReader && dispatcher.slowReader === "close") dispatcher.slowReader = "catch-up";
+    },
+    tokenChanged() {
+      for (const listener of [...tokenListeners]) (async () => listener())().catch(dispatcher.report);
     },
     // Before the start, the failed attempt itself rejects `connect`.
     turnedAway: (error) => started && dispatcher.abandon(error),
@@ -61,5 +70,9 @@ export async function connect<Typed extends Channels = Channels>(
   dispatcher.on("status", ({ state }) => state === "closed" && watchPage("removeEventListener"));
 
   const refreshToken = async (): Promise<void> => driver.renewal?.renew();
-  return Object.assign(dispatcher as Dispatcher & Herald<Typed>, { refreshToken });
+  const onTokenChange = (listener: () => void): (() => void) => {
+    tokenListeners.add(listener);
+    return () => void tokenListeners.delete(listener);
+  };
+  return Object.assign(dispatcher as Dispatcher & Herald<Typed>, { refreshToken, onTokenChange });
 }

@@ -21,6 +21,12 @@ interface WebSocketDriver extends Driver {
   renewal?: TokenRenewal | undefined;
 }
 
+/**
+ * After a sleep, an auth library often gives its expired token once before it fetches another. So once a source has given
+ * a good token, this many reconnects are tried again before a refused token ends the private subscriptions.
+ */
+const STALE_TOKEN_RETRIES = 3;
+
 const runtime = globalThis as { WebSocket?: SocketOptions["WebSocket"]; location?: { href: string } };
 
 /** The text is never quoted in the error, since it may be a database URL with its password. */
@@ -60,6 +66,8 @@ function split(topics: readonly Topic[], maxBytes: number): Topic[][] {
 interface DriverListener {
   /** The gateway has said for the first time that the log stands behind it. */
   durable(): void;
+  /** The gateway has accepted a token other than the last, or none. */
+  tokenChanged(): void;
   /** The gateway has closed the socket for a reason that no retry can fix. */
   turnedAway(error: HeraldError): void;
 }
@@ -75,6 +83,13 @@ export function websocketDriver(
   }
   const limits: SendLimits = { frameBytes: 16_000, frameIntervalMs: 50 };
   let durable = false;
+  let retriesLeft = 0;
+  let lastToken: string | null | undefined;
+  const accepted = (sent: string | null): void => {
+    if (typeof token === "function") retriesLeft = STALE_TOKEN_RETRIES;
+    if (sent !== lastToken) listener.tokenChanged();
+    lastToken = sent;
+  };
 
   const driver: WebSocketDriver = {
     cursors: true,
@@ -100,11 +115,11 @@ export function websocketDriver(
       );
       // An edge that turns a client away opens the socket first, to be able to say why.
       await gateway.ping();
-      const renewal = token ? keepAuthorized(gateway, token, context) : undefined;
+      const renewal = token ? keepAuthorized(gateway, token, context, accepted) : undefined;
       driver.renewal = renewal;
       await renewal?.renew().catch((error: HeraldError) => {
-        // A bad token costs only the private channels. Any other fault may pass, so those wait for a retry.
-        if (error.code !== "UNAUTHORIZED") throw error;
+        // A refused token costs only the private channels. Any other fault may pass, so those wait for a retry.
+        if (error.code === "CONNECTION_FAILED" || retriesLeft-- > 0) throw error;
         context.onError(error);
       });
 

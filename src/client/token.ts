@@ -1,7 +1,7 @@
 // Keeps one socket authorized: it fetches a token, sends it, and does so again before the token runs out.
 import type { ConnectContext } from "../core/driver.ts";
 import { type HeraldError, toHeraldError } from "../core/errors.ts";
-import { abortable, after, backoffMs, type Timer } from "../core/time.ts";
+import { after, backoffMs, settlesWithin, type Timer } from "../core/time.ts";
 import type { GatewaySocket } from "./socket.ts";
 
 type MaybeToken = string | null | undefined;
@@ -17,7 +17,7 @@ const MAX_PAUSE_MS = 30_000;
 const FETCH_TIMEOUT_MS = 10_000;
 
 export interface TokenRenewal {
-  /** Fetches a token and sends it. Rejects with `UNAUTHORIZED` if the edge does not take it. */
+  /** Fetches a token and sends it. Rejects with `UNAUTHORIZED` or `LIMIT_EXCEEDED` if the gateway refuses it. */
   renew(): Promise<void>;
   /**
    * Renews now if the timer is overdue, as it is after a laptop has slept. If the token has run out already, it
@@ -26,10 +26,12 @@ export interface TokenRenewal {
   catchUp(): Promise<unknown> | undefined;
 }
 
+/** `accepted` hears of each token that the gateway takes. */
 export function keepAuthorized(
   gateway: GatewaySocket,
   source: TokenSource,
   { signal, onError }: ConnectContext,
+  accepted: (token: string | null) => void,
 ): TokenRenewal {
   let timer: Timer | undefined;
   let dueAt = Infinity;
@@ -47,11 +49,13 @@ export function keepAuthorized(
     try {
       signal.throwIfAborted();
       const fetching = (async () => (typeof source === "function" ? source() : source))();
-      const token = (await abortable(fetching, AbortSignal.timeout(FETCH_TIMEOUT_MS)))?.trim() || null;
+      if (!(await settlesWithin(fetching, FETCH_TIMEOUT_MS))) throw new Error("it took over 10 seconds");
+      const token = (await fetching)?.trim() || null;
       const { expiresInMs = Infinity } = await gateway.request<"authorized">({ type: "auth", token });
       failures = 0;
       expiresAt = Date.now() + expiresInMs;
       schedule(Math.max(expiresInMs - EARLY_MS, expiresInMs / 2, MIN_PAUSE_MS));
+      accepted(token);
     } catch (cause) {
       // The next connection fetches a token of its own.
       if (signal.aborted) return;

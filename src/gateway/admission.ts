@@ -1,6 +1,7 @@
 // Decides whether a client may connect at all, before it has a session.
 import type { Topic } from "../core/topics.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../protocol/client-frames.ts";
+import { allowsOrigin } from "./origins.ts";
 import type { GatewaySettings } from "./settings.ts";
 
 /** The topics that a client's URL asks for. */
@@ -15,7 +16,7 @@ export function refuseConnection(
   origin: string | null,
   query: URLSearchParams,
 ): { code: number; reason: string } | undefined {
-  if (origin !== null && origins && !origins.includes(origin)) {
+  if (origin !== null && origins && !allowsOrigin(origins, origin)) {
     return { code: CloseCode.originRefused, reason: "This origin is not in HERALD_ALLOWED_ORIGINS." };
   }
   if (Number(query.get("v") ?? 1) !== PROTOCOL_VERSION) {

@@ -1,4 +1,7 @@
 // The settings that a gateway has on every host, with their defaults and limits.
+import { messageOf } from "../core/errors.ts";
+import { parseGrantTemplate } from "./grant-templates.ts";
+import { parseOrigin } from "./origins.ts";
 import type { SettingsReader } from "./settings-reader.ts";
 
 const ALGORITHMS = [
@@ -9,14 +12,12 @@ const ALGORITHMS = [
 export const MiB = 1024 * 1024;
 
 /** Throws `INVALID_OPTION`, naming the setting and never a secret. */
-export function readGatewaySettings({ text, number, among, choice, list, topics, url }: SettingsReader) {
+export function readGatewaySettings(reader: SettingsReader) {
+  const { text, fail, number, among, choice, list, topics, url } = reader;
   const jwksUrl = text("HERALD_JWKS_URL");
   return {
     publicChannels: topics("HERALD_PUBLIC_CHANNELS", ""),
-    origins: list("HERALD_ALLOWED_ORIGINS", (entry, name) => {
-      const { protocol, host } = url(entry, name);
-      return `${protocol}//${host}`;
-    }),
+    origins: list("HERALD_ALLOWED_ORIGINS", (entry, name) => parseOrigin(entry, name, reader)),
     jwtSecret: text("HERALD_JWT_SECRET"),
     jwksUrl: jwksUrl === undefined ? undefined : url(jwksUrl, "HERALD_JWKS_URL"),
     jwtAlgorithms: list("HERALD_JWT_ALGORITHMS", (entry, name) => among(name, entry, ALGORITHMS)) ?? [
@@ -27,6 +28,14 @@ export function readGatewaySettings({ text, number, among, choice, list, topics,
     ],
     jwtIssuer: text("HERALD_JWT_ISSUER"),
     jwtAudience: text("HERALD_JWT_AUDIENCE"),
+    grants:
+      list("HERALD_JWT_GRANTS", (entry, name) => {
+        try {
+          return parseGrantTemplate(entry);
+        } catch (error) {
+          return fail(name, messageOf(error));
+        }
+      }) ?? [],
 
     maxSockets: number("HERALD_MAX_SOCKETS", 10_000, 1, 32_000),
     maxSocketChannels: number("HERALD_MAX_SOCKET_CHANNELS", 256, 1, 4096),

@@ -1,8 +1,13 @@
-// Turns a client's token into rights.
-import { createRemoteJWKSet, errors, type JWTVerifyGetKey, jwtVerify } from "jose";
-import { HeraldError } from "../core/errors.ts";
+// Verifies a client's JWT, and says what a verified token gives.
+import { base64url, type JWTVerifyGetKey, jwtVerify } from "jose";
+import { HeraldError, toHeraldError } from "../core/errors.ts";
+import { parseJson } from "../core/json.ts";
 import type { Topic } from "../core/topics.ts";
+import { keysAt } from "./key-set.ts";
 import type { GatewaySettings } from "./settings.ts";
+
+/** What a token says about its holder. A number that JavaScript would round is given as a string of its digits. */
+export type Claims = Readonly<Record<string, unknown>>;
 
 /** What a token allows. */
 export interface Grant {
@@ -10,39 +15,50 @@ export interface Grant {
   readonly channels: readonly Topic[];
   /** When it runs out, in milliseconds since 1970. `Infinity` lasts as long as the socket. */
   readonly expiresAt: number;
+  /** What the grant templates and the rules in Postgres are given. Default: none, so that neither applies. */
+  readonly claims?: Claims | undefined;
+}
+
+/** The grant of a verified JWT. */
+export interface JwtGrant extends Grant {
+  readonly claims: Claims;
 }
 
 /** Says what a token allows. No result, or a throw, refuses the token. */
 export type VerifyToken = (token: string) => Promise<Grant | null | undefined>;
 
-const encoder = new TextEncoder();
-const keySets = new Map<string, JWTVerifyGetKey>();
+/** How far a token's `nbf` may be ahead, since its issuer's clock may be ahead of ours. */
+const NOT_BEFORE_TOLERANCE_SECONDS = 10;
 
-/** Verifies a JWT with the shared secret or the key set, and grants its `channels` claim. */
-export async function verifyJwt(token: string, settings: GatewaySettings): Promise<Grant> {
+const encoder = new TextEncoder();
+const decoder = new TextDecoder();
+
+/**
+ * Verifies a JWT with the shared secret or the key set, and grants its `channels` claim. It fails with `UNAUTHORIZED`,
+ * or with `CONNECTION_FAILED` if the keys cannot be fetched.
+ */
+export async function verifyJwt(token: string, settings: GatewaySettings): Promise<JwtGrant> {
   const { jwtSecret, jwksUrl, jwtAlgorithms, jwtIssuer, jwtAudience } = settings;
   // The algorithm's family picks the key, so a public key can never be used as a shared secret.
-  const keyFor: JWTVerifyGetKey = async (header, jws) => {
+  const keyFor: JWTVerifyGetKey = (header, jws) => {
     const shared = header.alg.startsWith("HS");
     if (shared && jwtSecret) return encoder.encode(jwtSecret);
-    if (shared || !jwksUrl) throw new Error("no key is set for this token's algorithm");
-    const keySet = keySets.get(jwksUrl.href) ?? createRemoteJWKSet(jwksUrl);
-    keySets.set(jwksUrl.href, keySet);
-    try {
-      return await keySet(header, jws);
-    } catch (cause) {
-      if (cause instanceof errors.JWKSNoMatchingKey || cause instanceof errors.JWKSMultipleMatchingKeys)
-        throw cause;
-      throw new HeraldError("CONNECTION_FAILED", "The keys at HERALD_JWKS_URL could not be fetched.", {
-        cause,
-      });
-    }
+    if (shared || !jwksUrl) throw new Error("no key is set for its algorithm");
+    return keysAt(jwksUrl)(header, jws);
   };
   const { payload } = await jwtVerify(token, keyFor, {
     algorithms: jwtAlgorithms,
     issuer: jwtIssuer,
     audience: jwtAudience,
     requiredClaims: ["exp"],
+    clockTolerance: NOT_BEFORE_TOLERANCE_SECONDS,
+  }).catch((cause: unknown) => {
+    throw toHeraldError(cause, "UNAUTHORIZED", "The token is not valid");
   });
-  return { channels: (payload.channels ?? []) as Topic[], expiresAt: (payload.exp as number) * 1000 };
+  const expiresAt = (payload.exp as number) * 1000;
+  // jose applies its tolerance to `exp` too, and no right may outlast its token.
+  if (expiresAt <= Date.now()) throw new HeraldError("UNAUTHORIZED", "The token has expired.");
+  // jose rounds large numbers, and a rounded id would be another tenant's.
+  const claims = parseJson(decoder.decode(base64url.decode(token.split(".")[1] as string))) as Claims;
+  return { channels: (claims.channels ?? []) as Topic[], expiresAt, claims };
 }

@@ -26,6 +26,8 @@ export interface SettingOptions {
   /** What a token's `iss` and `aud` must be. Default: anything. */
   readonly jwtIssuer?: string | undefined;
   readonly jwtAudience?: string | undefined;
+  /** Templates that grant channels by a token's claims, such as `user.{sub}.>`. Default: none. */
+  readonly grants?: List;
   /** Serves `/stats` and `/metrics` to requests that have it as their Bearer token. Default: neither is served. */
   readonly statsSecret?: string | undefined;
   /** Sockets and event streams together. Default: 10,000. */

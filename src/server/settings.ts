@@ -14,6 +14,7 @@ export const SETTING_NAMES: Record<keyof SettingOptions, string> = {
   jwtAlgorithms: "HERALD_JWT_ALGORITHMS",
   jwtIssuer: "HERALD_JWT_ISSUER",
   jwtAudience: "HERALD_JWT_AUDIENCE",
+  grants: "HERALD_JWT_GRANTS",
   statsSecret: "HERALD_BRIDGE_SECRET",
   maxSockets: "HERALD_MAX_SOCKETS",
   maxSocketChannels: "HERALD_MAX_SOCKET_CHANNELS",

@@ -48,6 +48,56 @@ test("a token source that fails during a reconnect costs no subscription", async
   expect([calls, edge.sent("subscribe").length]).toEqual([3, 2]);
 });
 
+/** An edge that answers each token but "fresh" with an error of `code`. */
+const choosyEdge = (code) =>
+  scriptedEdge({
+    answer(frame, socket) {
+      if (frame.type !== "auth" || frame.token === "fresh") return false;
+      socket.reply({ type: "error", id: frame.id, code, message: "refused" });
+      return true;
+    },
+  });
+
+test("an expired token at a reconnect is not used to subscribe, so the next one resumes", async () => {
+  const edge = await choosyEdge("UNAUTHORIZED");
+  const tokens = ["fresh", "expired"];
+  const seen = await record(await edge.connect({ token: () => tokens.shift() ?? "fresh" }), "private");
+  edge.drop();
+  edge.publish("private", 1);
+  await expect.poll(() => seen).toEqual([1]);
+  expect([tokensOf(edge), edge.sent("subscribe").length]).toEqual([["fresh", "expired", "fresh"], 2]);
+});
+
+test("a source that gives only expired tokens holds public channels up for three retries", async () => {
+  const edge = await choosyEdge("UNAUTHORIZED");
+  const tokens = ["fresh"];
+  const seen = await record(await edge.connect({ token: () => tokens.shift() ?? "expired" }), "public");
+  edge.drop();
+  edge.publish("public", 1);
+  await expect.poll(() => seen).toEqual([1]);
+  expect(edge.paths).toHaveLength(5);
+});
+
+test("a token that grants too much is reported, and public channels still work", async () => {
+  const edge = await choosyEdge("LIMIT_EXCEEDED");
+  const seen = await record(await edge.connect({ token: "huge" }), "public");
+  edge.publish("public", 1);
+  await expect.poll(() => seen).toEqual([1]);
+  expect(edge.errors).toMatchObject([{ code: "LIMIT_EXCEEDED" }]);
+});
+
+test("onTokenChange hears of each other token that is accepted, until it is removed", async () => {
+  const edge = await scriptedEdge();
+  const tokens = [null, "a", "a", "b", "c"];
+  const client = await edge.connect({ token: () => tokens.shift() });
+  const changed = vi.fn();
+  const remove = client.onTokenChange(changed);
+  for (let count = 0; count < 3; count++) await client.refreshToken();
+  remove();
+  await client.refreshToken();
+  expect(changed).toHaveBeenCalledTimes(2);
+});
+
 test("a token source that fails at the start fails connect, with the cause", async () => {
   const edge = await scriptedEdge();
   const cause = new Error("offline");

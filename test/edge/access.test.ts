@@ -81,10 +81,26 @@ describe("who may listen", () => {
     expect(await auth(client, token)).toMatchObject({ code: "CONNECTION_FAILED" });
     const jwk = await exportJWK(publicKey);
     fetching.mockImplementation(async () => Response.json({ keys: [jwk] }));
-    expect(await auth(client, token)).toMatchObject({ type: "authorized" });
+    await expect.poll(async () => (await auth(client, token)).type, { interval: 100 }).toBe("authorized");
     expect(await auth(client, await sign({}, { secret: JSON.stringify(jwk) }))).toMatchObject({
       code: "UNAUTHORIZED",
     });
+  });
+
+  test("100 clients that sign in at once, on two Gateways, fetch the key set once", async () => {
+    const { publicKey, privateKey } = await generateKeyPair("ES256");
+    const keys = [await exportJWK(publicKey)];
+    const fetching = vi.spyOn(globalThis, "fetch").mockImplementation(async () => {
+      await scheduler.wait(100);
+      return Response.json({ keys });
+    });
+    onTestFinished(() => fetching.mockRestore());
+    const rig = startEdge({ HERALD_JWKS_URL: "https://crowd.test/jwks" });
+    const token = await sign({}, { secret: privateKey, alg: "ES256" });
+    const clients = await Promise.all(range(1, 100).map((n) => rig.socket(n % 2 ? "region=enam" : "")));
+    const replies = await Promise.all(clients.map((client) => auth(client, token)));
+    expect(new Set(replies.map(({ type }) => type))).toEqual(new Set(["authorized"]));
+    expect(fetching).toHaveBeenCalledTimes(1);
   });
 
   test("a token with fewer rights ends what it no longer covers, in the stream and in replays", async () => {
