@@ -1,37 +1,67 @@
-// Keeps the latest result of each comparison, and writes a suite's table and chart into the manual.
+// Keeps the recorded runs of each comparison, and writes a suite's table and chart into the manual.
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { drawChart } from "./chart.ts";
-import { formatNumber, formatSpread, formatVerdict } from "./format.ts";
-import type { Result } from "./harness.ts";
+import { formatNumber, formatSpread } from "./format.ts";
+import { median, type Result } from "./harness.ts";
 
 const PAGE = new URL("../docs/performance.md", import.meta.url);
 
-function table(results: Result[]): string {
-  const rows = results.map(({ title, unit, rounds, figures, verdicts }) => {
-    const measured = figures.map((figure) => {
-      const spread = rounds > 1 ? ` (${formatSpread(figure)})` : "";
-      return `${figure.name}: **${formatNumber(figure.median)}**${spread}`;
-    });
-    const judged = verdicts.map((verdict) => formatVerdict(verdict, unit).replace("MISSED", "**missed**"));
-    return `| ${title}<br>*${unit}, ${rounds} round${rounds > 1 ? "s" : ""}* | ${measured.join("<br>")} | ${judged.join("<br>")} |`;
+/** The runs of one comparison as one result: the median of their medians, and the spread of all their rounds. */
+function merge(runs: Result[]): Result {
+  const first = runs[0] as Result;
+  const figures = first.figures.map(({ name }) => {
+    const each = runs.flatMap((run) => run.figures.filter((figure) => figure.name === name));
+    return {
+      name,
+      median: median(each.map((figure) => figure.median)),
+      min: Math.min(...each.map(({ min }) => min)),
+      max: Math.max(...each.map(({ max }) => max)),
+    };
   });
-  return ["| Work | Median (lowest to highest) | Verdict |", "|---|---|---|", ...rows].join("\n");
+  return { ...first, figures };
 }
 
-export function save(suite: string, result: Result): void {
+/** Each ratio between two contenders, from its lowest run to its highest. Targets stay out of the manual. */
+function ratios(runs: Result[]): string[] {
+  return (runs[0] as Result).verdicts.flatMap(({ subject, against }, index) => {
+    const values = runs.map((run) => run.verdicts[index]?.value ?? Number.NaN);
+    const range = new Set([Math.min(...values), Math.max(...values)].map(formatNumber));
+    return against ? [`${subject}: ${[...range].join(" to ")}× ${against}`] : [];
+  });
+}
+
+const count = (number: number, noun: string): string => `${number} ${noun}${number > 1 ? "s" : ""}`;
+
+function table(comparisons: Result[][]): string {
+  const rows = comparisons.map((runs) => {
+    const { title, unit, rounds, figures } = merge(runs);
+    const measured = figures.map((figure) => {
+      const spread = rounds * runs.length > 1 ? ` (${formatSpread(figure)})` : "";
+      return `${figure.name}: **${formatNumber(figure.median)}**${spread}`;
+    });
+    const method = `${unit}, ${count(runs.length, "run")} of ${count(rounds, "round")}`;
+    return `| ${title}<br>*${method}* | ${measured.join("<br>")} | ${ratios(runs).join("<br>")} |`;
+  });
+  return ["| Work | Median (lowest to highest) | Ratio |", "|---|---|---|", ...rows].join("\n");
+}
+
+/** With `again`, the result joins the recorded runs of its comparison. Otherwise it replaces them. */
+export function save(suite: string, result: Result, again: boolean): void {
   const file = new URL(`${suite}/results.json`, import.meta.url);
-  const results: Result[] = existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : [];
-  const index = results.findIndex(({ title }) => title === result.title);
-  results[index < 0 ? results.length : index] = result;
-  writeFileSync(file, `${JSON.stringify(results, null, 2)}\n`);
+  const recorded: Result[] = existsSync(file) ? JSON.parse(readFileSync(file, "utf8")) : [];
+  const byTitle = new Map<string, Result[]>();
+  for (const run of recorded) byTitle.set(run.title, [...(byTitle.get(run.title) ?? []), run]);
+  byTitle.set(result.title, [...((again && byTitle.get(result.title)) || []), result]);
+  const comparisons = [...byTitle.values()];
+  writeFileSync(file, `${JSON.stringify(comparisons.flat(), null, 2)}\n`);
 
   mkdirSync(new URL("images/", PAGE), { recursive: true });
-  writeFileSync(new URL(`images/bench-${suite}.svg`, PAGE), drawChart(results));
+  writeFileSync(new URL(`images/bench-${suite}.svg`, PAGE), drawChart(comparisons.map(merge)));
   const [open, close] = [`<!-- results: ${suite} -->`, "<!-- end -->"];
   const page = readFileSync(PAGE, "utf8");
   const start = page.indexOf(open);
   if (start < 0)
     throw new Error(`docs/performance.md has no place for this suite. Add ${open} and ${close}.`);
-  const section = `${open}\n![The medians of the table below, as bars](images/bench-${suite}.svg)\n\n${table(results)}\n`;
+  const section = `${open}\n![The medians of the table below, as bars](images/bench-${suite}.svg)\n\n${table(comparisons)}\n`;
   writeFileSync(PAGE, page.slice(0, start) + section + page.slice(page.indexOf(close, start)));
 }

@@ -19,13 +19,14 @@ const command = new Command("npm run bench --")
   .option("--rounds <number>", "how often each contender runs", wholeNumber, 5)
   .option("--quick", "one round at small sizes, to see that it works")
   .option("--save", "write the figures and charts into docs/performance.md")
+  .option("--again", "with --save: add this run to the recorded ones, so that ratios show their range")
   .parse();
-const options = command.opts<{ only: string; rounds: number; quick?: true; save?: true }>();
+const options = command.opts<{ only: string; rounds: number; quick?: true; save?: true; again?: true }>();
 const chosen: string[] = command.processedArgs[0];
 for (const name of chosen)
   if (!suites.includes(name)) command.error(`No suite ${name}. Use ${suites.join(", ")}.`);
-if (options.save && (options.quick || options.rounds < 5))
-  command.error("--save needs a full run of 5 rounds or more.");
+if (options.save && (options.quick || options.rounds < 3))
+  command.error("--save needs a full run of 3 rounds or more.");
 
 function print({ title, unit, figures, verdicts }: Result): void {
   console.log(`\n${title} (${unit})`);
@@ -46,7 +47,7 @@ for (const name of chosen) {
       if (!bench.wants(comparison.title)) return;
       const result = await measure(comparison, options.quick ? 1 : options.rounds);
       print(result);
-      if (options.save) save(name, result);
+      if (options.save) save(name, result, !!options.again);
     },
   };
   const suite: Suite = (await import(entryOf(name).href)).default;

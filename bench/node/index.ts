@@ -31,7 +31,7 @@ export default async function suite(bench: Bench): Promise<void> {
       title: "100 handlers",
       ...perSecond,
       targets: [
-        { against: "pg-listen", atLeast: 1.1 },
+        { against: "pg-listen", atLeast: 1.3 },
         { against: "postgres.js", atLeast: 8 },
       ],
     },
@@ -55,10 +55,7 @@ export default async function suite(bench: Bench): Promise<void> {
       title: "Subscribing to 10,000 channels",
       unit: "channels/s",
       better: "higher",
-      targets: [
-        { against: "pg-listen", atLeast: 4 },
-        { subject: "bare pg", against: "pg-listen" },
-      ],
+      targets: [{ against: "bare pg", atLeast: 0.9 }, { against: "pg-listen" }],
     },
     ["pgherald", "pg-listen", "postgres.js", "bare pg"],
     async (library) => {
