@@ -3,9 +3,13 @@ import type { ConnectContext, Sink } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
 import { type Topic, topicText } from "../core/topics.ts";
+import { cannotConnect } from "./connection-errors.ts";
+import { encodingRefusal, statements } from "./listen-statements.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
 import { BATCH_ROWS, batchParams, Outbox } from "./outbox.ts";
-import type { Query, SqlConnection, SqlDriver } from "./sql-driver.ts";
+import { inspectSession, PIN_SETTINGS, type SessionFacts, STAY_WHEN_IDLE } from "./session-settings.ts";
+import { inTurns, type Query, type SqlConnection, type SqlDriver } from "./sql-driver.ts";
+import { executeOn } from "./transactions.ts";
 
 export interface RawConnectionEvents {
   notification(channel: string, payload: string, processId: number): void;
@@ -14,16 +18,15 @@ export interface RawConnectionEvents {
 
 export interface RawConnection {
   readonly query: Query;
-  /** `reusable` says that it is healthy, and has done nothing but listen. Takes bounded time. */
+  /** Ends the session in bounded time. It is `reusable` if it is healthy and has done nothing but listen. */
   close(reusable: boolean): Promise<void>;
 }
 
 /** The part that differs between client libraries. */
 export interface Transport {
-  /** Opens a session. An `apart` one never comes from the user's pool, so it cannot wait on that. */
+  /** Opens a session. With `apart`, it is not taken from the user's pool, so it never waits for a free client. */
   open(events: RawConnectionEvents, signal: AbortSignal, apart: boolean): Promise<RawConnection>;
   readonly query: Query;
-  queryOn(client: unknown): Query;
   /** Forgets the idle connections behind `query`, which may have died with the one that was just lost. */
   distrust(): void;
   close(): Promise<void>;
@@ -31,30 +34,8 @@ export interface Transport {
 
 const PROBE_CONNECT_MS = 4_000;
 const PROBE_DELIVERY_MS = 1_000;
-const NOTIFY_ONE = "select pg_notify($1::text, $2::text)";
-const NOTIFY_MANY = `select count(pg_notify(channel, payload)) from ${BATCH_ROWS}`;
-
-const statements = (verb: string, topics: readonly Topic[]): string =>
-  topics.map((topic) => `${verb} "${topicText(topic).replaceAll('"', '""')}"`).join(";");
-
-function cannotConnect(cause: unknown): HeraldError {
-  if (cause instanceof HeraldError) return cause;
-  const advice = "Check that it is running, and the host, port, database, user and password.";
-  return new HeraldError(
-    "CONNECTION_FAILED",
-    `Could not connect to Postgres: ${messageOf(cause)}. ${advice}`,
-    { cause },
-  );
-}
-
-async function refuseStandby(session: RawConnection): Promise<void> {
-  const [row] = await session.query<{ standby: string }>("select pg_is_in_recovery()::text as standby");
-  if (row?.standby !== "true") return;
-  throw new HeraldError(
-    "LISTEN_UNSUPPORTED",
-    "This server is a standby, where LISTEN does not work. Connect to the primary.",
-  );
-}
+const NOTIFY_ONE = "select pg_catalog.pg_notify($1::text, $2::text)";
+const NOTIFY_MANY = `select count(pg_catalog.pg_notify(channel, payload)) from ${BATCH_ROWS}`;
 
 /** Notifies `channel` from a second session, and throws unless the listening one hears it. */
 async function probe(
@@ -84,7 +65,11 @@ async function probe(
     context.signal.throwIfAborted();
     const message = `Could not check from a second connection that notifications arrive: ${messageOf(cause)}.`;
     context.onError(
-      new HeraldError("CONNECTION_FAILED", `${message} Going on; probe: false skips the check.`, { cause }),
+      new HeraldError(
+        "CONNECTION_FAILED",
+        `${message} The connection is used anyway. Set probe: false to skip this check.`,
+        { cause },
+      ),
     );
   } finally {
     giveUp.abort();
@@ -113,27 +98,49 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
     lost: (error) => sink.lost(error),
   };
   const session = await transport.open(events, signal, false);
+  let facts: SessionFacts;
   try {
-    await abortable(refuseStandby(session), signal);
+    facts = await abortable(inspectSession(session.query), signal);
+    if (facts.endsWhenIdle) await abortable(session.query(STAY_WHEN_IDLE), signal);
     if (context.probe) await abortable(probe(transport, session, probeChannel, heard, context), signal);
   } catch (error) {
     await session.close(false);
     throw error;
   }
-  let onlyListened = true;
-  const run = async (text: string): Promise<void> => void (await session.query(text));
+  const inTurn = inTurns();
+  let isPinned = false;
+  let isTouched = facts.endsWhenIdle;
+  const run = async (verb: "listen" | "unlisten", topics: readonly Topic[]): Promise<void> => {
+    if (topics.length) await session.query(statements(verb, topics));
+  };
+  const listenable = async (topics: readonly Topic[]): Promise<readonly Topic[]> => {
+    if (facts.encoding === "UTF8") return topics;
+    const accepted: Topic[] = [];
+    for (const topic of topics) {
+      const refusal = await encodingRefusal(session.query, facts.encoding, topicText(topic));
+      if (refusal) sink.refuse(topic, refusal);
+      else accepted.push(topic);
+    }
+    return accepted;
+  };
   return {
-    listen: (topics) => run(statements("listen", topics)),
-    unlisten: (topics) => run(statements("unlisten", topics)),
-    ping: () => run("select 1"),
-    query(text, params) {
-      onlyListened = false;
-      return session.query(text, params);
-    },
+    listen: (topics) => inTurn(async () => run("listen", await listenable(topics))),
+    unlisten: (topics) => inTurn(async () => run("unlisten", await listenable(topics))),
+    ping: () => inTurn(async () => void (await session.query("select 1"))),
+    query: (text, params) =>
+      inTurn(async () => {
+        // A session that only listens keeps its settings, so that it can go back to the user's pool.
+        if (!isPinned) {
+          isTouched = true;
+          await session.query(PIN_SETTINGS);
+          isPinned = true;
+        }
+        return session.query(text, params);
+      }),
     close() {
       const wasLost = signal.aborted && signal.reason?.code !== "CLOSED";
       if (wasLost) transport.distrust();
-      return session.close(onlyListened && !wasLost);
+      return session.close(!isTouched && !wasLost);
     },
   };
 }
@@ -147,18 +154,16 @@ export function notifyDriver(transport: Transport): SqlDriver {
     { distinct: true },
   );
   return {
+    sql: true,
     maxChannelBytes: MAX_NOTIFY_CHANNEL_BYTES,
     connect: (sink, context) =>
       connect(transport, sink, context).catch((cause) => Promise.reject(cannotConnect(cause))),
     notify(channel, payload, { client }) {
       checkNotifyPayload(channel, payload);
       if (!client) return outbox.push(channel, payload);
-      return transport
-        .queryOn(client)(NOTIFY_ONE, [channel, payload])
-        .then(() => {});
+      return executeOn(client)(NOTIFY_ONE, [channel, payload]).then(() => {});
     },
     query: transport.query,
-    queryOn: transport.queryOn,
     close: transport.close,
   };
 }

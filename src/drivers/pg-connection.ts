@@ -1,7 +1,9 @@
 // One session on node-postgres: a client of our own, or one borrowed from the user's pool.
 import type pg from "pg";
 import { abortable, settlesWithin } from "../core/time.ts";
+import { COLUMN_PARSERS } from "./column-parsers.ts";
 import type { RawConnection, RawConnectionEvents } from "./notify-driver.ts";
+import { OUTSIDE_TRANSACTION } from "./session-settings.ts";
 import { oneAtATime, type Query } from "./sql-driver.ts";
 
 /** How long a connection that should be idle gets to answer, before it is thrown away. */
@@ -9,8 +11,35 @@ export const PROMPT_ANSWER_MS = 1_000;
 
 export const ignore = (): void => {};
 
-export function queryOf(client: Pick<pg.ClientBase, "query">): Query {
-  return async (text, params) => [await client.query(text, params as unknown[])].flat().at(-1)?.rows as never;
+const types = { getTypeParser: (oid: number) => COLUMN_PARSERS[oid] ?? String } as pg.CustomTypesConfig;
+
+/** Queries `client` in text format and with pgherald's own parsers, whatever it was configured with. */
+export function queryOf(client: pg.ClientBase): Query {
+  const settings = client as { binary?: boolean };
+  return async (text, params) => {
+    // No option of a query overrides a client's `binary`, which pg reads once, during this call.
+    const { binary } = settings;
+    if (binary) settings.binary = false;
+    const result = client.query({ text, values: params as unknown[], types });
+    if (binary) settings.binary = binary;
+    return [await result].flat().at(-1)?.rows as never;
+  };
+}
+
+/** Runs each query on a client of `pool`. As with `pool.query`, a client whose query fails is not used again. */
+export function poolQuery(pool: pg.Pool): Query {
+  return async (text, params) => {
+    const client = await pool.connect();
+    client.on("error", ignore);
+    try {
+      const rows = await queryOf(client)<never>(text, params);
+      client.off("error", ignore).release();
+      return rows;
+    } catch (error) {
+      client.release(true);
+      throw error;
+    }
+  };
 }
 
 /** Closes the socket without waiting for the other end, which may be gone. The native client has none. */
@@ -27,7 +56,7 @@ function connectionOn(
   const notified = ({ channel, payload = "", processId }: pg.Notification): void =>
     events.notification(channel, payload, processId);
   client.on("notification", notified).on("error", events.lost);
-  // pg is giving up its own queue of queries.
+  // pg has deprecated its own queue of queries.
   const inTurn = oneAtATime(queryOf(client));
   let closing: Promise<void> | undefined;
   return {
@@ -86,7 +115,10 @@ export async function borrowedConnection(
   });
 }
 
-/** A client that answers. One that sat idle may have gone silent with the connection that it is to replace. */
+/**
+ * Borrows a client that can listen. An idle one may have gone silent along with the connection that it replaces,
+ * or have been released inside a transaction, where LISTEN never takes effect.
+ */
 async function borrow(pool: pg.Pool, signal: AbortSignal): Promise<pg.PoolClient> {
   for (;;) {
     const wasIdle = pool.idleCount > 0;
@@ -96,13 +128,13 @@ async function borrow(pool: pg.Pool, signal: AbortSignal): Promise<pg.PoolClient
       throw error;
     });
     if (!wasIdle) return client;
-    let answered = false;
-    const check = client.on("error", ignore).query("select 1");
-    await settlesWithin(
-      check.then(() => (answered = true)),
-      PROMPT_ANSWER_MS,
-    );
-    if (answered) return client.off("error", ignore);
+    let usable = false;
+    const check = async (): Promise<void> => {
+      const [row] = await queryOf(client.on("error", ignore))(`select ${OUTSIDE_TRANSACTION} as usable`);
+      usable = row?.usable === true;
+    };
+    await settlesWithin(check(), PROMPT_ANSWER_MS);
+    if (usable) return client.off("error", ignore);
     discard(client);
   }
 }

@@ -1,6 +1,5 @@
 // The driver on node-postgres, from a config or from the user's pool.
 import pg from "pg";
-import { HeraldError } from "../core/errors.ts";
 import { settlesWithin } from "../core/time.ts";
 import { notifyDriver, type Transport } from "./notify-driver.ts";
 import {
@@ -8,26 +7,18 @@ import {
   ignore,
   ownConnection,
   PROMPT_ANSWER_MS,
-  queryOf,
+  poolQuery,
   sever,
 } from "./pg-connection.ts";
-import type { Query, SqlDriver } from "./sql-driver.ts";
+import type { SqlDriver } from "./sql-driver.ts";
 import { uncapped } from "./uncapped.ts";
 
 const SEND_CONNECT_TIMEOUT_MS = 10_000;
 
-/** How many clients of each pool are ours, across all dispatchers. */
+/** How many clients pgherald has borrowed from each pool, across all dispatchers. */
 const borrowed = new WeakMap<pg.Pool, number>();
 
 const pgDriver = (transport: Transport): SqlDriver => uncapped(notifyDriver(transport));
-
-function queryOn(client: unknown): Query {
-  if (typeof (client as pg.ClientBase).query === "function") return queryOf(client as pg.ClientBase);
-  throw new HeraldError(
-    "INVALID_OPTION",
-    "client is not a pg client. Pass the one that runs your transaction.",
-  );
-}
 
 /** Listens on a client borrowed from `pool`, and sends through the pool. */
 export function poolDriver(pool: pg.Pool): SqlDriver {
@@ -45,16 +36,15 @@ export function poolDriver(pool: pg.Pool): SqlDriver {
       count(1);
       return borrowedConnection(pool, events, signal, () => count(-1));
     },
-    query: queryOf(pool),
-    queryOn,
+    query: poolQuery(pool),
     distrust: ignore,
     close: async () => {},
   });
 }
 
-/** Listens on a connection of its own, and sends on another that is opened at need and closed when idle. */
+/** Listens on a connection of its own, and sends on another that is opened when needed and closed when idle. */
 export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = pg.Client): SqlDriver {
-  // A pool's options hide the password from a spread.
+  // In a pool's options the password is not enumerable, so a spread would drop it.
   const config = {
     fallback_application_name: "pgherald",
     keepAlive: true,
@@ -83,9 +73,8 @@ export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = 
     open: async (events, signal) => ownConnection(new Client(config), events, signal),
     async query(text, params) {
       senders ??= openSenders();
-      return queryOf(senders)(text, params);
+      return poolQuery(senders)(text, params);
     },
-    queryOn,
     distrust: retire,
     async close() {
       const ended = [...clients].map((client) => new Promise((resolve) => client.once("end", resolve)));

@@ -2,6 +2,7 @@
 import type postgres from "postgres";
 import { HeraldError } from "../core/errors.ts";
 import { abortable } from "../core/time.ts";
+import { COLUMN_PARSERS } from "./column-parsers.ts";
 import { notifyDriver } from "./notify-driver.ts";
 import { oneAtATime, type Query, type SqlDriver } from "./sql-driver.ts";
 
@@ -28,13 +29,17 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
   if (typeof sql !== "function" || !("end" in sql)) {
     throw new HeraldError("INVALID_OPTION", "postgresDriver takes what postgres() returns.");
   }
-  const options = (sql as PostgresSql).options as { shared?: object };
+  const options = (sql as PostgresSql).options as { shared?: object; connection?: object };
   const sibling = (settings: object): postgres.Sql =>
     create({
       ...options,
       shared: { ...options.shared, retries: 0 },
       shared_types: undefined,
+      connection: { ...options.connection, client_encoding: "UTF8" },
       types: {},
+      // Version 3 keeps these two in the options, where they hold the user's types and Drizzle's changes.
+      parsers: { ...COLUMN_PARSERS },
+      serializers: {},
       fetch_types: false,
       transform: { column: {}, value: {}, row: {} },
       parameters: {},
@@ -108,13 +113,6 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         backoff: SEND_RETRY_SECONDS,
       });
       return queryOf(senders)(text, params);
-    },
-    queryOn(client) {
-      if (typeof (client as postgres.Sql).unsafe === "function") return queryOf(client as postgres.Sql);
-      throw new HeraldError(
-        "INVALID_OPTION",
-        "client is not a postgres.js sql. Pass the one that sql.begin gives you.",
-      );
     },
     distrust: () => retire(IDLE_SECONDS),
     close: () => retire(1),

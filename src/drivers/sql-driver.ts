@@ -12,32 +12,38 @@ export type Query = <Row = Record<string, unknown>>(
   params?: readonly (string | null)[],
 ) => Promise<Row[]>;
 
-/** Hands `run` each query only when the one before it has settled. */
-export function oneAtATime(run: Query): Query {
+/** Gives a function that starts each step only when the step before it has settled. */
+export function inTurns(): <Result>(step: () => Promise<Result>) => Promise<Result> {
   let last: Promise<unknown> = Promise.resolve();
-  return (text, params) => {
-    const result = last.then(() => run<never>(text, params));
+  return (step) => {
+    const result = last.then(step);
     last = result.catch(() => {});
     return result;
   };
 }
 
+/** Passes each query to `run` only when the query before it has settled. */
+export function oneAtATime(run: Query): Query {
+  const inTurn = inTurns();
+  return (text, params) => inTurn(() => run(text, params));
+}
+
 /** A Postgres session of its own, fit for advisory locks. Closing it drops its locks and its LISTENs. */
 export interface SqlConnection extends Connection {
-  /** Runs on this session, after the calls made before it. */
+  /** Runs on this session, after the calls made before it, and with the settings in `PIN_SETTINGS`. */
   readonly query: Query;
 }
 
 export interface SqlDriver extends Driver {
+  /** Marks the drivers that have Postgres behind them. */
+  readonly sql: true;
   connect(sink: Sink, context: ConnectContext): Promise<SqlConnection>;
-  /** Runs on any free session, never a listening one. */
+  /** Runs on any free session, never a listening one. That session has the user's settings. */
   readonly query: Query;
-  /** The query function of a caller's own client or transaction. Throws `INVALID_OPTION` for anything else. */
-  queryOn(client: unknown): Query;
   close(): Promise<void>;
 }
 
-export const isSqlDriver = (driver: Driver): driver is SqlDriver => "queryOn" in driver;
+export const isSqlDriver = (driver: Driver): driver is SqlDriver => "sql" in driver;
 
 /** A sink that takes only the calls given, for a session that is opened for its locks or its queries. */
 export function partialSink(calls: Partial<Sink>): Sink {

@@ -3,7 +3,8 @@ import type { Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import { byteLength, fitsBytes } from "../core/topics.ts";
 import { BATCH_ROWS, batchParams, Outbox } from "../drivers/outbox.ts";
-import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
+import type { SqlDriver } from "../drivers/sql-driver.ts";
+import { type Execute, executeOn } from "../drivers/transactions.ts";
 import { forbidden } from "./rights.ts";
 
 /** The same as herald.max_payload_bytes(true). */
@@ -11,7 +12,7 @@ export const MAX_LOG_PAYLOAD_BYTES = 1024 * 1024;
 
 const PUBLISH = `select count(herald.publish(channel, payload))::int from ${BATCH_ROWS}`;
 
-async function publish(query: Query, channels: string[], payloads: string[]): Promise<void> {
+async function publish(query: Execute, channels: string[], payloads: string[]): Promise<void> {
   try {
     await query(PUBLISH, batchParams(channels, payloads));
   } catch (cause) {
@@ -35,6 +36,6 @@ export function publisher(sql: SqlDriver): NonNullable<Driver["notify"]> {
     }
     await (client === undefined
       ? outbox.push(channel, payload)
-      : publish(sql.queryOn(client), [channel], [payload]));
+      : publish(executeOn(client), [channel], [payload]));
   };
 }

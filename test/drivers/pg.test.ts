@@ -66,7 +66,7 @@ test.for([1, 2])("dispatchers leave a pool of size %i a client to work with", as
 test("concurrent sends share a statement", async () => {
   const pool = poolOn((await freshDatabase()).url, 5);
   const herald = await open(pool);
-  const query = vi.spyOn(pool, "query");
+  const query = vi.spyOn(pool, "connect");
   await Promise.all(range(1, 500).map((n) => herald.notify("a", n)));
   expect(query).toHaveBeenCalledOnce();
 });
@@ -124,7 +124,8 @@ test.for(["close", "socket error"])("after a %s, postgres.js is handed no furthe
   const handed = [];
   let settings = {};
   const held = Promise.withResolvers();
-  const unsafe = async (text) => (handed.push(text) && text === "held" ? held.promise : []);
+  const facts = [{ encoding: "UTF8", clientEncoding: "UTF8" }];
+  const unsafe = async (text) => (handed.push(text) && text === "held" ? held.promise : facts);
   const create = (given) => {
     settings = given;
     return { unsafe, end: async () => {} };
