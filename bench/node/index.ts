@@ -1,7 +1,30 @@
 // The dispatcher in Node, side by side with bare pg, pg-listen and postgres.js.
 import type { Bench, Comparison } from "../harness.ts";
 import type { Library } from "./listeners.ts";
+import { findNode20 } from "./older-node.ts";
 import { startRig } from "./rig.ts";
+
+const PER_SECOND = { unit: "messages/s to each listener", better: "higher" } as const;
+
+/** With `cold`, every round has a new process, so the compiler's warming up is part of the time. */
+async function handlers(bench: Bench, title: string, cold: boolean, node20?: string): Promise<void> {
+  if (!bench.wants(title)) return;
+  const rig = await startRig(node20);
+  const messagesEach = bench.quick ? 2_500 : 50_000;
+  const rateOf = (library: Library) => async (): Promise<number> => {
+    if (cold) await rig.reset();
+    const { deliverMs } = await rig.deliver(library, { channels: 1, listenersEach: 100, messagesEach });
+    return (messagesEach / deliverMs) * 1000;
+  };
+  await bench.compare({
+    title,
+    ...PER_SECOND,
+    warmUp: !cold,
+    contenders: { pgherald: rateOf("pgherald"), "pg-listen": rateOf("pg-listen") },
+    targets: [{ against: "pg-listen", atLeast: 1.3 }],
+  });
+  await rig.stop();
+}
 
 export default async function suite(bench: Bench): Promise<void> {
   const rig = await startRig();
@@ -19,17 +42,16 @@ export default async function suite(bench: Bench): Promise<void> {
     const { deliverMs } = await rig.deliver(library, { channels: 1, listenersEach, messagesEach });
     return (messagesEach / deliverMs) * 1000;
   };
-  const perSecond = { unit: "messages/s to each listener", better: "higher" } as const;
 
   await compare(
-    { title: "1 listener", ...perSecond, targets: [{ against: "bare pg", atLeast: 0.95 }] },
+    { title: "1 listener", ...PER_SECOND, targets: [{ against: "bare pg", atLeast: 0.95 }] },
     ["pgherald", "bare pg"],
     rate(1, size(400_000)),
   );
   await compare(
     {
       title: "100 handlers",
-      ...perSecond,
+      ...PER_SECOND,
       targets: [
         { against: "pg-listen", atLeast: 1.3 },
         { against: "postgres.js", atLeast: 8 },
@@ -41,7 +63,7 @@ export default async function suite(bench: Bench): Promise<void> {
   await compare(
     {
       title: "100 iterators, or readers of batches",
-      ...perSecond,
+      ...PER_SECOND,
       targets: [
         { against: "pg-listen, events.on", atLeast: 1.3 },
         { subject: "pgherald, batches", against: "pg-listen, events.on", atLeast: 5 },
@@ -85,4 +107,10 @@ export default async function suite(bench: Bench): Promise<void> {
     (library) => rig.latency(library, size(2_000)),
   );
   await rig.stop();
+
+  await handlers(bench, "100 handlers, from a cold start", true);
+  const node20 = findNode20();
+  if (!node20) return console.log("\nThere is no Node 20 on the PATH, so its comparisons are left out.");
+  await handlers(bench, "100 handlers, on Node 20", false, node20);
+  await handlers(bench, "100 handlers, on Node 20, from a cold start", true, node20);
 }
