@@ -17,12 +17,14 @@ export interface FaultProxy {
   freeze(): void;
   /** Takes new connections again, and lets frozen ones go on. */
   restore(): void;
+  /** Cuts, and sends new connections to another port, as after a failover. */
+  redirect(targetPort: number): void;
   close(): Promise<void>;
 }
 
 /** Starts a proxy in front of the port in `targetUrl`, on loopback. */
 export async function startProxy(targetUrl: string): Promise<FaultProxy> {
-  const targetPort = Number(new URL(targetUrl).port);
+  let targetPort = Number(new URL(targetUrl).port);
   const pairs = new Set<{ ends: [Socket, Socket]; frozen: boolean }>();
   let refusing = false;
   let attempts = 0;
@@ -78,6 +80,10 @@ export async function startProxy(targetUrl: string): Promise<FaultProxy> {
         if (pair.ends.some((end) => end.destroyed)) for (const end of pair.ends) end.destroy();
         else join(pair.ends);
       }
+    },
+    redirect(to) {
+      targetPort = to;
+      cut();
     },
     async close() {
       cut();
