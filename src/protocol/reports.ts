@@ -9,8 +9,9 @@ export interface EdgeHealth {
   readonly ok: boolean;
   readonly service: "pgherald";
   readonly protocol: number;
-  /** Absent at the edge. */
+  /** These two are absent at the edge. */
   readonly host?: "node";
+  readonly durable?: boolean;
 }
 
 export interface HubStats {
@@ -90,6 +91,11 @@ export interface ServerStats extends GatewayFigures {
   readonly allowed: readonly string[];
   /** How far its clients have been sent the stream. */
   readonly cursor?: string | undefined;
+  /** The names and patterns that it hears from Postgres, including those that it keeps for clients that may resume. */
+  readonly followedChannels: number;
+  /** What it keeps in memory for those clients. */
+  readonly windowMessages: number;
+  readonly windowBytes: number;
   /** Messages taken from Postgres. */
   readonly messages: number;
   /** Reads of the log for clients that resume. */

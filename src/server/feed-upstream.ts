@@ -4,14 +4,16 @@ import type { ErrorCode } from "../core/errors.ts";
 import type { Status } from "../core/events.ts";
 import { Feed, type FeedOptions } from "../core/feed.ts";
 import { PAGE_ENTRIES } from "../core/replay.ts";
-import { type Topic, topicKey } from "../core/topics.ts";
+import { type Topic, topicKey, topicText } from "../core/topics.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import { GatewayCore } from "../gateway/core.ts";
 import type { Upstream } from "../gateway/host.ts";
 import { databaseLimits, QuestionLanes } from "../gateway/question-lanes.ts";
+import { Ring } from "../gateway/ring.ts";
 import { newGatewayState } from "../gateway/state.ts";
 import type { VerifyToken } from "../gateway/tokens.ts";
-import { type Answer, isAboutPast, type Question } from "../protocol/bridge-frames.ts";
+import type { Answer, Question } from "../protocol/bridge-frames.ts";
+import type { ServerStats } from "../protocol/reports.ts";
 import { FollowedTopics } from "./followed-topics.ts";
 import { PacedStream } from "./paced-stream.ts";
 import type { ServerSettings } from "./settings.ts";
@@ -32,13 +34,16 @@ export class FeedUpstream implements Upstream {
   /** The gateway that this upstream feeds. */
   readonly gateway: GatewayCore;
   readonly feed: Feed;
-  readonly stream: PacedStream;
   readonly durable: boolean;
   readonly #state = newGatewayState();
+  readonly #stream: PacedStream;
+  readonly #ring: Ring;
   readonly #topics: FollowedTopics;
   readonly #questions: QuestionLanes;
   readonly #source: AnswerContext;
   readonly #closing = new AbortController();
+  /** The topics that Postgres has begun to deliver since the last `follow` was confirmed. */
+  readonly #starting = new Map<string, Topic>();
   /** The keys of the topics that the outstanding `follow` still waits for. */
   #awaited: Set<string> | undefined;
 
@@ -48,19 +53,23 @@ export class FeedUpstream implements Upstream {
     this.durable = durable;
     this.#state.up = false;
     this.gateway = new GatewayCore({ settings, verifyToken, upstream: this }, this.#state);
-    this.stream = new PacedStream({
+    this.#ring = new Ring({ maxBytes: settings.windowBytes, maxAgeMs: settings.windowMs });
+    this.#stream = new PacedStream({
       durable,
       signal,
       maxQueueBytes: settings.maxQueueBytes,
-      deliver: (entries, cursor, sent) => this.gateway.deliver(entries, cursor, sent),
+      deliver: (entries, cursor, sent) => {
+        this.#ring.add(entries, cursor);
+        this.gateway.deliver(entries, cursor, sent);
+      },
       read: (after) => this.#readFollowed(after),
       betweenReads: () => this.#confirmIfReady(),
     });
     this.feed = new Feed(
       driver,
       {
-        deliver: (entry) => this.stream.receive(entry),
-        advance: (cursor) => this.stream.advance(cursor),
+        deliver: (entry) => this.#stream.receive(entry),
+        advance: (cursor) => this.#stream.advance(cursor),
         refuse: (topic, refusal) => this.#topics.refused(topic, refusal),
         status: (change) => {
           this.#noteStatus(change);
@@ -92,9 +101,20 @@ export class FeedUpstream implements Upstream {
     });
   }
 
-  /** How many reads of the log clients have caused. */
-  get logReads(): number {
-    return this.#questions.sent("past");
+  stats(): ServerStats {
+    return {
+      host: "node",
+      connected: this.feed.connected,
+      durable: this.durable,
+      allowed: this.#source.channels.map(topicText),
+      cursor: this.gateway.cursor,
+      followedChannels: this.#topics.size,
+      windowMessages: this.#ring.size,
+      windowBytes: this.#ring.bytes,
+      messages: this.#stream.messages,
+      logReads: this.#questions.sent("past"),
+      ...structuredClone(this.gateway.stats()),
+    };
   }
 
   follow(topics: Topic[]): void {
@@ -117,10 +137,11 @@ export class FeedUpstream implements Upstream {
   }
 
   async ask(question: Question, signal: AbortSignal): Promise<Answer> {
-    if (this.durable || !isAboutPast(question)) return this.#questions.ask(question, { signal });
-    if (question.type === "beforeLast") return {};
-    const entries = [{ type: "gap", reason: "expired", topics: question.topics } as const];
-    return { page: { entries, cursor: this.stream.cursor as string, more: false } };
+    const page = question.type === "read" && this.#readRing(question);
+    if (page) return { page };
+    if (question.type === "beforeLast" && !this.durable)
+      return { cursor: this.#ring.beforeLast(question.channel) };
+    return this.#questions.ask(question, { signal });
   }
 
   async close(): Promise<void> {
@@ -130,15 +151,22 @@ export class FeedUpstream implements Upstream {
     await this.feed.close();
   }
 
+  /** With NOTIFY the ring is the only history, so what it lacks is a gap. */
+  #readRing(question: Question & { type: "read" }): Page | undefined {
+    return this.durable ? this.#ring.read(question) : this.#ring.readOrGap(question);
+  }
+
   #started(topic: Topic): void {
-    this.stream.markStart();
+    this.#starting.set(topicKey(topic), topic);
     this.#awaited?.delete(topicKey(topic));
     this.#confirmIfReady();
   }
 
   #ended(topic: Topic, code: ErrorCode | undefined): void {
+    this.#starting.delete(topicKey(topic));
+    this.#ring.unfollow(topic);
     if (!code) return;
-    this.stream.flush();
+    this.#stream.flush();
     this.gateway.refuse(topic, code);
     this.#awaited?.delete(topicKey(topic));
     this.#confirmIfReady();
@@ -146,10 +174,13 @@ export class FeedUpstream implements Upstream {
 
   /** A page that is being read lacks the new topics, so they begin after it. */
   #confirmIfReady(): void {
-    if (!this.#awaited || this.#awaited.size || !this.feed.connected || this.stream.isReading) return;
+    if (!this.#awaited || this.#awaited.size || !this.feed.connected || this.#stream.isReading) return;
     this.#awaited = undefined;
-    this.stream.flush();
-    this.gateway.confirmFollow(this.stream.cursor, this.durable);
+    if (this.#starting.size) this.#stream.markStart();
+    this.#stream.flush();
+    for (const topic of this.#starting.values()) this.#ring.follow(topic);
+    this.#starting.clear();
+    this.gateway.confirmFollow(this.#stream.cursor, this.durable);
   }
 
   #noteStatus({ state }: Status): void {

@@ -1,7 +1,6 @@
 // Puts the gateway in Node together: the upstream, the WebSockets, the routes and the sweep.
 import type { IncomingMessage } from "node:http";
 import { closedError } from "../core/errors.ts";
-import { topicText } from "../core/topics.ts";
 import { type Target, toDriver, toSqlDriver } from "../drivers/target.ts";
 import { json, normalBasePath, notFound, refuseMethod } from "../gateway/http.ts";
 import { sweepIntervalMs } from "../gateway/settings.ts";
@@ -81,19 +80,11 @@ export async function startGateway(
   }, sweepIntervalMs(settings));
 
   const refusal = (): Refusal | undefined => (closing ? STOPPING : core.isFull ? FULL : undefined);
-  const stats = (): ServerStats => ({
-    host: "node",
-    connected: feed.connected,
-    durable: upstream.durable,
-    allowed: settings.channels.map(topicText),
-    cursor: core.cursor,
-    messages: upstream.stream.messages,
-    logReads: upstream.logReads,
-    ...structuredClone(core.stats()),
-  });
+  const stats = (): ServerStats => upstream.stats();
   const routes = serverRoutes({
     settings,
     stats,
+    durable: upstream.durable,
     isConnected: () => feed.connected && !closing,
     link(stream) {
       const refused = refusal();

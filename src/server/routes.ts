@@ -10,6 +10,7 @@ export type Route = (request: Request) => Response | Promise<Response>;
 
 interface RoutesContext {
   readonly settings: ServerSettings;
+  readonly durable: boolean;
   readonly link: LinkStream;
   isConnected(): boolean;
   stats(): ServerStats;
@@ -17,6 +18,9 @@ interface RoutesContext {
 
 const FAMILIES: [string, Numeric<ServerStats>, string][] = [
   ["connected", "connected", "1 while Postgres is connected."],
+  ["channels", "followedChannels", "Names and patterns that it hears from Postgres."],
+  ["window_messages", "windowMessages", "Messages kept for clients that resume."],
+  ["window_bytes", "windowBytes", "The size of those messages."],
   ["messages_total", "messages", "Messages taken from Postgres."],
   ["log_reads_total", "logReads", "Reads of the log for clients that resume."],
 ];
@@ -25,10 +29,16 @@ export const serverMetrics = (stats: ServerStats): string =>
   FAMILIES.map(([name, key, help]) => metricFamily(`server_${name}`, help, [["", stats[key]]])).join("") +
   gatewayMetrics([["", stats]]);
 
-export function serverRoutes({ settings, link, isConnected, stats }: RoutesContext): Map<string, Route> {
+export function serverRoutes({
+  settings,
+  durable,
+  link,
+  isConnected,
+  stats,
+}: RoutesContext): Map<string, Route> {
   const health: Route = () => {
     const ok = isConnected();
-    const body: EdgeHealth = { ok, service: "pgherald", protocol: PROTOCOL_VERSION, host: "node" };
+    const body: EdgeHealth = { ok, service: "pgherald", protocol: PROTOCOL_VERSION, host: "node", durable };
     return json(body, ok ? 200 : 503);
   };
   const routes = new Map<string, Route>([

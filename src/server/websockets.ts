@@ -27,7 +27,7 @@ class NodeSocket implements SessionSocket {
   }
 
   get bufferedBytes(): number {
-    return this.#stream.writableLength;
+    return this.#stream.destroyed ? 0 : this.#stream.writableLength;
   }
 
   /** Without compression `ws` holds no frame back, so one that is written past it keeps its place. */
@@ -37,6 +37,10 @@ class NodeSocket implements SessionSocket {
 
   close(code?: number, reason?: string): void {
     this.#socket.close(code, reason);
+  }
+
+  terminate(): void {
+    this.#socket.terminate();
   }
 }
 
