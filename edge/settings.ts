@@ -1,5 +1,5 @@
 // The Worker's bindings and settings, with their defaults.
-import { MiB, readGatewaySettings } from "../src/gateway/settings.ts";
+import { MiB, readDurable, readGatewaySettings } from "../src/gateway/settings.ts";
 import { settingsReader } from "../src/gateway/settings-reader.ts";
 import { DEFAULT_REGIONS, REGIONS, type Region } from "./regions.ts";
 
@@ -31,7 +31,7 @@ function read(env: EdgeEnv) {
 
     databaseUrl: text("HERALD_DATABASE_URL"),
     databaseChannels: topics("HERALD_DATABASE_CHANNELS", ">"),
-    durable: ["true", "1"].includes(choice("HERALD_DURABLE", ["true", "false", "1", "0"]) ?? ""),
+    durable: readDurable(reader),
   };
 }
 

@@ -53,7 +53,7 @@ export function channelList(text: string, previous?: string[]): string[] {
 }
 
 /**
- * Reads the Worker's address in any form that a user has at hand: http or ws, with or without the scheme, with or
+ * Reads the address of a Worker, or of a gateway in Node, in any form that a user has at hand: http or ws, with or without the scheme, with or
  * without one of its routes. Gives the http(s) URL under which the routes are, ending in a slash.
  */
 function parseEdge(text: string): URL {
@@ -63,8 +63,10 @@ function parseEdge(text: string): URL {
   const url = /^https?:/i.test(full) && URL.canParse(full) ? new URL(full) : undefined;
   // Commander's own error would repeat the value, which may be a database URL with its password.
   if (!url || url.username || url.password) {
-    throw new UsageError("--edge is not the URL of a Worker. Write it as https://name.example.workers.dev.");
+    throw new UsageError(
+      "--edge is not the URL of a Worker or a gateway. Write it as https://name.example.workers.dev or localhost:8787.",
+    );
   }
-  const base = url.pathname.replace(/(\/(ws|bridge|stats|metrics|health))?\/*$/, "/");
+  const base = url.pathname.replace(/(\/(ws|events|bridge|stats|metrics|health))?\/*$/, "/");
   return new URL(url.origin + base);
 }

@@ -1,9 +1,9 @@
-// Asks a Worker for its health and its figures.
+// Asks a Worker, or a gateway in Node, for its health and its figures.
 import { edgeAddress, unreachable } from "../bridge/edge-address.ts";
 import { HeraldError } from "../core/errors.ts";
-import type { EdgeHealth, EdgeStats } from "../protocol/reports.ts";
+import type { EdgeHealth, EdgeStats, ServerStats } from "../protocol/reports.ts";
 import { Failure } from "./failure.ts";
-import type { Setting } from "./settings.ts";
+import { findBridgeSecret, type Setting } from "./settings.ts";
 
 const TIMEOUT_MS = 10_000;
 
@@ -28,10 +28,10 @@ async function get<Body>(
 const notOurs = (url: URL, status: number): HeraldError =>
   new HeraldError(
     "CONNECTION_FAILED",
-    `${url.href} answers with status ${status}, and not as a pgherald Worker does.`,
+    `${url.href} answers with status ${status}, and not as a pgherald Worker or gateway does.`,
   );
 
-/** Fails with `CONNECTION_FAILED` unless a pgherald Worker answers. */
+/** Fails with `CONNECTION_FAILED` unless pgherald answers. */
 export async function fetchHealth(edge: URL): Promise<EdgeHealth> {
   const url = new URL("health", edge);
   const { status, body } = await get<EdgeHealth>(url);
@@ -39,20 +39,31 @@ export async function fetchHealth(edge: URL): Promise<EdgeHealth> {
   return body as EdgeHealth;
 }
 
-/** Fails with `UNAUTHORIZED` for a wrong secret, and with a `Failure` when the Worker reports one of its own. */
-export async function fetchStats(edge: URL, secret: Setting): Promise<EdgeStats> {
+/** Fails with `UNAUTHORIZED` for a wrong secret. */
+async function getStats<Stats>(edge: URL, secret: Setting) {
   const url = new URL("stats", edge);
-  const { status, body } = await get<EdgeStats & { error: string }>(
-    url,
-    edgeAddress(edge.href, secret.value).headers,
+  const answer = await get<Stats & { error: string }>(url, edgeAddress(edge.href, secret.value).headers);
+  if (answer.status !== 401) return { url, ...answer };
+  throw new HeraldError(
+    "UNAUTHORIZED",
+    `The edge refused (401) the HERALD_BRIDGE_SECRET from ${secret.origin}.`,
   );
-  if (status === 401) {
-    throw new HeraldError(
-      "UNAUTHORIZED",
-      `The edge refused (401) the HERALD_BRIDGE_SECRET from ${secret.origin}.`,
-    );
-  }
+}
+
+/** A Worker's figures. Fails with a `Failure` when the Worker reports one of its own. */
+export async function fetchStats(edge: URL, secret: Setting): Promise<EdgeStats> {
+  const { url, status, body } = await getStats<EdgeStats>(edge, secret);
   if (status === 500 && body?.error) throw new Failure(`The Worker fails: ${body.error}`);
   if (!body?.hub) throw notOurs(url, status);
   return body as EdgeStats;
 }
+
+/** The figures of a gateway in Node. It gives nothing unless both sides have a secret, which a gateway need not have. */
+export async function fetchServerStats(edge: URL): Promise<ServerStats | undefined> {
+  const secret = findBridgeSecret(edge);
+  const body = secret && (await getStats<ServerStats>(edge, secret)).body;
+  return body?.host === "node" ? (body as ServerStats) : undefined;
+}
+
+export const NO_SERVER_STATS =
+  "The gateway's figures need one secret: HERALD_BRIDGE_SECRET here, and the same or statsSecret there.";

@@ -5,11 +5,13 @@ import { HeraldError, messageOf } from "../core/errors.ts";
 import { examples } from "./arguments.ts";
 import { addBridge } from "./commands/bridge.ts";
 import { addDeadLetters } from "./commands/dead-letters.ts";
+import { addDev } from "./commands/dev.ts";
 import { addDoctor } from "./commands/doctor.ts";
 import { addInit } from "./commands/init.ts";
 import { addInstall, addUninstall } from "./commands/install.ts";
 import { addListen } from "./commands/listen.ts";
 import { addNotify } from "./commands/notify.ts";
+import { addServe } from "./commands/serve.ts";
 import { addStatus } from "./commands/status.ts";
 import { addToken } from "./commands/token.ts";
 import { addUnwatch, addWatch } from "./commands/watch.ts";
@@ -54,7 +56,7 @@ Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
 const groups = {
   "Messages:": [addListen, addNotify],
   "Schema:": [addInstall, addUninstall, addWatch, addUnwatch],
-  "Edge:": [addInit, addBridge, addToken],
+  "Browsers:": [addInit, addServe, addDev, addBridge, addToken],
   "Operations:": [addStatus, addDeadLetters, addDoctor],
 };
 for (const [heading, commands] of Object.entries(groups)) {

@@ -1,42 +1,55 @@
-// Serves a bridge's `/metrics` and `/health` over HTTP.
-import { once } from "node:events";
+// Serves `/metrics` and `/health` of a bridge or a gateway on a port of their own, with no secret.
 import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
-import type { Bridge } from "../bridge/options.ts";
-import { messageOf } from "../core/errors.ts";
-import { Failure } from "./failure.ts";
+import type { Command } from "commander";
+import { METRICS_HEADERS } from "../gateway/metrics.ts";
+import { wholeNumber } from "./arguments.ts";
+import { listenOn } from "./listening.ts";
+import type { Log } from "./service-log.ts";
+
+export interface MetricsOptions {
+  metricsPort?: number;
+  metricsHost: string;
+}
+
+interface Service {
+  health(): { readonly ok: boolean };
+  metrics(): string | Promise<string>;
+}
 
 type Answer = [status: number, type: string, body: string];
 
-async function answer(path: string | undefined, bridge: Bridge | undefined): Promise<Answer> {
+export const addMetricsOptions = (command: Command): Command =>
+  command
+    .option("--metrics-port <port>", "serve /metrics and /health", wholeNumber(0, 65_535))
+    .option("--metrics-host <host>", "the address to serve them on", "127.0.0.1");
+
+async function answer(path: string | undefined, service: Service | undefined): Promise<Answer> {
   if (path === "/health") {
-    const health = bridge?.health() ?? { ok: false, role: "starting" };
+    const health = service?.health() ?? { ok: false, role: "starting" };
     return [health.ok ? 200 : 503, "application/json", `${JSON.stringify(health)}\n`];
   }
   if (path !== "/metrics") return [404, "text/plain", "Try /metrics or /health.\n"];
-  if (!bridge) return [503, "text/plain", "The bridge is starting.\n"];
-  return [200, "text/plain; version=0.0.4; charset=utf-8", await bridge.metrics()];
+  if (!service) return [503, "text/plain", "pgherald is starting.\n"];
+  return [200, METRICS_HEADERS["Content-Type"], await service.metrics()];
 }
 
-/** `current` gives no bridge while it is starting: the port is taken first, so that a busy one fails early. */
+/**
+ * Does nothing unless a port was asked for. `current` gives no service while it is starting: the port is taken first,
+ * so that a busy one fails early.
+ */
 export async function serveMetrics(
-  host: string,
-  port: number,
-  current: () => Bridge | undefined,
-): Promise<{ url: string; close(): void }> {
+  { metricsHost, metricsPort }: MetricsOptions,
+  log: Log,
+  current: () => Service | undefined,
+): Promise<{ close(): void } | undefined> {
+  if (metricsPort === undefined) return undefined;
   const server = createServer((request, response) => {
     answer(request.url?.split("?")[0], current()).then(
       ([status, type, body]) => response.writeHead(status, { "content-type": type }).end(body),
       () => response.writeHead(500).end(),
     );
   });
-  await once(server.listen(port, host), "listening").catch((error: unknown) => {
-    throw new Failure(
-      `Cannot serve metrics: ${messageOf(error)}. Choose another --metrics-port or --metrics-host.`,
-    );
-  });
-  return {
-    url: `http://${host.includes(":") ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`,
-    close: () => server.close().closeAllConnections(),
-  };
+  const url = await listenOn(server, metricsHost, metricsPort, "metrics", "--metrics-port or --metrics-host");
+  log({ level: "info", event: "serving", message: `Serving /metrics and /health at ${url}`, url });
+  return { close: () => server.close().closeAllConnections() };
 }

@@ -1,5 +1,5 @@
 // Finds the database and the secrets: in flags, then the environment, then `.env`.
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { parse } from "dotenv";
 import { messageOf } from "../core/errors.ts";
 import { toDriver } from "../drivers/target.ts";
@@ -45,6 +45,10 @@ export function findSetting(name: string, { local = false } = {}): Setting | und
   }
   return undefined;
 }
+
+/** What `wrangler dev` gives a Worker. It reads `.env` only if there is no `.dev.vars`, and never the environment. */
+export const localWorkerSettings = (): Variables =>
+  readVariables(existsSync(".dev.vars") ? ".dev.vars" : ".env");
 
 export interface DatabaseOptions {
   readonly url?: string | undefined;
@@ -104,11 +108,15 @@ export function requireDatabase(options: DatabaseOptions): FoundDatabase {
   );
 }
 
-const isLoopback = ({ hostname }: URL): boolean => /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
+export const isLoopback = ({ hostname }: Pick<URL, "hostname">): boolean =>
+  /^(localhost|127(\.\d+){3}|\[::1\]|::1)$/.test(hostname);
 
 /** The secret in `.dev.vars` belongs to the local Worker, so it is never sent anywhere else. */
+export const findBridgeSecret = (edge: URL): Setting | undefined =>
+  findSetting("HERALD_BRIDGE_SECRET", { local: isLoopback(edge) });
+
 export function requireBridgeSecret(edge: URL): Setting {
-  const found = findSetting("HERALD_BRIDGE_SECRET", { local: isLoopback(edge) });
+  const found = findBridgeSecret(edge);
   if (found) return found;
   throw new UsageError(
     "HERALD_BRIDGE_SECRET is not set. Give it the same value as the Worker's, in the environment or in .env.",

@@ -52,3 +52,7 @@ export type GatewaySettings = Readonly<ReturnType<typeof readGatewaySettings>>;
 /** How often a host closes dead sessions and moves idle cursors on. */
 export const sweepIntervalMs = ({ idleTimeoutMs }: GatewaySettings): number =>
   Math.min(60_000, idleTimeoutMs / 3);
+
+/** Whether the settings ask for the log in place of NOTIFY, for a host that listens to Postgres itself. */
+export const readDurable = ({ choice }: SettingsReader): boolean =>
+  ["true", "1"].includes(choice("HERALD_DURABLE", ["true", "false", "1", "0"]) ?? "");

@@ -28,7 +28,7 @@ export function addDoctor(program: Command): void {
     .summary("find why nothing arrives")
     .description("Check each step of a message's way, time a real one, and say how to mend what is wrong.")
     .option("--durable", "require durable mode, and time a message through the log")
-    .addOption(edgeOption("also check this Worker, its secret and its bridge"))
+    .addOption(edgeOption("also check this Worker and its bridge, or this Node gateway"))
     .option(
       "--channel <name>",
       "with --edge, time a message to a client; this channel's listeners get it too",
@@ -85,8 +85,8 @@ async function examine(found: FoundDatabase, options: Options, report: Report): 
         open: () => connectToEdge(edge, token, quiet),
         send: sender(hub.durable),
         fix: () =>
-          "The channel must be in the bridge's --channels, and in HERALD_PUBLIC_CHANNELS or the --token. " +
-          "The bridge must be on this same database.",
+          "The channel must be in the --channels of the bridge or gateway, and in HERALD_PUBLIC_CHANNELS or the --token. " +
+          "That bridge or gateway must be on this same database.",
       });
       report(await trip);
     }

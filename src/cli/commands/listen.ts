@@ -41,7 +41,7 @@ export function addListen(program: Command): void {
     .addOption(new Option("--durable", "read the log in place of NOTIFY").conflicts("edge"))
     .option("--since <cursor>", "begin after this message (with --durable or --edge)")
     .option("--pattern", "read the names as patterns (with --durable or --edge)")
-    .addOption(edgeOption("listen as a client of this Worker").conflicts("url"))
+    .addOption(edgeOption("listen as a client of this Worker or Node gateway").conflicts("url"))
     .option("--token <jwt>", "the client's token, with --edge (default: HERALD_TOKEN)")
     .option("--json", "print JSON on a terminal too")
     .addOption(urlOption())
@@ -119,7 +119,7 @@ function report(status: Status): void {
     const cause = status.error ? ` ${status.error.message}` : "";
     notice(
       status.source === "bridge"
-        ? "The edge has no bridge. Waiting for one."
+        ? "The gateway has lost its bridge or its database. Waiting for it."
         : `Disconnected, and retrying.${cause}`,
     );
   } else if (status.state === "reconnected") notice("Reconnected.");
@@ -134,7 +134,8 @@ async function listen(names: string[], options: Options): Promise<void> {
   try {
     herald = await open(options, signal);
     const hint = setTimeout(() => {
-      if (options.edge) notice("Waiting until Postgres is listening. Is `pgherald bridge` running?");
+      if (options.edge)
+        notice("Waiting until Postgres is listening. A Worker needs `pgherald bridge` running.");
     }, PATIENCE_MS);
     const subscription = await herald
       .listen(topics, { since: options.since?.trim(), signal })

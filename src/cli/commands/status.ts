@@ -1,11 +1,11 @@
 // `pgherald status`: what is watched, what is waiting, and who is connected.
 import type { Command } from "commander";
 import type { Query } from "../../drivers/sql-driver.ts";
-import type { EdgeStats } from "../../protocol/reports.ts";
+import type { EdgeStats, ServerStats } from "../../protocol/reports.ts";
 import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
 import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
 import { withDatabase } from "../database.ts";
-import { fetchStats } from "../edge-reports.ts";
+import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
 import {
   type GroupReport,
   grantStatement,
@@ -34,12 +34,17 @@ interface DatabaseStatus {
   groups: GroupReport[] | null;
 }
 
+/** Without the secret, a gateway in Node tells only its health. */
+type ServerStatus = Pick<ServerStats, "host" | "connected"> & Partial<ServerStats>;
+
 export function addStatus(program: Command): void {
   program
     .command("status")
     .summary("show watches, the queue, the log, groups and sockets")
     .description("Show the watched tables, the notification queue, the log and each consumer group.")
-    .addOption(edgeOption("also show this Worker's sockets by region (needs HERALD_BRIDGE_SECRET)"))
+    .addOption(
+      edgeOption("also show the sockets of this Worker or Node gateway (needs HERALD_BRIDGE_SECRET)"),
+    )
     .addOption(jsonOption())
     .addOption(urlOption())
     .addHelpText(
@@ -125,13 +130,34 @@ function printEdge({ hub, sockets, regions, gateways }: EdgeStats): void {
   if (rows.length) printTable(["REGION", "SOCKETS", "GATEWAYS"], rows, "  ");
 }
 
+function printServer(server: ServerStatus): void {
+  const state = `Postgres ${server.connected ? "connected" : "not connected"}${server.durable ? ", durable" : ""}`;
+  const { channels, sockets } = server;
+  line("Gateway", `in Node, ${state}${channels === undefined ? "" : `, ${counted(channels, "channel")}`}`);
+  if (sockets === undefined) notice(NO_SERVER_STATS);
+  else line("Sockets", counted(sockets, "socket"));
+}
+
+/** Finds which host answers at `edge`, and gives the function that reads its figures. */
+async function edgeReader(edge: URL): Promise<() => Promise<EdgeStats | ServerStatus>> {
+  // Whatever keeps `/health` from answering is reported by the request for the figures.
+  const health = await fetchHealth(edge).catch(() => undefined);
+  if (health?.host === "node") {
+    return async () =>
+      (await fetchServerStats(edge)) ?? { host: "node", connected: health.ok, durable: health.durable };
+  }
+  const secret = requireBridgeSecret(edge);
+  return () => fetchStats(edge, secret);
+}
+
 async function status(options: Options): Promise<void> {
-  const secret = options.edge && requireBridgeSecret(options.edge);
+  const readEdge = options.edge && (await edgeReader(options.edge));
   // The edge alone can be asked from a machine that has no way to the database.
   const edgeOnly = options.edge && !findDatabase(options);
   const database = edgeOnly ? undefined : await withDatabase(options, ({ query }) => readDatabase(query));
   if (database && !options.json) printDatabase(database);
-  const edge = options.edge && secret && (await fetchStats(options.edge, secret));
+  const edge = await readEdge?.();
   if (options.json) print(toJson({ ...database, edge }));
+  else if (edge && "host" in edge) printServer(edge);
   else if (edge) printEdge(edge);
 }

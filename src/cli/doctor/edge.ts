@@ -1,8 +1,8 @@
-// The doctor's checks of the edge: reaching it, the secret, and the bridge.
+// The doctor's checks of a Worker or a gateway in Node: reaching it, the secret, and what feeds it.
 import { HeraldError, messageOf } from "../../core/errors.ts";
 import { covers, parseTopic } from "../../core/topics.ts";
-import type { HubStats } from "../../protocol/reports.ts";
-import { fetchHealth, fetchStats } from "../edge-reports.ts";
+import type { EdgeHealth, HubStats } from "../../protocol/reports.ts";
+import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
 import { Failure, UsageError } from "../failure.ts";
 import { requireBridgeSecret } from "../settings.ts";
 import { tableName, type Watch } from "../watches.ts";
@@ -26,6 +26,16 @@ function checkBridge(
   }
   const feed = source === "bridge" ? "A bridge is attached" : "The Hub listens to Postgres itself";
   const message = `${feed}, and forwards ${allowed.join(", ") || "channels"} from ${durable ? "the log" : "NOTIFY"}.`;
+  return checkWatches(check, message, { durable, allowed, connected }, watches);
+}
+
+/** Warns if the `bridge` or the `gateway` cannot hear the watched tables. `message` says what it does. */
+function checkWatches(
+  check: "bridge" | "gateway",
+  message: string,
+  { durable, allowed, connected }: Pick<HubStats, "durable" | "allowed" | "connected">,
+  watches: Watch[],
+): Finding {
   // A channel made from columns is taken as forwarded if any of its values could be.
   const grants = allowed.map(parseTopic);
   const isForwarded = ({ channel }: Watch): boolean => {
@@ -34,7 +44,7 @@ function checkBridge(
   };
   if (connected && watches.length && !watches.some(isForwarded)) {
     const channels = watches.map((watch) => watch.channel).join(", ");
-    const fix = "If browsers need those, add them to the bridge's --channels.";
+    const fix = `If browsers need those, add them to the ${check}'s --channels.`;
     return {
       check,
       status: "warn",
@@ -48,8 +58,30 @@ function checkBridge(
     check,
     status: "warn",
     message: `${message} It cannot hear ${unheard.map(tableName).join(", ")}, watched in the other mode.`,
-    fix: "If browsers need those, give --durable to both the watch and the bridge, or to neither.",
+    fix: `If browsers need those, give --durable to both the watch and the ${check}, or to neither.`,
   };
+}
+
+/** Gives the gateway's mode if messages can flow to it. */
+async function checkNodeGateway(
+  edge: URL,
+  { ok, durable = false }: EdgeHealth,
+  watches: Watch[],
+  report: Report,
+): Promise<{ durable: boolean } | undefined> {
+  report({ check: "edge", status: "ok", message: `A pgherald gateway in Node answers at ${edge.href}` });
+  const stats = await fetchServerStats(edge);
+  if (!stats) report({ check: "secret", status: "skip", message: NO_SERVER_STATS });
+  if (!ok) {
+    const fix = "See the gateway's log, and check the database URL that it was given.";
+    report({ check: "gateway", status: "fail", message: "The gateway is not connected to Postgres.", fix });
+    return undefined;
+  }
+  const message = `The gateway serves ${stats?.allowed.join(", ") ?? "channels"} from ${durable ? "the log" : "NOTIFY"}.`;
+  report(
+    checkWatches("gateway", message, { durable, allowed: stats?.allowed ?? [">"], connected: true }, watches),
+  );
+  return { durable };
 }
 
 const SAME_SECRET =
@@ -63,15 +95,21 @@ function explain(error: unknown): Finding {
   const fix =
     error instanceof Failure
       ? "Mend the Worker's settings and bindings. Its log says more: run `wrangler tail`, or see `wrangler dev`."
-      : "Check the URL, and that the Worker is deployed or `wrangler dev` is running.";
+      : "Check the URL, and that the Worker is deployed, or that `pgherald dev` or your gateway is running.";
   return { check: "edge", ...fault, fix };
 }
 
-/** Gives the Hub's state if messages can flow to it. */
-export async function checkEdge(edge: URL, watches: Watch[], report: Report): Promise<HubStats | undefined> {
+/** Gives the host's mode if messages can flow to it. */
+export async function checkEdge(
+  edge: URL,
+  watches: Watch[],
+  report: Report,
+): Promise<{ durable: boolean } | undefined> {
   try {
+    const health = await fetchHealth(edge);
+    if (health.host === "node") return await checkNodeGateway(edge, health, watches, report);
     // A Worker that is not ok says why only to a holder of the secret.
-    if ((await fetchHealth(edge)).ok) {
+    if (health.ok) {
       report({ check: "edge", status: "ok", message: `A pgherald Worker answers at ${edge.href}` });
     }
     const secret = requireBridgeSecret(edge);
