@@ -183,10 +183,12 @@ export class Dispatcher {
 
   use(middleware: Middleware): () => void {
     const context = this.#context;
-    context.middleware = [...context.middleware, middleware];
-    return () => {
-      context.middleware = context.middleware.filter((other) => other !== middleware);
+    const set = (chain: Middleware[]): void => {
+      context.middleware = chain;
+      context.router.intercepted = chain.length > 0;
     };
+    set([...context.middleware, middleware]);
+    return () => set(context.middleware.filter((other) => other !== middleware));
   }
 
   on(event: "status", listener: (status: Status) => void): () => void {

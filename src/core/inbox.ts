@@ -14,6 +14,8 @@ import type { Topic } from "./topics.ts";
 /** The delivering half of a subscription. The subclass owns its topics and its life. */
 export abstract class Inbox implements Reader {
   abstract readonly topics: Topic[];
+  /** The handler, while a live message can be given to it with no further step. */
+  direct: Handler | undefined = undefined;
   readonly #context: DispatcherContext;
   readonly #options: ListenOptions;
   readonly #bufferSize: number | undefined;
@@ -70,17 +72,10 @@ export abstract class Inbox implements Reader {
     return this.#backlog?.cursor ?? this.#context.router.cursor;
   }
 
-  /** Runs once for each message and each listener, so the two common cases skip all that they can. */
+  /** Runs once for each message and each reader that buffers, so the common case skips all that it can. */
   pushMessage(message: MessageEntry): void {
-    if (this.#plain === true) {
-      if (this.#free !== 0) {
-        this.#call(message as Message);
-        return;
-      }
-      if (this.#buffer?.append(message as Message, this.#bufferSize ?? this.#context.bufferSize) === true)
-        return;
-    }
-    this.push(message);
+    const size = this.#bufferSize ?? this.#context.bufferSize;
+    if (this.#plain !== true || this.#buffer?.append(message as Message, size) !== true) this.push(message);
   }
 
   /** Takes a live entry. */
@@ -125,7 +120,7 @@ export abstract class Inbox implements Reader {
     }
     this.#served = this.#position;
     const begin = (): void => {
-      if (this.#handler) this.#free = this.#options.concurrency ?? 1;
+      if (this.#handler) this.#setFree(this.#options.concurrency ?? 1);
       this.#pump();
     };
     // A handler may use its own subscription, so `listen` must have returned it before the first call.
@@ -185,6 +180,12 @@ export abstract class Inbox implements Reader {
     this.#backlog?.interrupt();
     this.#backlog = backlog;
     this.#plain = this.#state === "open" && !backlog && !this.#options.filter && !this.#left;
+    this.#setFree(this.#free);
+  }
+
+  #setFree(free: number): void {
+    this.#free = free;
+    this.direct = this.#plain && free ? this.#handler : undefined;
   }
 
   /** The event for an entry, or nothing if this reader does not want it. */
@@ -246,20 +247,21 @@ export abstract class Inbox implements Reader {
     const { middleware } = this.#context;
     try {
       const result = middleware.length ? throughMiddleware(middleware, handler, event) : handler(event);
-      if (result !== undefined && typeof (result as Promise<void> | null)?.then === "function")
-        this.#await(result, event);
+      this.returned(result, event);
     } catch (error) {
       this.#context.report(error);
     }
   }
 
-  #await(result: unknown, event: HeraldEvent): void {
+  /** Takes what the handler returned for `event`. A promise keeps one call busy until it settles. */
+  returned(result: unknown, event: HeraldEvent): void {
+    if (typeof (result as Promise<void> | null)?.then !== "function") return;
     const finish = (): void => {
-      this.#free++;
+      this.#setFree(this.#free + 1);
       this.#pump();
       this.#context.done();
     };
-    this.#free--;
+    this.#setFree(this.#free - 1);
     this.#context.busy++;
     if (event.type === "message") this.#served = event.cursor;
     Promise.resolve(result).then(finish, (error) => {

@@ -2,10 +2,15 @@
 import { type Channels, ChannelTypes } from "./channel-types.ts";
 import type { Entry, GapEntry, MessageEntry, Page } from "./driver.ts";
 import type { HeraldError } from "./errors.ts";
+import type { HeraldEvent, Message } from "./events.ts";
+import type { Handler } from "./herald.ts";
 import { type Topic, TopicMap } from "./topics.ts";
 
 /** A subscription, as the router sees it. */
 export interface Recipient {
+  /** Its handler, if the router may call that itself. What the call returns goes to `returned`. */
+  readonly direct: Handler | undefined;
+  returned(result: unknown, event: HeraldEvent): void;
   push(entry: Entry): void;
   /** The same for a message, only faster. */
   pushMessage(message: MessageEntry): void;
@@ -28,7 +33,10 @@ export class Router {
   /** How far entries have been routed. While one is being routed, it stands just before that one. */
   cursor: string | undefined;
   messages = 0;
+  /** Whether middleware stands before every handler, so that none may be called directly. */
+  intercepted = false;
   readonly types: ChannelTypes;
+  readonly #report: (error: unknown) => void;
   readonly #routes = new TopicMap<Route>();
   /** The last lookup, since messages come in runs on one channel. */
   #recentChannel: string | undefined;
@@ -36,7 +44,8 @@ export class Router {
   /** Set while an asynchronous schema is at work, so that what comes later stays behind it. */
   #queue: Promise<void> | undefined;
 
-  constructor(channels: Channels, report: (error: HeraldError) => void) {
+  constructor(channels: Channels, report: (error: unknown) => void) {
+    this.#report = report;
     this.types = new ChannelTypes(channels, report);
   }
 
@@ -100,12 +109,29 @@ export class Router {
     if (only && entry.type === "message") {
       only.last = entry;
       only.snapshot ??= [...only.recipients];
-      for (const recipient of only.snapshot) recipient.pushMessage(entry);
+      this.#fanOut(only.snapshot, entry);
     } else {
       for (const route of routes) route.last = entry.type === "gap" ? undefined : entry;
       for (const recipient of recipientsOf(routes)) recipient.push(entry);
     }
     if (entry.cursor) this.cursor = entry.cursor;
+  }
+
+  /** This loop runs once for each message and each listener, so it calls idle handlers itself. */
+  #fanOut(recipients: readonly Recipient[], message: MessageEntry): void {
+    for (let index = 0; index < recipients.length; index++) {
+      const recipient = recipients[index] as Recipient;
+      const handler = recipient.direct;
+      if (handler === undefined || this.intercepted) recipient.pushMessage(message);
+      else {
+        try {
+          const result = handler(message as Message);
+          if (result !== undefined) recipient.returned(result, message as Message);
+        } catch (error) {
+          this.#report(error);
+        }
+      }
+    }
   }
 
   #routeGap(gap: GapEntry): void {
