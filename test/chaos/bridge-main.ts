@@ -1,11 +1,13 @@
 // A bridge as a process of its own, which ends with the process that forked it.
-import { startBridge } from "../../src/index.ts";
-import { TIMING } from "./timing.ts";
+import { flushCompileCache } from "node:module";
+import { load } from "./code.ts";
 
 process.on("disconnect", () => process.exit());
-const { database, ...options } = JSON.parse(process.argv[2] as string);
+const { codeDir, database, ...options } = JSON.parse(process.argv[2] as string);
+const { startBridge } = await load(codeDir, "index");
+// Node writes the cache when it exits, and this process is usually killed.
+flushCompileCache();
 const bridge = await startBridge(database, {
-  ...TIMING,
   ...options,
   name: "chaos",
   lazy: true,

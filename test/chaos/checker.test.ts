@@ -3,15 +3,21 @@ import { describe, expect, test } from "vitest";
 import { check, type History, type Seen, type Truth } from "./checker.ts";
 
 // Message `a3` is on channel `a`, and its COMMIT was sent at time 3.
-const commit = (id: string) => ({ id, channel: id.charAt(0), sentAt: Number(id.slice(1)) });
+// One that ends in `!` was taken back by the rewind at time 10.
+const commit = (id: string) => {
+  const sentAt = Number.parseInt(id.slice(1), 10);
+  return { id, channel: id.charAt(0), sentAt, era: Number(sentAt > 10), undone: id.endsWith("!") };
+};
 const commits = (ids: string) => ids.split(" ").map(commit);
-const notify = (ids: string): Truth => ({ mode: "notify", order: commits(ids) });
+const notify = (ids: string): Truth => ({ mode: "notify", orders: [commits(ids)] });
 const durable = (...orders: string[]): Truth => ({ mode: "durable", orders: orders.map(commits) });
 
 // `gap` came after everything, `gap@2` came at time 2, and `gap=2` says that two are missing.
+// `a3#x` came with the key `x`.
 function seen(word: string): Seen {
   const gap = /^gap(?:@(\d+))?(?:=(\d+))?$/.exec(word);
-  if (!gap) return { type: "message", ...commit(word) };
+  const [id, key] = word.split("#");
+  if (!gap) return { type: "message", ...commit(id), key, at: commit(id).sentAt + 0.5 };
   return {
     type: "gap",
     reason: "test",
@@ -90,6 +96,43 @@ describe("in durable mode", () => {
   ] as const)("the checker fails on %s", ([, words, expected]) => {
     expect(verdict(words, truth)).toEqual(expected);
   });
+});
+
+describe("after a rewind", () => {
+  const truth = { ...durable("a1 a2 a3! a11 a12"), rewinds: [10] };
+
+  test.for([
+    ["a reader that was behind it, with no gap", "a1 a2 a11 a12"],
+    ["a gap for a reader that saw what was taken back", "a1 a2 a3! gap a11 a12"],
+    ["a gap that also covers what followed", "a1 a2 a3! gap a12"],
+    ["a message that entered the log again, under its key", "a1 a2#x a3! gap a2#x a11 a12"],
+  ])("the checker accepts %s", ([, words]) => {
+    expect(verdict(words, truth)).toEqual([]);
+  });
+
+  test.for([
+    ["a reader that is not told", "a1 a2 a3! a11 a12", ["hidden rewind at 3"]],
+    ["a loss behind it", "a1 a2 a3! a12", ["loss at 3", "hidden rewind at 3"]],
+    ["a gap before it", "a1 gap@5 a2 a11 a12", ["gap at 1"]],
+    ["a gap for a reader that is past it", "a1 a2 a11 gap a12", ["gap at 3"]],
+    ["a repeat with no gap", "a1 a2 a2 a11 a12", ["duplicate at 2"]],
+    ["a repeat under another key", "a1 a2#x gap a2#y a11 a12", ["wrong key at 3"]],
+    ["a key that is given out again", "a1 a2 a3!#x gap a11#x a12", ["wrong key at 4"]],
+  ] as const)("the checker fails on %s", ([, words, expected]) => {
+    expect(verdict(words, truth)).toEqual(expected);
+  });
+
+  test("a group may repeat and needs no gap, but may skip nothing", () => {
+    expect(verdict("a1 a2 a3! a2 a11 a11 a12", truth, { isGroup: true })).toEqual([]);
+    expect(verdict("a1 a2 a3! a12", truth, { isGroup: true })).toEqual(["loss at 3"]);
+  });
+});
+
+test("what commits during a denial may arrive only after it", () => {
+  const denied = (until: number) =>
+    verdict("a1 b2 a3", durable("a1 b2 a3"), { denials: [{ channels: ["a"], from: 1.2, until }] });
+  expect(denied(4)).toEqual(["no right at 2"]);
+  expect(denied(3.2)).toEqual([]);
 });
 
 test("any one loss, duplicate or swap spoils any history that was right", async () => {

@@ -5,6 +5,10 @@ export interface Committed {
   readonly channel: string;
   /** When its writer sent COMMIT. It cannot have committed any earlier. */
   readonly sentAt: number;
+  /** How many rewinds came before it. Default: 0. */
+  readonly era?: number;
+  /** Whether a rewind took it back. A listener may have seen it, and none is owed it. */
+  readonly undone?: boolean;
 }
 
 export interface SeenGap {
@@ -15,7 +19,23 @@ export interface SeenGap {
   readonly at: number;
 }
 
-export type Seen = SeenGap | { readonly type: "message"; readonly id: string; readonly channel: string };
+export interface SeenMessage {
+  readonly type: "message";
+  readonly id: string;
+  readonly channel: string;
+  readonly at: number;
+  /** What the manual offers for spotting a repeat. */
+  readonly key?: string | undefined;
+}
+
+export type Seen = SeenGap | SeenMessage;
+
+/** A time without the right to some channels: what commits after `from` may not arrive before `until`. */
+export interface Denial {
+  readonly channels: readonly string[];
+  readonly from: number;
+  until: number;
+}
 
 export interface History {
   readonly channels: readonly string[];
@@ -24,6 +44,9 @@ export interface History {
   /** Whether it stopped listening before the end, and so is owed nothing after its last message. */
   readonly left: boolean;
   readonly events: readonly Seen[];
+  /** Whether it is a consumer group. That may repeat messages, and its place goes back with the database. */
+  readonly isGroup?: boolean;
+  readonly denials?: readonly Denial[];
 }
 
 export interface Violation {
@@ -34,93 +57,186 @@ export interface Violation {
    * - `early gap`: a gap came before a message that it stands for committed, so a reload on it missed that one.
    * - `miscount`: the gaps at a place say how many are missing, and are wrong.
    * - `gap`: a gap where none is allowed.
+   * - `hidden rewind`: it saw a message that a rewind took back, and went on with no gap.
+   * - `wrong key`: one message came under two keys, or two messages under one.
+   * - `no right`: a message came during a denial.
    */
-  readonly kind: "phantom" | "duplicate" | "disorder" | "loss" | "early gap" | "miscount" | "gap";
+  readonly kind:
+    | "phantom"
+    | "duplicate"
+    | "disorder"
+    | "loss"
+    | "early gap"
+    | "miscount"
+    | "gap"
+    | "hidden rewind"
+    | "wrong key"
+    | "no right";
   /** The place in the listener's events. */
   readonly index: number;
   readonly detail: string;
 }
 
+export interface Truth {
+  readonly mode: "notify" | "durable";
+  /**
+   * What was committed. With NOTIFY it is one sequence. The log's order is partial, so it is several sequences,
+   * which may overlap: together they hold every message, and each must arrive in its own order.
+   */
+  readonly orders: readonly (readonly Committed[])[];
+  /** When each rewind began: a restore, a failover that lost commits, or the emptying of the log. */
+  readonly rewinds?: readonly number[];
+}
+
 /**
- * What was committed. With NOTIFY it is one sequence. The log's order is partial, so it is several sequences,
- * which may overlap: together they hold every message, and each must arrive in its own order.
+ * The gaps that stand for missing messages, each with the era from which it lets nothing be repeated. A rewind can put
+ * the messages of earlier eras into the log a second time.
  */
-export type Truth =
-  | { readonly mode: "notify"; readonly order: readonly Committed[] }
-  | { readonly mode: "durable"; readonly orders: readonly (readonly Committed[])[] };
+type FairGaps = Map<SeenGap, number>;
+
+/** With NOTIFY any gap is fair. The log may give one only to a reader that has seen nothing since a rewind. */
+function fairGaps(history: History, truth: Truth, committed: Map<string, Committed>): FairGaps {
+  const fair: FairGaps = new Map();
+  let seenEra = 0;
+  for (const event of history.events) {
+    if (event.type === "message") {
+      if (!history.isGroup) seenEra = Math.max(seenEra, committed.get(event.id)?.era ?? 0);
+    } else if (truth.mode === "notify") fair.set(event, 0);
+    else {
+      const era = truth.rewinds?.filter((at) => at < event.at).length ?? 0;
+      if (era > seenEra) fair.set(event, era);
+    }
+  }
+  return fair;
+}
 
 /** Judges one place in the stream: the messages that were skipped there, against the gaps that stand there. */
 function judgePlace(
   skipped: Committed[],
   gaps: SeenGap[],
   history: History,
+  isWholeStream: boolean,
 ): Omit<Violation, "index"> | undefined {
-  const owed = skipped.filter(({ sentAt }) => sentAt > history.listeningAt);
+  const owed = skipped.filter(({ sentAt, undone }) => sentAt > history.listeningAt && !undone);
   const [first, last, lastGap] = [owed[0], owed.at(-1), gaps.at(-1)];
   const missing = `${owed.length} missing${first ? `, from ${first.id} to ${last?.id}` : ""}`;
   if (!lastGap) return first && { kind: "loss", detail: missing };
   if (last && last.sentAt > lastGap.at) {
     return { kind: "early gap", detail: `${missing}, which committed after the ${lastGap.reason} gap` };
   }
-  if (gaps.some((gap) => gap.dropped === undefined)) return undefined;
+  if (!isWholeStream || gaps.some((gap) => gap.dropped === undefined)) return undefined;
   const counted = gaps.reduce((sum, gap) => sum + (gap.dropped ?? 0), 0);
   if (counted >= owed.length && counted <= skipped.length) return undefined;
   return { kind: "miscount", detail: `${missing}, but the gap says ${counted}` };
 }
 
-/** Follows one sequence through the history, passing over messages that are not in it. */
+/** Follows one sequence through the history, passing over repeats and messages that are not in it. */
 function* checkOrder(
   history: History,
   order: readonly Committed[],
-  gapsCover: boolean,
+  fair: FairGaps,
+  isWholeStream: boolean,
 ): Generator<Violation> {
   const places = new Map(order.map(({ id }, place) => [id, place]));
   const arrived = new Set(history.events.flatMap((event) => (event.type === "message" ? event.id : [])));
   let next = 0;
   let gaps: SeenGap[] = [];
+  let firmEra = 0;
   const judge = (until: number, index: number): Violation[] => {
     // One that comes late is a disorder, and not a loss as well.
     const skipped = order.slice(next, until).filter(({ id }) => !arrived.has(id));
-    const verdict = judgePlace(skipped, gaps, history);
+    const verdict = judgePlace(skipped, gaps, history, isWholeStream);
     return verdict ? [{ ...verdict, index }] : [];
   };
   for (const [index, event] of history.events.entries()) {
     if (event.type === "gap") {
-      if (gapsCover) gaps.push(event);
+      if (fair.has(event)) gaps.push(event);
+      firmEra = fair.get(event) ?? firmEra;
       continue;
     }
     const place = places.get(event.id);
     if (place === undefined) continue;
     places.delete(event.id);
-    if (place < next) {
+    if (place >= next) {
+      yield* judge(place, index);
+      next = place + 1;
+      gaps = [];
+    } else if ((order[place]?.era ?? 0) >= firmEra) {
       yield { kind: "disorder", index, detail: `${event.id} came after ${order[next - 1]?.id}` };
-      continue;
     }
-    yield* judge(place, index);
-    next = place + 1;
-    gaps = [];
   }
   if (!history.left) yield* judge(order.length, history.events.length);
 }
 
-/** Every way in which the history breaks the promise, in the order of the stream. */
-export function check(history: History, truth: Truth): Violation[] {
-  const orders = (truth.mode === "notify" ? [truth.order] : truth.orders).map((order) =>
-    order.filter(({ channel }) => history.channels.includes(channel)),
-  );
-  const channelOf = new Map(orders.flat().map(({ id, channel }) => [id, channel]));
-  const violations = orders.flatMap((order) => [...checkOrder(history, order, truth.mode === "notify")]);
+/** Judges each event by what came before it, whatever the order should be. */
+function* checkEvents(
+  history: History,
+  committed: Map<string, Committed>,
+  fair: FairGaps,
+): Generator<Violation> {
   const arrived = new Set<string>();
+  let lastUndone: Committed | undefined;
   for (const [index, event] of history.events.entries()) {
     if (event.type === "gap") {
-      if (truth.mode === "durable") violations.push({ kind: "gap", index, detail: event.reason });
+      const firmEra = fair.get(event);
+      if (firmEra === undefined) yield { kind: "gap", index, detail: event.reason };
+      else if (firmEra > 0) arrived.clear();
+      lastUndone = undefined;
       continue;
     }
-    if (channelOf.get(event.id) !== event.channel) {
-      violations.push({ kind: "phantom", index, detail: `${event.id} on ${event.channel}` });
+    const { id, channel, at } = event;
+    const message = committed.get(id);
+    if (message?.channel !== channel) {
+      yield { kind: "phantom", index, detail: `${id} on ${channel}` };
+      continue;
     }
-    if (arrived.has(event.id)) violations.push({ kind: "duplicate", index, detail: event.id });
-    arrived.add(event.id);
+    const denies = (denial: Denial): boolean =>
+      denial.channels.includes(channel) && message.sentAt > denial.from && at < denial.until;
+    if (history.denials?.some(denies)) yield { kind: "no right", index, detail: `${id} on ${channel}` };
+    if (history.isGroup) continue;
+    if (arrived.has(id)) yield { kind: "duplicate", index, detail: id };
+    arrived.add(id);
+    if (lastUndone && (message.era ?? 0) > (lastUndone.era ?? 0)) {
+      yield {
+        kind: "hidden rewind",
+        index,
+        detail: `${id} came after ${lastUndone.id}, which was taken back`,
+      };
+      lastUndone = undefined;
+    }
+    if (message.undone) lastUndone = message;
   }
-  return violations.sort((a, b) => a.index - b.index);
+}
+
+/** A handler that skips the keys it knows must skip every repeat, and nothing else. */
+function* checkKeys({ events }: History): Generator<Violation> {
+  const keys = new Map<string, string>();
+  const ids = new Map<string, string>();
+  for (const [index, event] of events.entries()) {
+    if (event.type === "gap" || event.key === undefined) continue;
+    const { id, key } = event;
+    const [formerKey, formerId] = [keys.get(id) ?? key, ids.get(key) ?? id];
+    if (formerKey !== key)
+      yield { kind: "wrong key", index, detail: `${id} came as ${formerKey} and as ${key}` };
+    if (formerId !== id)
+      yield { kind: "wrong key", index, detail: `${key} stood for ${formerId} and for ${id}` };
+    keys.set(id, key);
+    ids.set(key, id);
+  }
+}
+
+/** Every way in which the history breaks the promise, in the order of the stream. */
+export function check(history: History, truth: Truth): Violation[] {
+  const orders = truth.orders.map((order) =>
+    order.filter(({ channel }) => history.channels.includes(channel)),
+  );
+  const committed = new Map(orders.flat().map((message) => [message.id, message]));
+  const fair = fairGaps(history, truth, committed);
+  // A member that has not yet noticed a rewind may handle what was taken back while its successor is at work.
+  const binding = history.isGroup ? orders.map((order) => order.filter(({ undone }) => !undone)) : orders;
+  return [
+    ...binding.flatMap((order) => [...checkOrder(history, order, fair, truth.mode === "notify")]),
+    ...checkEvents(history, committed, fair),
+    ...checkKeys(history),
+  ].sort((a, b) => a.index - b.index);
 }

@@ -1,56 +1,63 @@
 // Every kind of fault: what it strikes, and how that is put right.
 import { sleep } from "../../src/core/time.ts";
 import type { FaultProxy } from "../support/proxy.ts";
-import type { BridgeProcess } from "./bridge-process.ts";
 import type { Subscriber } from "./listeners.ts";
+import type { Program } from "./program.ts";
+import { LOG_REWINDS, REWINDS } from "./rewinds.ts";
+import { type Aim, choose, held, type Strike } from "./strike.ts";
 import type { Layout, Link, System } from "./system.ts";
-import { withClient } from "./writers.ts";
 
-export interface Strike {
-  /** Two faults on one target take turns. */
-  readonly target: string;
-  /** Does the damage, and resolves when it has been undone. The system must then recover by itself. */
-  run(holdMs: number): Promise<void>;
-}
+type Faults = Record<string, Aim>;
 
-type Aim = (system: System, pick: number) => Strike;
+/** The place of one of a pair: three times in four the leader's, as that is the one that carries messages. */
+const mostlyLeader = (leader: number, pick: number): number => (pick % 4 === 0 ? 1 - leader : leader);
 
-const choose = <Item>(items: readonly Item[], pick: number): Item => items[pick % items.length] as Item;
+const chooseBridge = ({ bridges: [first, second] }: System, pick: number): number =>
+  mostlyLeader(Number(second?.ledAt) > Number(first?.ledAt) ? 1 : 0, pick);
 
-/** The place of a bridge: three times in four the leader's, as that is the one that carries messages. */
-function chooseBridge({ bridges: [first, second] }: System, pick: number): number {
-  const leader = Number(second?.ledAt) > Number(first?.ledAt) ? 1 : 0;
-  return pick % 4 === 0 ? 1 - leader : leader;
-}
-
-/** A strike that does `damage`, waits, and does `mend`. */
-const held = (target: string, damage: () => unknown, mend: () => unknown): Strike => ({
-  target,
-  async run(holdMs) {
-    await damage();
-    await sleep(holdMs);
-    await mend();
-  },
-});
+const chooseMember = ({ group }: System, pick: number): number => mostlyLeader(group?.active ?? 0, pick);
 
 function onLink(link: Link, damage: (proxy: FaultProxy) => void): Aim {
+  const choosePlace = link.startsWith("bridge")
+    ? chooseBridge
+    : link.startsWith("group")
+      ? chooseMember
+      : undefined;
   return (system, pick) => {
     const proxies = system.links.get(link) ?? [];
-    const place = link.startsWith("bridge") ? chooseBridge(system, pick) : pick % proxies.length;
+    const place = choosePlace?.(system, pick) ?? pick % proxies.length;
     const proxy = choose(proxies, place);
     return held(`${link} ${place}`, () => damage(proxy), proxy.restore);
   };
 }
 
-function onBridge(damage: (bridge: BridgeProcess) => unknown, mend: (bridge: BridgeProcess) => void): Aim {
-  return (system, pick) => {
-    const place = chooseBridge(system, pick);
-    const bridge = choose(system.bridges, place);
-    return held(
-      `bridge ${place}`,
-      () => damage(bridge),
-      () => mend(bridge),
-    );
+const linkFaults = (...links: Link[]): Faults =>
+  Object.fromEntries(
+    links.flatMap((link) => [
+      [`cut ${link}`, onLink(link, (proxy) => proxy.refuse())],
+      [`freeze ${link}`, onLink(link, (proxy) => proxy.freeze())],
+    ]),
+  );
+
+function programFaults(name: string, find: (system: System, pick: number) => [string, Program]): Faults {
+  const onProgram =
+    (damage: (program: Program) => unknown, repair: (program: Program) => void): Aim =>
+    (system, pick) => {
+      const [target, program] = find(system, pick);
+      return held(
+        target,
+        () => damage(program),
+        () => repair(program),
+      );
+    };
+  const start = (program: Program): void => program.start();
+  return {
+    [`kill ${name}`]: onProgram((program) => program.stop("SIGKILL"), start),
+    [`drain ${name}`]: onProgram((program) => program.stop("SIGTERM"), start),
+    [`suspend ${name}`]: onProgram(
+      (program) => program.signal("SIGSTOP"),
+      (program) => program.signal("SIGCONT"),
+    ),
   };
 }
 
@@ -63,50 +70,42 @@ const away = (subscriber: Subscriber, since: () => string | undefined): Strike =
   );
 
 /** Ends every other backend, or a half of them. */
-const terminateBackends: Aim = ({ cluster }, pick) => ({
+const terminateBackends: Aim = ({ database }, pick) => ({
   target: "postgres",
   async run() {
-    await withClient(cluster.url, (client) =>
-      client.query(
-        `select pg_terminate_backend(pid) from pg_stat_activity
-         where backend_type = 'client backend' and pid <> pg_backend_pid() and ($1 = 2 or pid % 2 = $1)`,
-        [pick % 3],
-      ),
+    await database.query(
+      `select pg_terminate_backend(pid) from pg_stat_activity
+       where backend_type = 'client backend' and pid <> pg_backend_pid() and ($1 = 2 or pid % 2 = $1)`,
+      [pick % 3],
     );
   },
 });
 
-const linkFaults = (...links: Link[]): Record<string, Aim> =>
-  Object.fromEntries(
-    links.flatMap((link) => [
-      [`cut ${link}`, onLink(link, (proxy) => proxy.refuse())],
-      [`freeze ${link}`, onLink(link, (proxy) => proxy.freeze())],
-    ]),
-  );
-
-const BRIDGE_FAULTS: Record<string, Aim> = {
-  ...linkFaults("bridge-postgres", "bridge-edge"),
-  "kill a bridge": onBridge(
-    (bridge) => bridge.stop("SIGKILL"),
-    (bridge) => bridge.start(),
-  ),
-  "drain a bridge": onBridge(
-    (bridge) => bridge.stop("SIGTERM"),
-    (bridge) => bridge.start(),
-  ),
-  "suspend a bridge": onBridge(
-    (bridge) => bridge.signal("SIGSTOP"),
-    (bridge) => bridge.signal("SIGCONT"),
-  ),
-};
-
-const COMMON_FAULTS: Record<string, Aim> = {
+const COMMON_FAULTS: Faults = {
   "terminate backends": terminateBackends,
-  "crash Postgres": ({ cluster }) => held("postgres", cluster.crash, cluster.start),
-  ...linkFaults("writers-postgres", "node-postgres", "client-edge"),
-  "restart the Worker": ({ worker }) => held("worker", worker.kill, () => worker.restart()),
-  "restart the Worker, wiped": ({ worker }) =>
+  "crash Postgres": ({ database }) =>
+    held(
+      "postgres",
+      () => database.cluster.crash(),
+      () => database.cluster.start(),
+    ),
+  ...REWINDS,
+  ...linkFaults("writers-postgres", "node-postgres", "client-edge", "hub-gateway"),
+  "restart the Worker": ({ edge: { worker } }) => held("worker", worker.kill, () => worker.restart()),
+  "restart the Worker, wiped": ({ edge: { worker } }) =>
     held("worker", worker.kill, () => worker.restart({ wipe: true })),
+  "let a token run out": ({ clients }, pick) => {
+    const { name, client, tokens } = choose(clients, pick);
+    return { target: name, run: (holdMs) => tokens.runOut(client, holdMs) };
+  },
+  "reconnect with a stale token": ({ clients }, pick) => {
+    const { name, tokens, proxy } = choose(clients, pick);
+    return held(
+      name,
+      () => [tokens.goStale(), proxy.cut()],
+      () => {},
+    );
+  },
   "stall readers": ({ listeners }, pick) => ({
     target: "readers",
     run(holdMs) {
@@ -123,8 +122,36 @@ const COMMON_FAULTS: Record<string, Aim> = {
   "leave and listen afresh": ({ visitors }, pick) => away(choose(visitors, pick), () => undefined),
 };
 
+const BRIDGE_FAULTS: Faults = {
+  ...linkFaults("bridge-postgres", "bridge-edge"),
+  ...programFaults("a bridge", (system, pick) => {
+    const place = chooseBridge(system, pick);
+    return [`bridge ${place}`, choose(system.bridges, place)];
+  }),
+};
+
+const SERVER_FAULTS: Faults = {
+  ...linkFaults("server-postgres", "client-server"),
+  ...programFaults("the server", ({ server }) => ["server", server as Program]),
+};
+
+const LOG_FAULTS: Faults = {
+  ...LOG_REWINDS,
+  ...linkFaults("group-postgres"),
+  "restart a group's member": (system, pick) => {
+    const place = chooseMember(system, pick);
+    return held(
+      `member ${place}`,
+      () => system.group?.leave(place),
+      () => system.group?.join(place),
+    );
+  },
+};
+
 /** The faults that a layout can suffer, by name. */
-export const faultsOf = ({ direct }: Pick<Layout, "direct">): Record<string, Aim> => ({
+export const faultsOf = ({ mode, direct, release }: Layout): Faults => ({
   ...COMMON_FAULTS,
   ...(direct ? linkFaults("hub-postgres") : BRIDGE_FAULTS),
+  ...(!release && SERVER_FAULTS),
+  ...(mode === "durable" && LOG_FAULTS),
 });

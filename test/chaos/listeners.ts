@@ -6,18 +6,20 @@ import { messageOf } from "../../src/core/errors.ts";
 import { sleep } from "../../src/core/time.ts";
 import type { Herald, HeraldEvent, ListenOptions, Subscription } from "../../src/index.ts";
 import type { ServerFrame } from "../../src/protocol/client-frames.ts";
-import type { History, Seen } from "./checker.ts";
+import type { Denial, History, Seen } from "./checker.ts";
 import type { Journal } from "./journal.ts";
 import { TIMING } from "./timing.ts";
 import { CHANNELS } from "./writers.ts";
 
 /** An event with the evidence that helps to explain a violation. */
-export type Recorded = Seen & { at: number; cursor?: string | undefined };
+export type Recorded = Seen & { cursor?: string | undefined };
 
 export interface Recording extends History {
   left: boolean;
   events: Recorded[];
 }
+
+type Traits = Pick<History, "isGroup" | "denials">;
 
 export abstract class Listener {
   readonly name: string;
@@ -25,8 +27,10 @@ export abstract class Listener {
   /** One for each time that it listened afresh. */
   readonly recordings: Recording[] = [];
   protected readonly journal: Journal;
+  readonly #traits: Traits;
 
-  constructor(name: string, channels: readonly string[], journal: Journal) {
+  constructor(name: string, channels: readonly string[], journal: Journal, traits: Traits = {}) {
+    this.#traits = traits;
     this.name = name;
     this.channels = channels;
     this.journal = journal;
@@ -44,6 +48,7 @@ export abstract class Listener {
   protected beginRecording(): void {
     for (const recording of this.recordings) recording.left = true;
     this.recordings.push({
+      ...this.#traits,
       channels: this.channels,
       listeningAt: performance.now(),
       left: false,
@@ -60,12 +65,14 @@ export abstract class Listener {
       this.journal.note(this.name, `gap: ${event.reason}`);
     } else {
       const { channel, payload, cursor } = event;
-      events.push({ type: "message", id: JSON.parse(payload).new.id, channel, cursor, at });
+      // A release with no `id` offered a consumer the cursor as its key.
+      const key = event.id ?? (this.#traits.isGroup ? cursor : undefined);
+      events.push({ type: "message", id: JSON.parse(payload).new.id, channel, cursor, key, at });
     }
   }
 }
 
-/** A dispatcher in Node, or a client of the edge. */
+/** A dispatcher in Node, or a client of a gateway. */
 export type Listenable = Omit<Herald, "notify">;
 
 export interface Habits {
@@ -74,6 +81,8 @@ export interface Habits {
   /** Listens on all channels by a pattern. */
   pattern?: boolean;
   options?: ListenOptions;
+  /** The times at which its client had no right, as they become known. */
+  denials?: Denial[];
 }
 
 /** Reads a subscription of a dispatcher, in Node or on the WebSocket client. */
@@ -86,7 +95,7 @@ export class Subscriber extends Listener {
   #stalled: Promise<void> | undefined;
 
   constructor(name: string, herald: Listenable, habits: Habits, journal: Journal) {
-    super(name, habits.channels ?? CHANNELS, journal);
+    super(name, habits.channels ?? CHANNELS, journal, { denials: habits.denials ?? [] });
     this.#herald = herald;
     this.#habits = habits;
   }
@@ -141,7 +150,7 @@ export class Subscriber extends Listener {
   }
 }
 
-/** Uses no library and never resumes: each socket is a history of its own, which the edge alone answers for. */
+/** Uses no library and never resumes: each socket is a history of its own, which the gateway alone answers for. */
 export class BareSocket extends Listener {
   readonly #url: string;
   readonly #leaving = new AbortController();
@@ -191,4 +200,19 @@ export class BareSocket extends Listener {
       await sleep(TIMING.maxBackoffMs, signal);
     }
   }
+}
+
+/** Waits up to `patienceMs` for each of `items` to be `served`, and gives those that never were. */
+export async function laggards<Item>(
+  items: readonly Item[],
+  served: (item: Item) => boolean,
+  patienceMs: number,
+): Promise<readonly Item[]> {
+  const deadline = performance.now() + patienceMs;
+  let waiting = items;
+  while (waiting.length > 0 && performance.now() < deadline) {
+    await sleep(10);
+    waiting = waiting.filter((item) => !served(item));
+  }
+  return waiting;
 }

@@ -24,9 +24,10 @@ export async function schedule<Kind>(kinds: Kind[], seed: number, count: number)
   const dealt = (await draw(deck, seed, Math.ceil(count / kinds.length))).flat();
   const details = fc.record({
     pick: fc.nat(1_000_000),
-    holdMs: fc.oneof(between(0, 300), between(300, 1200)),
-    nextMs: fc.oneof(between(0, 150), between(150, 700)),
-    rest: between(0, 4).map((n) => n === 0),
+    // The longest outlast a heartbeat and its timeout, so that a frozen link is given up.
+    holdMs: fc.oneof(between(0, 100), between(100, 400), between(400, 900)),
+    nextMs: fc.oneof(between(0, 60), between(60, 250)),
+    rest: between(0, 7).map((n) => n === 0),
   });
   return (await draw(details, seed + 1, count)).map((detail, place) => ({
     kind: dealt[place] as Kind,

@@ -1,139 +1,237 @@
-// Assembles the whole system on loopback, with a fault proxy on every link between two processes.
+// Assembles the whole system on loopback, with a fault proxy on every link.
 import postgres from "postgres";
-import { connect as connectToEdge } from "../../src/client.ts";
+import { buildRelease, CHECKOUT } from "../../scripts/releases/release.ts";
+import type { Client } from "../../src/client.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { connect, type SlowReader } from "../../src/index.ts";
-import { postgresDriver } from "../../src/postgres.ts";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
+import type { SlowReader } from "../../src/index.ts";
+import { freePort } from "../support/ports.ts";
 import { type FaultProxy, startProxy } from "../support/proxy.ts";
-import { type LocalWorker, startWorker } from "../support/worker.ts";
-import { BridgeProcess } from "./bridge-process.ts";
+import type { Denial } from "./checker.ts";
+import { load } from "./code.ts";
+import { Database } from "./database.ts";
+import { type Edge, startEdge } from "./edge.ts";
+import { Group } from "./group.ts";
 import type { Journal } from "./journal.ts";
 import { BareSocket, type Habits, type Listenable, type Listener, Subscriber } from "./listeners.ts";
+import { type Main, Program } from "./program.ts";
 import { TIMING } from "./timing.ts";
-import { CHANNELS, type Mode, Writers } from "./writers.ts";
+import { SECRET, Tokens } from "./tokens.ts";
+import { CHANNELS, type Mode, PUBLIC_CHANNELS, Writers } from "./writers.ts";
 
-const SECRET = "chaos-bridge-secret-for-loopback-only";
 /** Stalls and bursts fill it. Catching up reads half of it a page, so a smaller one would never overtake the writers. */
 const SMALL_BUFFER = 64;
-/** What workerd prints whenever it starts or a socket drops. */
-const ROUTINE_OUTPUT = /^$|^stack: |: disconnected: |compatibility flag/;
+/** Shorter than the longer outages, so that clients come back both inside the window and outside it. */
+const WINDOW_MS = 1500;
 
 export interface Layout {
   readonly mode: Mode;
-  /** The Hub listens to Postgres itself, and there are no bridges. */
+  /** The Hubs listen to Postgres themselves, and there are no bridges. */
   readonly direct?: boolean | undefined;
+  /** Default: 3. */
+  readonly cells?: number | undefined;
+  /** A released commit to run in place of the present code. It gets one cell, and no Node gateway, rows or rules. */
+  readonly release?: string | undefined;
 }
 
-export type Link = `${"writers" | "node" | "bridge" | "hub"}-postgres` | `${"bridge" | "client"}-edge`;
+export type Link =
+  | `${"writers" | "node" | "group" | "bridge" | "hub" | "server"}-postgres`
+  | `${"bridge" | "client"}-edge`
+  | "client-server"
+  | "hub-gateway";
 
-export interface System {
-  readonly cluster: Cluster;
-  readonly worker: LocalWorker;
-  readonly writers: Writers;
-  readonly bridges: BridgeProcess[];
-  /** The proxies of each kind of link. Those of the bridges are in the order of `bridges`. */
-  readonly links: Map<Link, FaultProxy[]>;
+export interface SignedInClient {
+  readonly name: string;
+  readonly client: Client;
+  readonly tokens: Tokens;
+  readonly proxy: FaultProxy;
+}
+
+export class System {
+  readonly layout: Layout;
+  readonly database: Database;
+  readonly bridges: Program[] = [];
+  /** The proxies of each kind of link. Those of the bridges and the group are in the order of their members. */
+  readonly links = new Map<Link, FaultProxy[]>();
   /** The first is in Node and hears every channel. */
-  readonly listeners: Listener[];
+  readonly listeners: Listener[] = [];
   /** Those that can leave and come back with `since`. */
-  readonly resumers: Subscriber[];
+  readonly resumers: Subscriber[] = [];
   /** Those that leave and listen afresh. */
-  readonly visitors: Subscriber[];
-}
+  readonly visitors: Subscriber[] = [];
+  readonly clients: SignedInClient[] = [];
+  writers!: Writers;
+  edge!: Edge;
+  /** The gateway in Node. */
+  server: Program | undefined;
+  group: Group | undefined;
+  readonly #codeDir: string;
+  readonly #durable: boolean;
+  readonly #stack: AsyncDisposableStack;
+  readonly #journal: Journal;
 
-/** Whatever it starts goes on `stack`, to be stopped with it. The listeners are not open yet. */
-export async function assemble(
-  { mode, direct }: Layout,
-  stack: AsyncDisposableStack,
-  journal: Journal,
-): Promise<System> {
-  const durable = mode === "durable";
-  const links: System["links"] = new Map();
-  const through = async (link: Link, url: string): Promise<string> => {
-    const proxy = stack.adopt(await startProxy(url), (started) => started.close());
-    links.set(link, [...(links.get(link) ?? []), proxy]);
-    return proxy.url;
-  };
-
-  const cluster = stack.adopt(await startPostgres(), (started) => started.destroy());
-  const worker = await startWorker({
-    vars: {
-      HERALD_BRIDGE_SECRET: SECRET,
-      HERALD_PUBLIC_CHANNELS: "chaos.*",
-      HERALD_SHARDS: "2",
-      // Shorter than the longer faults, so that clients come back both inside the window and outside it.
-      HERALD_WINDOW_MS: "1500",
-      // About the pause between two writes, so that Gateways park and are woken all the time.
-      HERALD_PARK_AFTER_MS: "30",
-      HERALD_DATABASE_URL: direct ? await through("hub-postgres", cluster.url) : "",
-      HERALD_DURABLE: String(durable),
-    },
-    onOutput(text) {
-      for (const line of text.split("\n")) if (!ROUTINE_OUTPUT.test(line)) journal.note("worker", line);
-    },
-  });
-  stack.defer(worker.destroy);
-
-  const writers = new Writers(await through("writers-postgres", cluster.url), mode);
-  stack.defer(() => writers.stop());
-  await writers.prepare();
-
-  const bridges: BridgeProcess[] = [];
-  for (const name of direct ? [] : ["bridge 0", "bridge 1"]) {
-    const database = await through("bridge-postgres", cluster.url);
-    const edge = await through("bridge-edge", worker.url);
-    const channels = durable ? "chaos.*" : CHANNELS.join();
-    const bridge = new BridgeProcess(name, { database, edge, secret: SECRET, channels, durable }, journal);
-    stack.defer(() => bridge.stop("SIGKILL"));
-    bridge.start();
-    bridges.push(bridge);
+  private constructor(
+    layout: Layout,
+    codeDir: string,
+    database: Database,
+    stack: AsyncDisposableStack,
+    journal: Journal,
+  ) {
+    this.layout = layout;
+    this.database = database;
+    this.#codeDir = codeDir;
+    this.#durable = layout.mode === "durable";
+    this.#stack = stack;
+    this.#journal = journal;
   }
 
-  const listeners: Listener[] = [];
-  const resumers: Subscriber[] = [];
-  const visitors: Subscriber[] = [];
-  const optionsFor = (name: string) => ({
-    ...TIMING,
-    lazy: true,
-    onError: (error: unknown) => journal.note(name, `error: ${messageOf(error)}`),
-  });
-  const attach = (name: string, herald: Listenable, cursors: boolean): void => {
-    stack.defer(() => herald.close());
-    herald.on("status", (status) =>
-      journal.note(name, JSON.stringify(status, ["state", "source", "error", "message"])),
+  /** Whatever it starts goes on `stack`, to be stopped with it. The listeners are not open yet. */
+  static async assemble(layout: Layout, stack: AsyncDisposableStack, journal: Journal): Promise<System> {
+    const codeDir = layout.release ? (await buildRelease(layout.release)).dir : CHECKOUT;
+    const system = new System(layout, codeDir, await Database.start(stack), stack, journal);
+    await system.#startWriters();
+    await system.#startNodeListeners();
+    await system.#startEdge();
+    if (!layout.release) await system.#startServer();
+    for (const listener of system.listeners) stack.defer(() => listener.close());
+    return system;
+  }
+
+  #link(link: Link, proxy: FaultProxy): FaultProxy {
+    this.links.set(link, [...(this.links.get(link) ?? []), proxy]);
+    return proxy;
+  }
+
+  async #toPostgres(link: Link): Promise<string> {
+    return this.#link(link, await this.database.proxy()).url;
+  }
+
+  async #through(link: Link, url: string): Promise<FaultProxy> {
+    const proxy = await startProxy(url);
+    this.#stack.defer(proxy.close);
+    return this.#link(link, proxy);
+  }
+
+  #run(name: string, main: Main, settings: object): Program {
+    const program = new Program(
+      name,
+      main,
+      { ...TIMING, durable: this.#durable, ...settings },
+      this.#journal,
     );
+    this.#stack.defer(() => program.stop("SIGKILL"));
+    program.start();
+    return program;
+  }
+
+  #optionsFor(name: string) {
+    const onError = (error: unknown): void => this.#journal.note(name, `error: ${messageOf(error)}`);
+    return { ...TIMING, lazy: true, onError };
+  }
+
+  async #startWriters(): Promise<void> {
+    await (await load(this.#codeDir, "index")).install(this.database.cluster.url);
+    this.writers = new Writers(await this.#toPostgres("writers-postgres"), this.layout.mode, this.database);
+    this.#stack.defer(() => this.writers.stop());
+    await this.writers.prepare();
+  }
+
+  async #startNodeListeners(): Promise<void> {
+    const { connect, consume } = await load(this.#codeDir, "index");
+    const { postgresDriver } = await load(this.#codeDir, "postgres");
+    const sql = postgres(await this.#toPostgres("node-postgres"), { onnotice: () => {} });
+    this.#stack.defer(() => sql.end({ timeout: 1 }));
+    const durable = this.#durable;
+    for (const [place, target] of [await this.#toPostgres("node-postgres"), postgresDriver(sql)].entries()) {
+      const name = `node ${place}`;
+      this.#addSubscribers(name, await connect(target, { ...this.#optionsFor(name), durable }), durable);
+    }
+    if (!durable) return;
+    const urls = [await this.#toPostgres("group-postgres"), await this.#toPostgres("group-postgres")];
+    this.group = new Group(consume, urls, this.#journal);
+    this.listeners.push(this.group);
+  }
+
+  async #startEdge(): Promise<void> {
+    const { direct, cells = 3 } = this.layout;
+    const vars = {
+      HERALD_BRIDGE_SECRET: SECRET,
+      HERALD_JWT_SECRET: SECRET,
+      HERALD_PUBLIC_CHANNELS: PUBLIC_CHANNELS.join(),
+      HERALD_CELLS: String(cells),
+      HERALD_REGIONS: "weur,apac",
+      HERALD_SHARDS: "2",
+      HERALD_WINDOW_MS: String(WINDOW_MS),
+      // About the pause between two writes, so that Gateways park and are woken all the time.
+      HERALD_PARK_AFTER_MS: "30",
+      HERALD_DATABASE_URL: direct ? await this.#toPostgres("hub-postgres") : "",
+      HERALD_DURABLE: String(this.#durable),
+    };
+    this.edge = await startEdge(this.#codeDir, vars, this.#stack, this.#journal);
+    this.#link("hub-gateway", this.edge.betweenObjects);
+    const { url, wsUrl } = this.edge.worker;
+    for (const name of direct ? [] : ["bridge 0", "bridge 1"]) {
+      const settings = {
+        codeDir: this.#codeDir,
+        database: await this.#toPostgres("bridge-postgres"),
+        edge: (await this.#through("bridge-edge", url)).url,
+        secret: SECRET,
+        channels: this.#durable ? "chaos.*" : CHANNELS.join(),
+      };
+      this.bridges.push(this.#run(name, "bridge-main.ts", settings));
+    }
+    for (const [place, region] of ["weur", "weur", "apac"].entries()) {
+      await this.#addClient(`edge client ${place}`, "client-edge", `${wsUrl}?region=${region}`);
+    }
+    await this.#addBareSocket("bare edge socket", "client-edge", wsUrl);
+  }
+
+  async #startServer(): Promise<void> {
+    const port = await freePort();
+    this.server = this.#run("server", "gateway-main.ts", {
+      database: await this.#toPostgres("server-postgres"),
+      port,
+      publicChannels: PUBLIC_CHANNELS,
+      jwtSecret: SECRET,
+      windowMs: WINDOW_MS,
+    });
+    const wsUrl = `ws://127.0.0.1:${port}/ws`;
+    await this.#addClient("server client 0", "client-server", wsUrl);
+    await this.#addBareSocket("bare server socket", "client-server", wsUrl);
+  }
+
+  async #addBareSocket(name: string, link: Link, url: string): Promise<void> {
+    this.listeners.push(
+      new BareSocket(name, (await this.#through(link, url)).url, PUBLIC_CHANNELS, this.#journal),
+    );
+  }
+
+  async #addClient(name: string, link: Link, url: string): Promise<void> {
+    const { connect } = await load(this.#codeDir, "client");
+    const proxy = await this.#through(link, url);
+    const tokens = new Tokens({ channels: ["chaos.*"] });
+    const client = await connect(proxy.url, { ...this.#optionsFor(name), token: tokens.next });
+    this.clients.push({ name, client, tokens, proxy });
+    this.#addSubscribers(name, client, true, tokens.denials);
+  }
+
+  #addSubscribers(name: string, herald: Listenable, hasCursors: boolean, denials: Denial[] = []): void {
+    this.#stack.defer(() => herald.close());
+    herald.on("status", (status) => {
+      this.#journal.note(name, JSON.stringify(status, ["state", "source", "error", "message"]));
+    });
     const add = (role: string, habits: Habits): Subscriber => {
-      const subscriber = new Subscriber(`${name}, ${role}`, herald, habits, journal);
-      listeners.push(subscriber);
+      const subscriber = new Subscriber(`${name}, ${role}`, herald, { ...habits, denials }, this.#journal);
+      this.listeners.push(subscriber);
       return subscriber;
     };
     // The first dispatcher hears every channel. On the others, only the visitor makes `chaos.d` wanted.
-    const channels = listeners.length === 0 ? CHANNELS : CHANNELS.slice(0, 3);
+    const channels = this.listeners.length === 0 ? CHANNELS : CHANNELS.slice(0, 3);
     add("steady", { channels });
-    if (durable && name.endsWith("0")) resumers.push(add("pattern", { pattern: true }));
-    if (cursors) resumers.push(add("resuming", { channels: CHANNELS.slice(1, 3) }));
-    visitors.push(add("visiting", { channels: CHANNELS.slice(2) }));
-    const strategies: SlowReader[] = durable ? ["catch-up"] : ["neglect", "drop-oldest"];
-    for (const slowReader of strategies) {
+    if (this.#durable && name.endsWith("0")) this.resumers.push(add("pattern", { pattern: true }));
+    if (hasCursors) this.resumers.push(add("resuming", { channels: CHANNELS.slice(1, 3) }));
+    this.visitors.push(add("visiting", { channels: CHANNELS.slice(2) }));
+    const strategies: SlowReader[] = this.#durable ? ["catch-up"] : ["neglect", "drop-oldest"];
+    for (const slowReader of strategies)
       add(slowReader, { channels, options: { slowReader, bufferSize: SMALL_BUFFER } });
-    }
-  };
-
-  const viaPg = await through("node-postgres", cluster.url);
-  attach("node 0", await connect(viaPg, { ...optionsFor("node 0"), durable }), durable);
-  const sql = postgres(await through("node-postgres", cluster.url), { onnotice: () => {} });
-  stack.defer(() => sql.end({ timeout: 1 }));
-  attach("node 1", await connect(postgresDriver(sql), { ...optionsFor("node 1"), durable }), durable);
-  for (const [place, region] of ["weur", "weur", "apac"].entries()) {
-    const name = `client ${place}`;
-    const url = await through("client-edge", `${worker.wsUrl}?region=${region}`);
-    attach(name, await connectToEdge(url, optionsFor(name)), true);
   }
-  listeners.push(
-    new BareSocket("bare socket", await through("client-edge", worker.wsUrl), CHANNELS.slice(0, 2), journal),
-  );
-
-  for (const listener of listeners) stack.defer(() => listener.close());
-  return { cluster, worker, writers, bridges, links, listeners, resumers, visitors };
 }

@@ -1,18 +1,18 @@
 // One run: a new system, one seed's faults, a healed end, and the checker's verdict on every listener.
 import { messageOf } from "../../src/core/errors.ts";
 import { settlesWithin, sleep } from "../../src/core/time.ts";
-import { type Committed, check, type Truth } from "./checker.ts";
+import { type Committed, check, type Truth, type Violation } from "./checker.ts";
 import { faultsOf } from "./faults.ts";
 import { Journal } from "./journal.ts";
-import type { Listener, Recorded } from "./listeners.ts";
+import { type Listener, laggards, type Recorded } from "./listeners.ts";
 import { schedule } from "./schedule.ts";
-import { assemble, type Layout, type System } from "./system.ts";
+import { awaitFreshMessages } from "./strike.ts";
+import { type Layout, System } from "./system.ts";
 import { CHANNELS } from "./writers.ts";
 
 /** How long a system with no fault in it may take to deliver to everyone. */
-const HEALING_MS = 60_000;
+const HEALING_MS = 40_000;
 const MARKER_PATIENCE_MS = 2000;
-const VIOLATIONS_SHOWN = 1;
 
 export interface Trial extends Layout {
   readonly seed: number;
@@ -36,26 +36,10 @@ export function count(counts: Counts, name: string, amount = 1): void {
   counts[name] = (counts[name] ?? 0) + amount;
 }
 
-/** Waits up to `patienceMs` for every listener to be `served`, and gives those that never were. */
-async function laggards(
-  listeners: Listener[],
-  served: (listener: Listener) => boolean,
-  patienceMs: number,
-): Promise<Listener[]> {
-  const deadline = performance.now() + patienceMs;
-  let waiting = listeners;
-  while (waiting.length > 0 && performance.now() < deadline) {
-    await sleep(10);
-    waiting = waiting.filter((listener) => !served(listener));
-  }
-  return waiting;
-}
-
 /** With no fault under way, every listener must soon get a message that is written from now on. */
-async function awaitRecovery({ writers, listeners }: System, journal: Journal): Promise<void> {
+async function awaitRecovery(system: System, journal: Journal): Promise<void> {
   const now = performance.now();
-  const isFresh = ({ last }: Listener): boolean => last?.type === "message" && writers.sentAt(last.id) > now;
-  for (const { name } of await laggards(listeners, isFresh, HEALING_MS)) {
+  for (const { name } of await awaitFreshMessages(system, HEALING_MS)) {
     journal.fail(name, `got nothing new in the ${HEALING_MS} ms without a fault after ${journal.stamp(now)}`);
   }
   journal.note("REST", `ends after ${Math.round(performance.now() - now)} ms`);
@@ -92,7 +76,7 @@ async function injectFaults(system: System, trial: Trial, journal: Journal): Pro
  * listener that is still reconnecting may rightly miss a round.
  */
 async function deliverMarkers({ writers, listeners }: System, journal: Journal): Promise<void> {
-  let waiting: Listener[] = [];
+  let waiting: readonly Listener[] = [];
   for (const deadline = performance.now() + HEALING_MS; performance.now() < deadline; ) {
     const markers = await writers.mark();
     waiting = await laggards(
@@ -106,14 +90,26 @@ async function deliverMarkers({ writers, listeners }: System, journal: Journal):
   for (const { name } of waiting) journal.fail(name, `no marker came in ${HEALING_MS} ms without a fault`);
 }
 
-/** The log's order is the same for everyone, so what one listener saw binds all the others. */
-function withWitness(truth: Truth, witness: Listener | undefined, committed: Map<string, Committed>): Truth {
+/**
+ * The log's order is the same for everyone, so what the first listener saw between two gaps binds all the others. That
+ * leaves out the messages that a rewind has put into the log twice, which have two cursors and two places.
+ */
+function withWitness(truth: Truth, listeners: Listener[], committed: Map<string, Committed>): Truth {
   if (truth.mode === "notify") return truth;
-  const ids = witness?.recordings[0]?.events.flatMap((event) => (event.type === "message" ? event.id : []));
-  return {
-    mode: "durable",
-    orders: [...truth.orders, [...new Set(ids)].flatMap((id) => committed.get(id) ?? [])],
-  };
+  const cursors = new Map<string, string | undefined>();
+  const twice = new Set<string>();
+  for (const event of listeners.flatMap(({ recordings }) => recordings.flatMap(({ events }) => events))) {
+    if (event.type === "gap") continue;
+    if ((cursors.get(event.id) ?? event.cursor) !== event.cursor) twice.add(event.id);
+    cursors.set(event.id, event.cursor);
+  }
+  const stretches: Committed[][] = [[]];
+  for (const event of listeners[0]?.recordings[0]?.events ?? []) {
+    const message = event.type === "message" && !twice.has(event.id) && committed.get(event.id);
+    if (message) stretches.at(-1)?.push(message);
+    else if (event.type === "gap") stretches.push([]);
+  }
+  return { ...truth, orders: [...truth.orders, ...stretches] };
 }
 
 async function judge(
@@ -121,13 +117,13 @@ async function judge(
   journal: Journal,
 ): Promise<Pick<Outcome, "messages" | "gaps">> {
   const { truth, committed, inDoubt } = await writers.truth();
-  const fullTruth = withWitness(truth, listeners[0], committed);
+  const fullTruth = withWitness(truth, listeners, committed);
   const gaps: Counts = {};
   const messages: Counts = {
     committed: committed.size,
     "delivered, over all listeners": 0,
-    "commits that got no answer": inDoubt.length,
-    "of those, committed after all": inDoubt.filter(Boolean).length,
+    "committed with no answer": inDoubt.length,
+    "taken back by a rewind": [...committed.values()].filter(({ undone }) => undone).length,
   };
   const show = (event: Recorded): string =>
     `${journal.stamp(event.at)} ${event.type === "gap" ? `gap ${event.reason}` : `${event.id} ${event.cursor ?? ""}`}`;
@@ -138,11 +134,12 @@ async function judge(
         else count(messages, "delivered, over all listeners");
       }
       const violations = check(recording, fullTruth);
-      for (const { kind, index, detail } of violations.slice(0, VIOLATIONS_SHOWN)) {
+      for (const [kind, ofKind] of Map.groupBy(violations, (violation) => violation.kind)) {
+        const { index, detail } = ofKind[0] as Violation;
         const around = recording.events.slice(Math.max(0, index - 2), index + 2).map(show);
         journal.fail(
           name,
-          `${kind} (one of ${violations.length}): ${detail}\n    around it: ${around.join(" | ")}`,
+          `${kind} (one of ${ofKind.length}): ${detail}\n    around it: ${around.join(" | ")}`,
         );
       }
     }
@@ -153,7 +150,7 @@ async function judge(
 export async function runTrial(trial: Trial): Promise<Outcome> {
   const journal = new Journal();
   await using stack = new AsyncDisposableStack();
-  const system = await assemble(trial, stack, journal);
+  const system = await System.assemble(trial, stack, journal);
   if (!(await settlesWithin(Promise.all(system.listeners.map((listener) => listener.open())), HEALING_MS))) {
     throw new Error(`The system did not come up:\n${journal.lines.join("\n")}`);
   }

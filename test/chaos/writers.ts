@@ -1,33 +1,35 @@
 // Writes to a watched table all through a run, and afterwards reads from that table what was really committed.
 import * as fc from "fast-check";
-import pg from "pg";
+import type pg from "pg";
 import { sleep } from "../../src/core/time.ts";
-import { install } from "../../src/index.ts";
 import type { Committed, Truth } from "./checker.ts";
+import { type Database, withClient } from "./database.ts";
 import { draw } from "./schedule.ts";
 
 export type Mode = Truth["mode"];
 
 const TOPICS = ["a", "b", "c", "d"];
 export const CHANNELS = TOPICS.map((topic) => `chaos.${topic}`);
+export const PUBLIC_CHANNELS = CHANNELS.slice(0, 2);
+export const PRIVATE_CHANNELS = CHANNELS.slice(2);
 const WRITERS = 4;
 
 /**
- * A transaction takes its numbers from a lane's row, and holds that row's lock until it ends, so the numbers
- * are in commit order. NOTIFY promises one order, and gets one lane. The log gets three, and so late commits.
+ * A transaction holds the lock of a lane's row until it ends, so those of one lane commit in a known order.
+ * NOTIFY promises one order, and gets one lane. The log gets three, and so late commits.
  */
 const LANES = { notify: 1, durable: 3 };
 
 const SCHEMA = `
-  create table lanes (lane integer primary key, used integer not null default 0);
+  create table lanes (lane integer primary key);
   insert into lanes (lane) values (0), (1), (2);
-  create table ledger (id text primary key, topic text not null, lane integer not null, place integer not null)`;
+  create table ledger (id text primary key, topic text not null)`;
 
 const INSERT = `
-  with taken as (update lanes set used = used + cardinality($2::text[]) where lane = $1 returning used)
-  insert into ledger (id, topic, lane, place)
-  select id, topic, $1, used - cardinality($2) + n
-  from taken, unnest($2, $3::text[]) with ordinality as written (id, topic, n)
+  with taken as (select from lanes where lane = $1 for update)
+  insert into ledger (id, topic)
+  select id, topic
+  from taken, unnest($2::text[], $3::text[]) with ordinality as written (id, topic, n)
   order by n`;
 
 interface Transaction {
@@ -59,69 +61,71 @@ const transactions = (mode: Mode) =>
     pauseMs: fc.nat(50),
   });
 
-/** Runs `work` on a connection of its own. A frozen link must not hold a lane's lock for long. */
-export async function withClient<Result>(
-  url: string,
-  work: (client: pg.Client) => Promise<Result>,
-): Promise<Result> {
-  const client = new pg.Client({
-    connectionString: url,
-    application_name: "writer",
-    connectionTimeoutMillis: 5000,
-    query_timeout: 20_000,
-    idle_in_transaction_session_timeout: 2000,
-  }).on("error", () => {});
-  try {
-    await client.connect();
-    return await work(client);
-  } finally {
-    await client.end();
-  }
+/** A message whose COMMIT was sent. */
+interface Sent extends Committed {
+  readonly writer: string;
+  readonly lane: number;
+  readonly era: number;
+  acknowledged: boolean;
 }
 
 export class Writers {
   readonly #url: string;
   readonly #mode: Mode;
+  readonly #database: Database;
   readonly #stopping = new AbortController();
-  readonly #sentAt = new Map<string, number>();
-  /** By writer, the messages whose commit it saw, in its order. */
-  readonly #acknowledged = new Map<string, string[]>();
-  /** The first message of each transaction whose COMMIT got no answer. */
-  readonly #inDoubt: string[] = [];
+  /** In the order of their COMMITs, which within a lane is the order of the commits themselves. */
+  readonly #sent = new Map<string, Sent>();
   #running: Promise<unknown> | undefined;
+  #paused: Promise<void> | undefined;
   #written = 0;
 
-  constructor(url: string, mode: Mode) {
+  /** `url` leads to the database through a proxy. */
+  constructor(url: string, mode: Mode, database: Database) {
     this.#url = url;
     this.#mode = mode;
+    this.#database = database;
   }
 
   async prepare(): Promise<void> {
-    await install(this.#url);
-    await withClient(this.#url, async (client) => {
-      await client.query(SCHEMA);
-      await client.query("select herald.watch('ledger', channel => 'chaos.{topic}', durable => $1)", [
-        this.#mode === "durable",
-      ]);
-    });
+    await this.#database.query(SCHEMA);
+    await this.#database.query("select herald.watch('ledger', channel => 'chaos.{topic}', durable => $1)", [
+      this.#mode === "durable",
+    ]);
   }
 
   start(seed: number): void {
-    const { signal } = this.#stopping;
     const work = async (_: unknown, writer: number): Promise<void> => {
       const plan = await draw(transactions(this.#mode), seed * WRITERS + writer, 1000);
-      let step = 0;
-      while (!signal.aborted) {
-        await withClient(this.#url, async (client) => {
-          while (!signal.aborted) {
-            const transaction = plan[step++ % plan.length] as (typeof plan)[number];
-            await this.#write(client, `w${writer}`, transaction);
-            await sleep(transaction.pauseMs, signal);
-          }
-        }).catch(() => sleep(30, signal));
-      }
+      await this.repeat(plan, (client, transaction) => this.#write(client, `w${writer}`, transaction));
     };
     this.#running = Promise.all(Array.from({ length: WRITERS }, work));
+  }
+
+  /** Goes round `plan` on one connection after another, until the writers stop. It pauses when they do. */
+  async repeat<Step extends { pauseMs: number }>(
+    plan: Step[],
+    write: (client: pg.Client, step: Step) => Promise<unknown>,
+  ): Promise<void> {
+    const { signal } = this.#stopping;
+    let steps = 0;
+    while (!signal.aborted) {
+      await withClient(this.#url, async (client) => {
+        while (!signal.aborted) {
+          const step = plan[steps++ % plan.length] as Step;
+          await this.#paused;
+          await write(client, step);
+          await sleep(step.pauseMs, signal);
+        }
+      }).catch(() => sleep(30, signal));
+    }
+  }
+
+  /** No transaction begins while `work` runs. */
+  async pauseDuring(work: () => Promise<void>): Promise<void> {
+    const working = work();
+    this.#paused = working.catch(() => {});
+    await working;
   }
 
   async stop(): Promise<void> {
@@ -131,41 +135,36 @@ export class Writers {
 
   /** When the COMMIT of a message was sent. */
   sentAt(id: string): number {
-    return this.#sentAt.get(id) ?? 0;
+    return this.#sent.get(id)?.sentAt ?? 0;
   }
 
   /** Commits one message on each channel, after all others, and gives their ids in the order of `CHANNELS`. */
   mark(): Promise<string[]> {
     return withClient(this.#url, async (client) => {
-      // Waits out any transaction whose writer has gone.
-      await client.query("update lanes set used = used");
+      // This waits out any transaction whose writer has gone.
+      await client.query("select from lanes for update");
       return this.#write(client, "marker", { lane: 0, topics: TOPICS, openMs: 0, end: "commit" });
     });
   }
 
-  /** What the table holds. A writer that lost its connection during COMMIT does not know, but the table does. */
-  async truth(): Promise<{ truth: Truth; committed: Map<string, Committed>; inDoubt: boolean[] }> {
-    const { rows } = await withClient(this.#url, (client) =>
-      client.query("select id, 'chaos.' || topic as channel, lane from ledger order by place"),
-    );
-    const committed = new Map<string, Committed>(
-      rows.map(({ id, channel }) => [id, { id, channel, sentAt: this.sentAt(id) }]),
-    );
-    const sequence = (ids: string[]): Committed[] =>
-      ids.map((id) => {
-        const message = committed.get(id);
-        if (!message) throw new Error(`Postgres acknowledged ${id} and then lost it.`);
-        return message;
-      });
-    const lanes = Array.from({ length: LANES[this.#mode] }, (_, lane) =>
-      rows.filter((row) => row.lane === lane).map((row) => row.id),
-    );
-    const orders = [...lanes, ...this.#acknowledged.values()].map(sequence);
+  /** A writer that lost its connection during COMMIT does not know the outcome, but the table does. */
+  async truth(): Promise<{ truth: Truth; committed: Map<string, Committed>; inDoubt: Committed[] }> {
+    const { era, rewinds } = this.#database;
+    const kept = new Set((await this.#database.query("select id from ledger")).map(({ id }) => id));
+    const messages = [...this.#sent.values()].flatMap((sent) => {
+      if (kept.has(sent.id)) return [sent];
+      if (sent.era < era) return [{ ...sent, undone: true }];
+      if (sent.acknowledged) throw new Error(`Postgres acknowledged ${sent.id} and then lost it.`);
+      return [];
+    });
+    const acknowledged = messages.filter((message) => message.acknowledged);
+    const lanes = Map.groupBy(messages, ({ lane }) => lane).values();
+    const byWriter =
+      this.#mode === "durable" ? Map.groupBy(acknowledged, ({ writer }) => writer).values() : [];
     return {
-      truth:
-        this.#mode === "notify" ? { mode: "notify", order: orders[0] ?? [] } : { mode: "durable", orders },
-      committed,
-      inDoubt: this.#inDoubt.map((id) => committed.has(id)),
+      truth: { mode: this.#mode, orders: [...lanes, ...byWriter], rewinds },
+      committed: new Map(messages.map((message) => [message.id, message])),
+      inDoubt: messages.filter((message) => !message.acknowledged && kept.has(message.id)),
     };
   }
 
@@ -178,17 +177,14 @@ export class Writers {
     await client.query("begin");
     await client.query(INSERT, [lane, ids, topics]);
     if (openMs) await sleep(openMs);
-    for (const id of ids) this.#sentAt.set(id, performance.now());
-    const ending = client.query(end === "rollback" ? "rollback" : "commit");
+    if (end === "rollback") return client.query("rollback").then(() => []);
+    const common = { writer, lane, era: this.#database.era, sentAt: performance.now(), acknowledged: false };
+    const messages = ids.map((id, place) => ({ ...common, id, channel: `chaos.${topics[place]}` }));
+    for (const message of messages) this.#sent.set(message.id, message);
+    const committing = client.query("commit");
     if (end === "hang up") client.connection.stream.destroy();
-    await ending.catch((error) => {
-      if (end !== "rollback") this.#inDoubt.push(ids[0] as string);
-      throw error;
-    });
-    if (end === "commit") {
-      if (!this.#acknowledged.has(writer)) this.#acknowledged.set(writer, []);
-      this.#acknowledged.get(writer)?.push(...ids);
-    }
+    await committing;
+    for (const message of messages) message.acknowledged = true;
     return ids;
   }
 }

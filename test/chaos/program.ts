@@ -1,45 +1,55 @@
-// Starts, signals and restarts one bridge process.
+// Starts, signals and restarts a bridge or a gateway as a process of its own.
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
-import type { BridgeLogEntry } from "../../src/bridge/options.ts";
+import { join } from "node:path";
+import { CHECKOUT } from "../../scripts/releases/release.ts";
 import type { Journal } from "./journal.ts";
 
-export interface BridgeSettings {
-  database: string;
-  edge: string;
-  secret: string;
-  channels: string;
-  durable: boolean;
+/** What a program tells the process that forked it. */
+export interface Report {
+  readonly event: string;
+  readonly message: string;
 }
 
-export class BridgeProcess {
+export type Main = "bridge-main.ts" | "gateway-main.ts";
+
+export class Program {
   readonly #name: string;
-  readonly #settings: BridgeSettings;
+  readonly #main: URL;
+  readonly #settings: object;
   readonly #journal: Journal;
   #child: ChildProcess | undefined;
   /** When it last said that it leads. Of two bridges, the later one is the leader. */
   ledAt = 0;
 
-  constructor(name: string, settings: BridgeSettings, journal: Journal) {
+  /** The program gets `settings` as JSON, in its first argument. */
+  constructor(name: string, main: Main, settings: object, journal: Journal) {
     this.#name = name;
+    this.#main = new URL(main, import.meta.url);
     this.#settings = settings;
     this.#journal = journal;
   }
 
+  get pid(): number | undefined {
+    return this.#child?.pid;
+  }
+
   start(): void {
-    const child = fork(new URL("bridge-main.ts", import.meta.url), [JSON.stringify(this.#settings)], {
+    const child = fork(this.#main, [JSON.stringify(this.#settings)], {
       execArgv: [],
+      // Most of a start is the stripping of types, which this cache spares every later one.
+      env: { ...process.env, NODE_COMPILE_CACHE: join(CHECKOUT, ".cache/node") },
       stdio: ["ignore", "ignore", "pipe", "ipc"],
     });
     this.#child = child;
-    // A suspended bridge would not notice that this process has gone.
+    // A suspended program would not notice that this process has gone.
     const abandon = (): void => void child.kill("SIGKILL");
     process.on("exit", abandon);
     let stderr = "";
     child.stderr?.on("data", (chunk) => {
       stderr += chunk;
     });
-    child.on("message", ({ event, message }: BridgeLogEntry) => {
+    child.on("message", ({ event, message }: Report) => {
       if (event === "leading") this.ledAt = performance.now();
       this.#journal.note(this.#name, `${event}: ${message}`);
     });

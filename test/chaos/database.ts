@@ -1,0 +1,146 @@
+// The database behind its proxies, and the ways in which it can go back in time.
+import { copyFile, mkdir, readdir, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import pg from "pg";
+import { type Cluster, startPostgres } from "../support/postgres.ts";
+import { type FaultProxy, startProxy } from "../support/proxy.ts";
+
+/** Small buffers make a server start sooner. */
+const SETTINGS = { shared_buffers: "16MB", max_connections: 60 };
+
+/** The WAL is copied apart, and nothing here connects to the two template databases. */
+const NOT_COPIED = /\/(pg_wal\/.+|base\/[14]|postmaster\.(pid|opts)|backup_label\.old)$/;
+
+/** Runs `work` on a connection of its own. A frozen link must not hold a lane's lock for long. */
+export async function withClient<Result>(
+  url: string,
+  work: (client: pg.Client) => Promise<Result>,
+): Promise<Result> {
+  const client = new pg.Client({
+    connectionString: url,
+    application_name: "writer",
+    connectionTimeoutMillis: 5000,
+    query_timeout: 20_000,
+    idle_in_transaction_session_timeout: 2000,
+  }).on("error", () => {});
+  try {
+    await client.connect();
+    return await work(client);
+  } finally {
+    await client.end();
+  }
+}
+
+/** A running server may remove a file at any time, and replaying the WAL makes up for that. */
+async function copyLiveFolder(from: string, to: string): Promise<void> {
+  await mkdir(to);
+  const entries = (await readdir(from, { withFileTypes: true })).filter(
+    ({ name }) => !NOT_COPIED.test(join(from, name)),
+  );
+  await Promise.all(
+    entries.map((entry) =>
+      (entry.isDirectory() ? copyLiveFolder : copyFile)(join(from, entry.name), join(to, entry.name)).catch(
+        (error) => {
+          if (error.code !== "ENOENT") throw error;
+        },
+      ),
+    ),
+  );
+}
+
+/** Takes a base backup while writers go on, since the embedded PostgreSQL has no pg_basebackup. */
+function backUp({ url, dataDir }: Cluster, to: string): Promise<void> {
+  return withClient(url, async (client) => {
+    const started = await client.query(
+      "select pg_walfile_name(pg_backup_start('chaos', fast => true)) as segment",
+    );
+    await copyLiveFolder(dataDir, to);
+    const stopped = await client.query(
+      "select labelfile, pg_walfile_name(lsn) as segment from pg_backup_stop(wait_for_archive => false)",
+    );
+    const [first, last] = [started.rows[0].segment, stopped.rows[0].segment];
+    await writeFile(join(to, "backup_label"), stopped.rows[0].labelfile);
+    for (const name of await readdir(join(dataDir, "pg_wal"))) {
+      if (name.endsWith(".history") || (name >= first && name <= last)) {
+        await copyFile(join(dataDir, "pg_wal", name), join(to, "pg_wal", name));
+      }
+    }
+  });
+}
+
+export class Database {
+  /** When each rewind began. */
+  readonly rewinds: number[] = [];
+  /** How many rewinds are over. */
+  era = 0;
+  /** The server that the proxies lead to. */
+  cluster: Cluster;
+  /** The first server, whose files hold the programs of all the later ones. */
+  readonly #first: Cluster;
+  readonly #stack: AsyncDisposableStack;
+  readonly #proxies: FaultProxy[] = [];
+
+  private constructor(cluster: Cluster, stack: AsyncDisposableStack) {
+    this.cluster = this.#first = cluster;
+    this.#stack = stack;
+  }
+
+  static async start(stack: AsyncDisposableStack): Promise<Database> {
+    const cluster = await startPostgres({ settings: SETTINGS });
+    stack.defer(cluster.destroy);
+    return new Database(cluster, stack);
+  }
+
+  /** A proxy that follows the database to each server that takes over. */
+  async proxy(): Promise<FaultProxy> {
+    const proxy = await startProxy(this.cluster.url);
+    this.#stack.defer(proxy.close);
+    this.#proxies.push(proxy);
+    return proxy;
+  }
+
+  /** Runs SQL straight on the server, past every proxy. */
+  async query(text: string, values?: unknown[]): Promise<pg.QueryResultRow[]> {
+    return (await withClient(this.cluster.url, (client) => client.query(text, values))).rows;
+  }
+
+  /** A second server that starts from a backup. With `primaryUrl` it is a standby that streams from there. */
+  async copy(primaryUrl?: string): Promise<Cluster> {
+    const copy = await startPostgres({
+      binDir: this.#first.binDir,
+      settings: { ...SETTINGS, ...(primaryUrl && { primary_conninfo: primaryUrl }) },
+      fill: async (dataDir) => {
+        await backUp(this.cluster, dataDir);
+        if (primaryUrl) await writeFile(join(dataDir, "standby.signal"), "");
+      },
+    });
+    this.#stack.defer(copy.destroy);
+    // A restored server takes read-only connections for a moment before it has ended its recovery.
+    if (!primaryUrl) await untilTrue(copy, "not pg_is_in_recovery()");
+    return copy;
+  }
+
+  /** Kills the server and puts `copy` in its place, so that whatever the copy lacks is gone. */
+  async replaceWith(copy: Cluster): Promise<void> {
+    const old = this.cluster;
+    await (old === this.#first ? old.crash() : old.destroy());
+    this.cluster = copy;
+    await this.rewind(async () => {
+      await this.query("select pg_promote(wait => false) where pg_is_in_recovery()");
+      await untilTrue(copy, "not pg_is_in_recovery()");
+    });
+    for (const proxy of this.#proxies) proxy.redirect(copy.port);
+  }
+
+  async rewind(work: () => Promise<unknown>): Promise<void> {
+    this.rewinds.push(performance.now());
+    await work();
+    this.era++;
+  }
+}
+
+/** Waits until a condition in SQL holds on a server. It fails when the client's time limit for a query runs out. */
+export async function untilTrue({ url }: Cluster, condition: string): Promise<void> {
+  const wait = `do $$ begin while not (${condition}) loop perform pg_sleep(0.005); end loop; end $$`;
+  await withClient(url, (client) => client.query(wait));
+}
