@@ -37,32 +37,37 @@ function reader(): (order: Order) => void {
   };
 }
 
-/** Each resolves once its client is sure to get the next message. All run on `ws`, and no server compresses. */
-const JOIN: Record<
-  SystemName,
-  (url: string, channel: string, read: (order: Order) => void) => Promise<unknown>
-> = {
-  async pgherald(url, channel, read) {
-    const client = await connect(url, { WebSocket, onError: () => {} });
-    client.on("status", (status) => {
-      if ("source" in status) return;
-      if (status.state === "reconnected") resumed.add(client);
-      else resumed.delete(client);
-    });
-    await client.listen(channel, (event) => {
-      if (event.type === "gap") fault ??= `A client got a gap: ${event.reason}.`;
-      else read(event.data as Order);
-    });
-  },
+/** Resolves once its client is sure to get the next message. All run on `ws`, and no server compresses. */
+type Join = (url: string, channel: string, read: (order: Order) => void) => Promise<unknown>;
+
+const withOurClient: Join = async (url, channel, read) => {
+  const client = await connect(url, { WebSocket, onError: () => {} });
+  client.on("status", (status) => {
+    if ("source" in status) return;
+    if (status.state === "reconnected") resumed.add(client);
+    else resumed.delete(client);
+  });
+  await client.listen(channel, (event) => {
+    if (event.type === "gap") fault ??= `A client got a gap: ${event.reason}.`;
+    else read(event.data as Order);
+  });
+};
+
+const withBareSocket: Join = (url, _, read) => {
+  const socket = new WebSocket(url);
+  socket.on("message", (data) => read(JSON.parse(data.toString())));
+  return once(socket, "open");
+};
+
+const JOIN: Record<SystemName, Join> = {
+  pgherald: withOurClient,
+  "pgherald in Node": withOurClient,
   "Socket.IO": (url, channel, read) =>
     io(url, { transports: ["websocket"], forceNew: true })
       .on("message", read)
       .emitWithAck("join", channel),
-  partyserver(url, _, read) {
-    const socket = new WebSocket(url);
-    socket.addEventListener("message", ({ data }) => read(JSON.parse(data as string)));
-    return once(socket, "open");
-  },
+  Bun: withBareSocket,
+  partyserver: withBareSocket,
 };
 
 async function reach(what: string, count: () => number, goal: number): Promise<void> {

@@ -1,9 +1,12 @@
-// From a commit in Postgres to WebSocket clients: pgherald against Socket.IO and partyserver, and at scale.
+// From a commit in Postgres to WebSocket clients: both hosts against Socket.IO, Bun and partyserver, and at scale.
 import { startPostgres } from "../../test/support/postgres.ts";
-import type { Bench, Comparison, Suite } from "../harness.ts";
+import type { Bench, Comparison, Suite, Target } from "../harness.ts";
 import { highestRate } from "./rate.ts";
 import { Setup } from "./setup.ts";
 import type { SystemName } from "./systems.ts";
+
+const EDGE = "pgherald at the edge";
+const NODE = "pgherald in Node";
 
 const P99_LIMIT_MS = 250;
 
@@ -37,10 +40,20 @@ async function compareOn(bench: Bench, databaseUrl: string, setups: Setups, work
 }
 
 const everySystem = (sockets: number): Setups => ({
-  pgherald: ["pgherald", sockets],
+  [EDGE]: ["pgherald", sockets],
+  [NODE]: [NODE, sockets],
   "Socket.IO": ["Socket.IO", sockets],
+  Bun: ["Bun", sockets],
   partyserver: ["partyserver", sockets],
 });
+
+const LONE_TARGETS: Target[] = [
+  { against: "partyserver", atMost: 2 },
+  { against: "Socket.IO" },
+  { subject: NODE, against: "Socket.IO", atMost: 1 },
+];
+
+const memoryOfEach = async (setup: Setup): Promise<number> => setup.joinedBytes / 1000 / setup.sockets;
 
 function fanOut({ quick }: Bench, sockets: number): Work[] {
   const messages = quick ? 50 : 200;
@@ -52,7 +65,10 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
       warmUp: true,
       better: "higher",
       targets: [
-        { against: "Socket.IO", atLeast: 5 },
+        ...[EDGE, NODE].flatMap((subject) => [
+          { subject, against: "Socket.IO", atLeast: 5 },
+          { subject, against: "Bun", atLeast: 1.5 },
+        ]),
         { against: "partyserver", atLeast: 10 },
       ],
       run: async (setup) => (messages * sockets * 1000) / (await setup.burst(messages)),
@@ -64,6 +80,8 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
       targets: [
         { against: "Socket.IO", atLeast: 3 },
         { against: "partyserver", atLeast: 5 },
+        { subject: NODE, against: "Socket.IO", atLeast: 3 },
+        { subject: NODE, against: "Bun" },
       ],
       async run(setup) {
         const guess = lastRates.get(setup) || (50 * 1000) / (await setup.burst(50));
@@ -78,8 +96,17 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
       title: `Commit to socket, light load, ${count(sockets)} sockets`,
       unit: "ms",
       better: "lower",
-      targets: [{ against: "partyserver", atMost: 2 }, { against: "Socket.IO" }],
+      targets: LONE_TARGETS,
       run: (setup) => setup.trickle(quick ? 3 : 10, 150),
+    },
+    {
+      title: `A Node server's memory for each of ${count(sockets)} idle sockets`,
+      unit: "KB",
+      better: "lower",
+      maxRounds: 1,
+      on: [NODE, "Socket.IO"],
+      targets: [{ against: "Socket.IO", atMost: 1 }],
+      run: memoryOfEach,
     },
   ];
 }
@@ -89,27 +116,31 @@ const alone = ({ quick }: Bench): Work => ({
   unit: "ms",
   better: "lower",
   warmUp: true,
-  targets: [{ against: "partyserver", atMost: 2 }, { against: "Socket.IO" }],
+  targets: LONE_TARGETS,
   run: (setup) => setup.trickle(quick ? 10 : 50, 20),
 });
 
-function atScale(many: string, few: string): Work[] {
+function deliveryCost(title: string, few: string): Work {
   const messages = 50;
+  return {
+    title,
+    unit: "µs",
+    better: "lower",
+    targets: [{ against: few, atMost: 1.5 }],
+    run: async (setup) => ((await setup.burst(messages)) * 1000) / (messages * setup.sockets),
+  };
+}
+
+function atScale(many: string, few: string): Work[] {
   return [
-    {
-      title: "The cost of a delivery at ten times the sockets",
-      unit: "µs",
-      better: "lower",
-      targets: [{ against: few, atMost: 1.5 }],
-      run: async (setup) => ((await setup.burst(messages)) * 1000) / (messages * setup.sockets),
-    },
+    deliveryCost("The cost of a delivery at ten times the sockets", few),
     {
       title: "The Worker's memory for each socket at ten times the sockets",
       unit: "KB",
       better: "lower",
       maxRounds: 1,
       targets: [{ against: few, atMost: 1.5 }],
-      run: async (setup) => setup.joinedBytes / 1000 / setup.sockets,
+      run: memoryOfEach,
     },
     {
       title: `${many} dropped at once, until all have resumed with no loss`,
@@ -128,6 +159,10 @@ const suite: Suite = async (bench) => {
   try {
     await compareOn(bench, url, everySystem(sockets), fanOut(bench, sockets));
     await compareOn(bench, url, everySystem(1), [alone(bench)]);
+    const [base, tenfold] = [`${count(sockets)} sockets`, `${count(sockets * 10)} sockets`];
+    await compareOn(bench, url, { [tenfold]: [NODE, sockets * 10], [base]: [NODE, sockets] }, [
+      deliveryCost("The cost of a delivery in Node at ten times the sockets", base),
+    ]);
     await compareOn(
       bench,
       url,

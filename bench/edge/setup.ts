@@ -30,7 +30,7 @@ let stages = 0;
 
 export class Setup {
   readonly sockets: number;
-  /** What the Worker's process grew by while the clients joined. */
+  /** What the Worker's process, or a Node server's heap and buffers, grew by while the clients joined. */
   joinedBytes = 0;
   readonly #channel = `orders_${++stages}`;
   readonly #writer: pg.Client;
@@ -48,8 +48,8 @@ export class Setup {
     const setup = new Setup(databaseUrl, sockets);
     await setup.#writer.connect();
     setup.#system = await SYSTEMS[name](databaseUrl, setup.#channel);
-    const { url, worker } = setup.#system;
-    const before = residentBytes(worker?.pid);
+    const { url, worker, heldBytes = async () => residentBytes(worker?.pid) } = setup.#system;
+    const before = await heldBytes();
     const processes = Math.min(LOAD_PROCESSES, sockets);
     while (setup.#audiences.length < processes) {
       setup.#audiences.push(startPart<Audience>(new URL("audience.ts", import.meta.url)));
@@ -59,7 +59,7 @@ export class Setup {
         audience.join(name, url, setup.#channel, Math.floor((sockets + index) / processes)),
       ),
     );
-    setup.joinedBytes = residentBytes(worker?.pid) - before;
+    setup.joinedBytes = (await heldBytes()) - before;
     await setup.burst(30);
     return setup;
   }

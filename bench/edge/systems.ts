@@ -1,29 +1,37 @@
 // Starts the server side of each contender, listening to Postgres on one channel.
+import { spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
+import { once } from "node:events";
 import { fileURLToPath } from "node:url";
 import { type LocalWorker, startWorker } from "../../test/support/worker.ts";
 import { startPart } from "../part.ts";
 import type { BridgeProcess } from "./servers/bridge.ts";
+import type { NodeServer } from "./servers/node-server.ts";
 import type { PartyFeeder } from "./servers/party-feeder.ts";
 
-export type SystemName = "pgherald" | "Socket.IO" | "partyserver";
+export type SystemName = "pgherald" | "pgherald in Node" | "Socket.IO" | "Bun" | "partyserver";
 
 export interface System {
   /** Where clients connect. */
   readonly url: string;
   readonly worker?: LocalWorker;
+  /** For a server in Node: the memory that it has in use. */
+  heldBytes?(): Promise<number>;
   stop(): Promise<unknown>;
 }
 
-/** Declared here, because importing a type from `peers/` would make the type check need the peers installed. */
-export type SocketIoServer = {
-  /** Resolves with the URL for clients, once Postgres is listening. */
-  start(databaseUrl: string, channel: string): Promise<string>;
-};
-
 const fileOf = (name: string): URL => new URL(`${name}.ts`, import.meta.url);
 
-export const SYSTEMS: Record<SystemName, (databaseUrl: string, channel: string) => Promise<System>> = {
+type StartSystem = (databaseUrl: string, channel: string) => Promise<System>;
+
+const inNode =
+  (file: string): StartSystem =>
+  async (databaseUrl, channel) => {
+    const server = startPart<NodeServer>(fileOf(file));
+    return { url: await server.start(databaseUrl, channel), heldBytes: server.heldBytes, stop: server.stop };
+  };
+
+export const SYSTEMS: Record<SystemName, StartSystem> = {
   async pgherald(databaseUrl, channel) {
     const secret = randomUUID();
     const worker = await startWorker({
@@ -34,9 +42,24 @@ export const SYSTEMS: Record<SystemName, (databaseUrl: string, channel: string) 
     return { url: worker.wsUrl, worker, stop: () => Promise.all([bridge.stop(), worker.destroy()]) };
   },
 
-  async "Socket.IO"(databaseUrl, channel) {
-    const server = startPart<SocketIoServer>(fileOf("peers/socket-io"));
-    return { url: await server.start(databaseUrl, channel), stop: server.stop };
+  "pgherald in Node": inNode("servers/node-gateway"),
+
+  "Socket.IO": inNode("peers/socket-io"),
+
+  async Bun(databaseUrl, channel) {
+    const bun = fileURLToPath(new URL("../node_modules/.bin/bun", import.meta.url));
+    const server = spawn(
+      bun,
+      ["--no-install", fileURLToPath(fileOf("peers/bun-server")), databaseUrl, channel],
+      {
+        stdio: ["pipe", "pipe", "inherit"],
+        env: { ...process.env, DO_NOT_TRACK: "1" },
+      },
+    );
+    const exited = once(server, "exit");
+    const [line] = await Promise.race([once(server.stdout, "data"), exited]);
+    if (!Buffer.isBuffer(line)) throw new Error("Bun ended before it listened.");
+    return { url: `${line}`.trim(), stop: () => Promise.all([server.stdin.end(), exited]) };
   },
 
   async partyserver(databaseUrl, channel) {

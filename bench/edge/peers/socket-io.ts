@@ -1,13 +1,11 @@
 // The Socket.IO peer: one Node process that holds LISTEN and emits each notification to a room.
-import { once } from "node:events";
 import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
 import pg from "pg";
 import { Server } from "socket.io";
 import { serve } from "../../part.ts";
-import type { SocketIoServer } from "../systems.ts";
+import { heldBytes, listenOnLoopback, type NodeServer } from "../servers/node-server.ts";
 
-const functions: SocketIoServer = {
+const functions: NodeServer = {
   async start(databaseUrl, channel) {
     const http = createServer();
     const io = new Server(http, { transports: ["websocket"], serveClient: false });
@@ -23,9 +21,9 @@ const functions: SocketIoServer = {
     );
     await listener.connect();
     await listener.query(`listen ${pg.escapeIdentifier(channel)}`);
-    await once(http.listen(0, "127.0.0.1"), "listening");
-    return `ws://127.0.0.1:${(http.address() as AddressInfo).port}`;
+    return listenOnLoopback(http);
   },
+  heldBytes,
 };
 
 serve(functions);
