@@ -1,11 +1,11 @@
 // Opens the database for the length of one command.
-import { toHeraldError } from "../core/errors.ts";
+import { cannotConnect } from "../drivers/connection-errors.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { toSqlDriver } from "../drivers/target.ts";
 import { requireSchema } from "../schema/version.ts";
 import { type DatabaseOptions, requireDatabase } from "./settings.ts";
 
-/** Fails with `CONNECTION_FAILED`, naming where the address came from, before `work` begins. */
+/** If it cannot connect, it fails with `CONNECTION_FAILED` before `work` begins, and says where the URL came from. */
 export async function withDatabase<Result>(
   options: DatabaseOptions,
   work: (driver: SqlDriver) => Promise<Result>,
@@ -14,7 +14,7 @@ export async function withDatabase<Result>(
   const driver = toSqlDriver(target);
   try {
     await driver.query("select 1").catch((error: unknown) => {
-      throw toHeraldError(error, "CONNECTION_FAILED", `Cannot connect to the database from ${origin}`);
+      throw cannotConnect(error, `Cannot connect to the database from ${origin}`);
     });
     return await work(driver);
   } finally {
@@ -22,7 +22,7 @@ export async function withDatabase<Result>(
   }
 }
 
-/** `withDatabase` that fails with `NOT_INSTALLED` unless the schema is there and up to date. */
+/** Like `withDatabase`, but fails with `NOT_INSTALLED` unless the schema is there and up to date. */
 export function withSchema<Result>(
   options: DatabaseOptions,
   work: (driver: SqlDriver) => Promise<Result>,

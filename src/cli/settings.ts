@@ -5,6 +5,7 @@ import { messageOf } from "../core/errors.ts";
 import { toDriver } from "../drivers/target.ts";
 import { Failure, UsageError } from "./failure.ts";
 import { LineReader } from "./lines.ts";
+import { notice } from "./terminal.ts";
 
 type Variables = Record<string, string | undefined>;
 
@@ -14,17 +15,34 @@ export interface Setting {
   readonly origin: string;
 }
 
-function readVariables(file: string): Variables {
+interface VariablesFile {
+  readonly variables: Variables;
+  /** For each unquoted value with a `#` inside it, the text that dotenv dropped as a comment. */
+  readonly cutOff: Variables;
+}
+
+const UNQUOTED_WITH_HASH = /^\s*(?:export\s+)?([\w.-]+)\s*=(?:\s*[^\s"'`#](?:[^#]*[^\s#])?)?(#.*)/;
+
+const cutOffMessage = (name: string, file: string): string =>
+  `${name} in ${file} has a # outside quotes, which starts a comment and cuts the value short. Put the value in quotes`;
+
+function readVariables(file: string): VariablesFile {
   let bytes: Buffer;
   try {
     bytes = readFileSync(file);
   } catch (error) {
     // Python's virtual environments are often a folder of this name.
-    if (["ENOENT", "EISDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) return {};
+    if (["ENOENT", "EISDIR"].includes((error as NodeJS.ErrnoException).code ?? ""))
+      return { variables: {}, cutOff: {} };
     throw new Failure(`Cannot read ${file}: ${messageOf(error)}`);
   }
-  const lines = [...new LineReader(file).read(bytes, true)];
-  return parse(lines.map(({ text }) => text).join("\n"));
+  const lines = [...new LineReader(file).read(bytes, true)].map(({ text }) => text);
+  const cutOff: Variables = {};
+  for (const line of lines) {
+    // As in dotenv, a later line overrides an earlier one.
+    for (const name of Object.keys(parse(line))) cutOff[name] = UNQUOTED_WITH_HASH.exec(line)?.[2];
+  }
+  return { variables: parse(lines.join("\n")), cutOff };
 }
 
 /** `docker --env-file` and cmd.exe's `set` leave the quotes on a value. */
@@ -36,11 +54,14 @@ const clean = (value: string | undefined): string | undefined =>
  * secrets of a Worker on this machine. A file is read only when it is needed.
  */
 export function findSetting(name: string, { local = false } = {}): Setting | undefined {
-  // The Worker gets its secrets as they are, so no quotes come off these.
+  // The Worker uses a secret exactly as it is given, so quotes are not removed here.
   const value = process.env[name]?.trim();
   if (value) return { value, origin: "the environment" };
   for (const file of local ? [".env", ".dev.vars"] : [".env"]) {
-    const value = readVariables(file)[name]?.trim();
+    const { variables, cutOff } = readVariables(file);
+    const value = variables[name]?.trim();
+    // Wrangler cuts the value at the same place, so the shorter secret may well be the Worker's.
+    if (cutOff[name]) notice(`${cutOffMessage(name, file)}.`);
     if (value) return { value, origin: file };
   }
   return undefined;
@@ -48,7 +69,7 @@ export function findSetting(name: string, { local = false } = {}): Setting | und
 
 /** What `wrangler dev` gives a Worker. It reads `.env` only if there is no `.dev.vars`, and never the environment. */
 export const localWorkerSettings = (): Variables =>
-  readVariables(existsSync(".dev.vars") ? ".dev.vars" : ".env");
+  readVariables(existsSync(".dev.vars") ? ".dev.vars" : ".env").variables;
 
 export interface DatabaseOptions {
   readonly url?: string | undefined;
@@ -71,7 +92,7 @@ function fromUrl(url: string, origin: string): FoundDatabase {
     // A driver opens nothing until it is used.
     toDriver(url);
   } catch (error) {
-    throw new UsageError(`${origin} is wrong. ${messageOf(error)}`);
+    throw new UsageError(`${origin} cannot be used. ${messageOf(error)}`);
   }
   return { target: url, origin };
 }
@@ -87,16 +108,23 @@ export function findDatabase({ url }: DatabaseOptions): FoundDatabase | undefine
 
   const places = ["PGHOST", "PGPORT", "PGDATABASE"];
   const isPlaced = hasAny(process.env, places);
-  const file = readVariables(".env");
+  const { variables: file, cutOff } = readVariables(".env");
+  const isPasswordCut = !process.env.PGPASSWORD && cutOff.PGPASSWORD;
   // The environment may have the host and the file the password, or the other way round.
   for (const [name, value] of Object.entries(file)) {
     if (/^PG[A-Z_]+$/.test(name) && value) process.env[name] ||= value;
   }
-  if (isPlaced) return { target: undefined, origin: "the PG* variables" };
-  const saved = clean(file.DATABASE_URL);
-  if (saved) return fromUrl(saved, "DATABASE_URL in .env");
-  if (hasAny(file, places)) return { target: undefined, origin: "the PG* variables in .env" };
-  return hasAny(process.env, ["PGUSER"]) ? { target: undefined, origin: "the PG* variables" } : undefined;
+  const saved = isPlaced ? undefined : clean(file.DATABASE_URL);
+  if (saved) {
+    const dropped = cutOff.DATABASE_URL;
+    if (dropped && (/^\S*@/.test(dropped) || /password=[^\s&]*$/.test(saved)))
+      throw new UsageError(`${cutOffMessage("DATABASE_URL", ".env")}, and in a URL write the # as %23.`);
+    return fromUrl(saved, "DATABASE_URL in .env");
+  }
+  const isInFile = !isPlaced && hasAny(file, places);
+  if (!isPlaced && !isInFile && !hasAny(process.env, ["PGUSER"])) return undefined;
+  if (isPasswordCut) throw new UsageError(`${cutOffMessage("PGPASSWORD", ".env")}.`);
+  return { target: undefined, origin: isInFile ? "the PG* variables in .env" : "the PG* variables" };
 }
 
 export function requireDatabase(options: DatabaseOptions): FoundDatabase {

@@ -29,6 +29,16 @@ export const topicKey = (topic: Topic): string => (typeof topic === "string" ? t
 export const parseTopic = (text: string): Topic =>
   /(^|\.)(\*(\.|$)|>$)/.test(text) ? { pattern: text } : text;
 
+/**
+ * Reads each `{column}` part of a watch's channel as `*`, so that `orders.{tenant_id}` stands for every tenant.
+ * Never apply it to a token's grants, where a template that was left unfilled must grant nothing.
+ */
+export const withWildcards = (text: string): string => text.replace(/(^|\.)\{[^{}]+\}(?=\.|$)/g, "$1*");
+
+/** A copy of `topic` in which a pattern's `{column}` parts are `*`. A name is always taken literally. */
+export const normalTopic = (topic: Topic): Topic =>
+  typeof topic === "string" ? topic : { pattern: withWildcards(topic.pattern) };
+
 /** Throws `INVALID_CHANNEL` unless `topic` is a usable name or pattern. */
 export function checkTopic(topic: unknown, maxBytes: number = MAX_CHANNEL_BYTES): asserts topic is Topic {
   const text = typeof topic === "string" ? topic : (topic as { pattern?: unknown } | null)?.pattern;

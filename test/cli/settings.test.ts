@@ -37,6 +37,28 @@ test.each([
   expect(findDatabase({})?.target).toBe(url("a"));
 });
 
+test.each([
+  "DATABASE_URL=postgres://app:12#s3cret@db.invalid/a",
+  "DATABASE_URL=postgres://app:#s3cret@db.invalid/a # local",
+  "DATABASE_URL=postgres://db.invalid/a?password=12#s3cret",
+  "DATABASE_URL=host=db.invalid password=12#s3cret",
+  "PGHOST=db.invalid\nexport PGPASSWORD=12#s3cret",
+  "PGHOST=db.invalid\nPGPASSWORD=#s3cret",
+])("a password that a # cuts short is refused in %j", (text) => {
+  writeFileSync(".env", text);
+  expect(() => findDatabase({})).toThrow(/^(?!.*s3cret).* in \.env has a # outside quotes/);
+});
+
+test.each([
+  `DATABASE_URL=${url("a")}#local`,
+  `DATABASE_URL=${url("a")} # ask ops@example.com`,
+  `DATABASE_URL=postgres://app:12#3@db.invalid/a\nDATABASE_URL=${url("a")}`,
+  `PGPASSWORD=unused#1\nDATABASE_URL=${url("a")}`,
+])("a # that cuts nothing needed is a comment in %j", (text) => {
+  writeFileSync(".env", text);
+  expect(findDatabase({})?.target).toBe(url("a"));
+});
+
 test("PG* variables in .env fill in what the environment lacks, and nothing else is taken from it", () => {
   process.env.PGUSER = "me";
   writeFileSync(".env", "PGHOST=db.invalid\nPGUSER=other\nNODE_OPTIONS=--inspect");

@@ -1,15 +1,17 @@
 // `pgherald watch` and `unwatch`: start, stop and list the reports of tables' changes.
 import type { Command } from "commander";
+import { withWildcards } from "../../core/topics.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
+import { requireSchema } from "../../schema/version.ts";
 import { examples, jsonOption, list, urlOption } from "../arguments.ts";
 import { withSchema } from "../database.ts";
 import { Failure, UsageError } from "../failure.ts";
-import type { DatabaseOptions } from "../settings.ts";
+import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
 import { notice, print, toJson } from "../terminal.ts";
 import { printWatches, readWatches } from "../watches.ts";
 import { shellWord } from "../wording.ts";
 
-interface Options extends DatabaseOptions {
+interface Options extends LockOptions {
   channel?: string;
   columns?: string[];
   operations?: string[];
@@ -31,6 +33,7 @@ export function addWatch(program: Command): void {
     .option("--operations <list>", "of insert, update, delete and truncate (default: all)", list)
     .option("--condition <sql>", "report only the rows that meet it")
     .option("--durable", "write to the log in place of NOTIFY")
+    .addOption(lockTimeoutOption())
     .addOption(jsonOption())
     .addOption(urlOption())
     .addHelpText(
@@ -53,10 +56,12 @@ export function addUnwatch(program: Command): void {
     .summary("stop announcing a table's changes")
     .description("Stop announcing a table's changes, and remove its triggers.")
     .argument("<table>", "as in SQL, with or without its schema")
+    .addOption(lockTimeoutOption())
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald unwatch orders"))
-    .action((name: string, options: DatabaseOptions) =>
-      withSchema(options, async ({ query }) => {
+    .action((name: string, options: LockOptions) =>
+      withLocks(options, async ({ query }) => {
+        await requireSchema(query);
         const table = await findTable(query, name);
         const [row] = await query<{ was: boolean }>("select herald.unwatch($1::text::regclass) as was", [
           table,
@@ -66,13 +71,13 @@ export function addUnwatch(program: Command): void {
     );
 }
 
-/** Reads the name as SQL does. Failing that, it takes it letter for letter, as a shell eats the quotes. */
+/** Reads the name as SQL does. Failing that, it takes the name literally, because a shell removes quotes. */
 async function findTable(query: Query, given: string): Promise<string> {
   const name = given.trim();
   const [asSql] = await query<{ found: string | null }>("select to_regclass($1::text)::text as found", [
     name,
   ]).catch((error: { code?: string }) => {
-    // These say that the text is no SQL name.
+    // These codes mean that the text is not a valid name in SQL.
     if (["42601", "42602", "0A000"].includes(error.code ?? "")) return [];
     throw error;
   });
@@ -84,7 +89,7 @@ async function findTable(query: Query, given: string): Promise<string> {
      from pg_class c join pg_namespace n on n.oid = relnamespace
      where relkind in ('r', 'p') and nspname !~ '^(pg_|information_schema$|herald$)'
        and (lower($1) in (lower(relname), lower(nspname || '.' || relname))
-         or lower(left(relname, 2)) = lower(left(regexp_replace($1, '^.*\\.|"', '', 'g'), 2)))
+         or lower(left(relname, 2)) = lower(left(regexp_replace($1, '^.*[.]|"', '', 'g'), 2)))
      order by exact desc, abs(length(relname) - length($1)), 1 limit 3`,
     [name],
   );
@@ -96,7 +101,8 @@ async function findTable(query: Query, given: string): Promise<string> {
 function watch(name: string, options: Options): Promise<void> {
   const asArray = (items: string[] | undefined): string | null =>
     items ? `{${items.map((item) => `"${item.replace(/["\\]/g, "\\$&")}"`).join(",")}}` : null;
-  return withSchema(options, async ({ query }) => {
+  return withLocks(options, async ({ query }) => {
+    await requireSchema(query);
     const table = await findTable(query, name);
     const durable = !!options.durable;
     const [row] = await query<{ channel: string }>(
@@ -114,7 +120,7 @@ function watch(name: string, options: Options): Promise<void> {
     const channel = row?.channel ?? "";
     if (options.json) return print(toJson({ table, channel, durable }));
     notice(`Watching ${table} on the channel ${channel}.`);
-    if (!channel.includes("{"))
+    if (!channel.includes("{") || (durable && !withWildcards(channel).includes("{")))
       notice(`See its changes: pgherald listen ${shellWord(channel)}${durable ? " --durable" : ""}`);
   });
 }

@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import { connect } from "../../connect.ts";
 import { HeraldError, messageOf } from "../../core/errors.ts";
+import { connectionAdvice } from "../../drivers/connection-errors.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { onlyRow, readQueueUsage } from "../log-reports.ts";
 import type { FoundDatabase } from "../settings.ts";
@@ -57,7 +58,7 @@ function checkListen(query: Query, { target }: FoundDatabase): Promise<Finding> 
     fix: (error) =>
       error === undefined || (error instanceof HeraldError && error.code === "LISTEN_UNSUPPORTED")
         ? "A pooler in transaction mode takes LISTEN and then delivers nothing. Give listeners the database's direct address, or a session-mode pool."
-        : "Mend that error. A listener needs one connection of its own, and a second one to send on.",
+        : "Fix that error. A listener needs one connection of its own, and a second one to send on.",
   });
 }
 
@@ -75,7 +76,7 @@ export async function checkServer(
          current_user::text as role, pg_is_in_recovery() as standby`,
     );
   } catch (error) {
-    const fix = `Check the host, port, user, password and database in ${found.origin}, and that Postgres is running.`;
+    const fix = `${connectionAdvice(error)} The address came from ${found.origin}.`;
     report({ check: "database", status: "fail", message: messageOf(error), fix });
     return { reachable: false, delivers: false };
   }
