@@ -10,7 +10,7 @@ import { type Target, toSqlDriver } from "../drivers/target.ts";
 import { checkName, type LeaderState, type Leadership, runWhenElected } from "../leader/leadership.ts";
 import { logDriver } from "../log/driver.ts";
 import type { HubFrame } from "../protocol/bridge-frames.ts";
-import { parseTopicList } from "../protocol/topic-list.ts";
+import { parseAllowList } from "../protocol/topic-list.ts";
 import { requireSchema } from "../schema/version.ts";
 import { checkEdge, type EdgeAddress, edgeAddress } from "./edge-address.ts";
 import { isFenced, openHubSocket } from "./hub-socket.ts";
@@ -55,7 +55,7 @@ class RunningBridge implements Bridge {
   constructor(target: Target, options: BridgeOptions) {
     this.#options = options;
     this.#address = edgeAddress(options?.edge, options?.secret ?? process.env.HERALD_BRIDGE_SECRET);
-    this.#channels = parseTopicList(options.channels ?? []);
+    this.#channels = parseAllowList(options.channels ?? []);
     if (!this.#channels.length) {
       throw new HeraldError(
         "INVALID_OPTION",

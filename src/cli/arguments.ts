@@ -1,7 +1,7 @@
 // The flags that several commands share, and the parsers of their values.
 import { InvalidArgumentError, Option } from "commander";
 import { messageOf } from "../core/errors.ts";
-import { parseTopicList, splitList } from "../protocol/topic-list.ts";
+import { parseAllowList, splitList } from "../protocol/topic-list.ts";
 import { UsageError } from "./failure.ts";
 import { UNITS_MS } from "./wording.ts";
 
@@ -41,11 +41,11 @@ export function list(text: string, previous: string[] = []): string[] {
   return [...new Set([...previous, ...items])];
 }
 
-/** A `list` of channel names and patterns. */
+/** A `list` of channel names, patterns and watches' templates. */
 export function channelList(text: string, previous?: string[]): string[] {
   const channels = list(text, previous);
   try {
-    parseTopicList(channels);
+    parseAllowList(channels);
   } catch (error) {
     throw new InvalidArgumentError(messageOf(error));
   }

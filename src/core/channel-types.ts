@@ -4,7 +4,7 @@ import { type Codec, defaultCodec } from "./codecs.ts";
 import type { Entry, MessageEntry } from "./driver.ts";
 import { HeraldError, messageOf } from "./errors.ts";
 import { settlesWithin } from "./time.ts";
-import { isStorable, parseTopic, TopicMap } from "./topics.ts";
+import { isStorable, parseTopic, TopicMap, withWildcards } from "./topics.ts";
 
 /** Channels, by name or by pattern, each with a codec or a Standard Schema for its JSON. */
 export type Channels = Readonly<Record<string, Codec<unknown> | StandardSchemaV1>>;
@@ -47,7 +47,7 @@ export class ChannelTypes {
       if (!("~standard" in Object(type) || (type as Partial<Codec<unknown>>)?.decode)) {
         throw new HeraldError("INVALID_OPTION", `channels.${name} must be a codec or a Standard Schema.`);
       }
-      this.#types.set(parseTopic(name), type);
+      this.#types.set(parseTopic(withWildcards(name)), type);
     }
   }
 

@@ -8,7 +8,7 @@ import type { Handler, ListenOptions, Subscription } from "./herald.ts";
 import { Inbox } from "./inbox.ts";
 import type { Settled } from "./interest.ts";
 import type { Recipient } from "./router.ts";
-import { type Topic, topicKey, topicText } from "./topics.ts";
+import { normalTopic, type Topic, topicKey, topicText } from "./topics.ts";
 
 /** The key of `await using`. Where the runtime has none, compilers look for this one. */
 export const ASYNC_DISPOSE: typeof Symbol.asyncDispose = (Symbol.asyncDispose ??
@@ -171,8 +171,9 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
   #checked(topics: Topic | readonly Topic[], held: boolean): Topic[] {
     if (this.#outcome) throw closedError();
     const distinct = new Map<string, Topic>();
-    for (const topic of (Array.isArray(topics) ? topics : [topics]) as Topic[]) {
-      this.#context.check(topic);
+    for (const given of (Array.isArray(topics) ? topics : [topics]) as Topic[]) {
+      this.#context.check(given);
+      const topic = normalTopic(given);
       const key = topicKey(topic);
       if (this.#holds.has(key) !== held) {
         throw new HeraldError(
@@ -180,7 +181,7 @@ export class Subscriber extends Inbox implements Subscription, Recipient {
           `This subscription ${held ? "does not have" : "already has"} ${JSON.stringify(topicText(topic))}.`,
         );
       }
-      distinct.set(key, typeof topic === "string" ? topic : { pattern: topic.pattern });
+      distinct.set(key, topic);
     }
     return [...distinct.values()];
   }

@@ -1,7 +1,7 @@
 // Reads and checks settings that are given as text, such as environment variables.
 import { HeraldError, messageOf } from "../core/errors.ts";
 import type { Topic } from "../core/topics.ts";
-import { parseTopicList, splitList } from "../protocol/topic-list.ts";
+import { parseAllowList, splitList } from "../protocol/topic-list.ts";
 
 /** Each function of the reader throws `INVALID_OPTION` for a value that is not valid. */
 export function settingsReader(values: object) {
@@ -31,9 +31,9 @@ export function settingsReader(values: object) {
   const topics = (name: string, fallback: string): Topic[] => {
     const given = (values as Record<string, unknown>)[name];
     try {
-      if (!Array.isArray(given)) return parseTopicList(text(name) ?? fallback);
+      if (!Array.isArray(given)) return parseAllowList(text(name) ?? fallback);
       // An array in a program's options may hold a `{ pattern }`, which has no form as text.
-      return parseTopicList(
+      return parseAllowList(
         given.flatMap((entry) => (typeof entry === "object" ? [entry] : splitList(`${entry}`))),
       );
     } catch (error) {

@@ -1,5 +1,15 @@
 // Reads the lists of names and patterns that people write in settings, options and tokens.
-import { checkTopic, covers, parseTopic, type Topic, topicKey } from "../core/topics.ts";
+import { HeraldError } from "../core/errors.ts";
+import {
+  checkTopic,
+  covers,
+  normalTopic,
+  parseTopic,
+  type Topic,
+  topicKey,
+  topicText,
+  withWildcards,
+} from "../core/topics.ts";
 
 /** The entries of a list written with commas or line ends, without stray spaces, a BOM or empty ones. */
 export const splitList = (text: string): string[] =>
@@ -14,6 +24,20 @@ export function parseTopicList(list: string | readonly Topic[]): Topic[] {
     const topic = typeof entry === "string" ? parseTopic(entry) : entry;
     checkTopic(topic);
     return topic;
+  });
+}
+
+/** Like `parseTopicList` for an operator's own lists, where `orders.{tenant_id}` means `orders.*`. */
+export function parseAllowList(list: string | readonly Topic[]): Topic[] {
+  return parseTopicList(list).map((given) => {
+    const topic = typeof given === "string" ? parseTopic(withWildcards(given)) : normalTopic(given);
+    // To read the whole part as "*" would allow more than was asked for.
+    if (!/\{[^{}]+\}/.test(topicText(topic))) return topic;
+    throw new HeraldError(
+      "INVALID_CHANNEL",
+      `No pattern matches just the channels of ${JSON.stringify(topicText(given))}, because a column shares its ` +
+        "part with other text. Put the column between dots, as in tenant.{id}.orders, or list the channels by name.",
+    );
   });
 }
 

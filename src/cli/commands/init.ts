@@ -3,7 +3,8 @@ import { randomBytes } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import type { Command } from "commander";
-import { parseTopic } from "../../core/topics.ts";
+import { parseTopic, withWildcards } from "../../core/topics.ts";
+import { parseAllowList } from "../../protocol/topic-list.ts";
 import { channelList, examples } from "../arguments.ts";
 import { Failure, UsageError } from "../failure.ts";
 import { PACKAGE_DIR } from "../package.ts";
@@ -65,7 +66,7 @@ function starterFiles(name: string, channels: string[]): Record<string, string> 
       .concat(template("assets.toml")),
     "edge/worker.ts": template("edge/worker.ts"),
     "edge/public/index.html": template("edge/public/index.html", {
-      TOPICS: JSON.stringify(channels.map(parseTopic)).replaceAll("<", "\\u003c"),
+      TOPICS: JSON.stringify(parseAllowList(channels)).replaceAll("<", "\\u003c"),
     }),
     "edge/public/pgherald.js": read("dist/browser/pgherald.js"),
     ".dev.vars": template("dev.vars", {
@@ -120,9 +121,17 @@ function init(named: string[], options: { dir: string; name?: string }): void {
 }
 
 function printSteps(dir: string, channels: string[]): void {
-  const table = channels.find((channel) => typeof parseTopic(channel) === "string");
+  const watched = channels.find((channel) => typeof parseTopic(channel) === "string");
+  // The table of a template such as orders.{tenant_id} is guessed from its first plain part.
+  const isTemplate = watched !== undefined && withWildcards(watched) !== watched;
+  const table = isTemplate
+    ? withWildcards(watched)
+        .split(".")
+        .find((part) => part !== "*")
+    : watched;
+  const channelFlag = isTemplate ? ` --channel ${shellWord(watched)}` : "";
   // Only the log can match patterns.
-  const durable = channels.some((channel) => typeof parseTopic(channel) !== "string") ? " --durable" : "";
+  const durable = parseAllowList(channels).some((topic) => typeof topic !== "string") ? " --durable" : "";
   const bridge = (url: string): string =>
     `npx pgherald bridge --edge ${url} --channels ${shellWord(channels.join(","))}${durable}`;
   const section = (title: string, steps: string[]): void => {
@@ -131,7 +140,7 @@ function printSteps(dir: string, channels: string[]): void {
   };
   section("To run it here, with DATABASE_URL set:", [
     ...(resolve(dir) === process.cwd() ? [] : [`cd ${shellWord(dir)}`]),
-    `npx pgherald install && npx pgherald watch ${table ? shellWord(table) : "<table>"}${durable}`,
+    `npx pgherald install && npx pgherald watch ${table ? shellWord(table) : "<table>"}${channelFlag}${durable}`,
     "npx wrangler dev",
     `${bridge("http://localhost:8787")}   # in a second terminal`,
     "Then open http://localhost:8787 and change a row.",

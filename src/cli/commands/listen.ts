@@ -4,7 +4,7 @@ import { connect } from "../../connect.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Gap, HeraldEvent, Status } from "../../core/events.ts";
 import type { Herald, HeraldOptions } from "../../core/herald.ts";
-import { checkTopic, parseTopic, type Topic, topicText } from "../../core/topics.ts";
+import { checkTopic, parseTopic, type Topic, topicText, withWildcards } from "../../core/topics.ts";
 import { edgeOption, examples, urlOption, wholeNumber } from "../arguments.ts";
 import { connectToEdge } from "../edge-client.ts";
 import { UsageError } from "../failure.ts";
@@ -36,7 +36,7 @@ export function addListen(program: Command): void {
     .command("listen")
     .summary("print the events of channels")
     .description("Print messages and gaps: readable on a terminal, one JSON event a line in a pipe.")
-    .argument("<channel...>", "the names to listen on, exactly as written")
+    .argument("<channel...>", "the names to listen on; with --durable or --edge, {column} matches any value")
     .option("-n, --count <n>", "end after this many messages", wholeNumber(1))
     .addOption(new Option("--durable", "read the log in place of NOTIFY").conflicts("edge"))
     .option("--since <cursor>", "begin after this message (with --durable or --edge)")
@@ -66,9 +66,17 @@ function topicsOf(names: string[], options: Options): Topic[] {
   if (options.token !== undefined && !options.edge)
     throw new UsageError("--token is for the edge. Add --edge <url>.");
   return [...new Set(names)].map((name) => {
-    const topic = options.pattern ? { pattern: name } : name;
+    const isTemplate = withWildcards(name) !== name;
+    const isPattern = options.pattern || (isTemplate && (options.durable || options.edge));
+    const topic = isPattern ? { pattern: name } : name;
     checkTopic(topic);
-    if (!options.pattern && typeof parseTopic(name) !== "string") {
+    if (isPattern) return topic;
+    if (isTemplate) {
+      notice(
+        `"${name}" is taken as a plain name, because LISTEN has no patterns. Fill in its values, or add --durable ` +
+          "to hear all the channels of a durable watch.",
+      );
+    } else if (typeof parseTopic(name) !== "string") {
       notice(`"${name}" is taken as a plain name. To match with it, add --pattern.`);
     }
     return topic;

@@ -1,6 +1,6 @@
 // `pgherald token`: signs a client token with the Worker's shared secret.
 import { type Command, Option } from "commander";
-import { byteLength } from "../../core/topics.ts";
+import { byteLength, withWildcards } from "../../core/topics.ts";
 import { channelList, durationMs, examples, jsonOption } from "../arguments.ts";
 import { UsageError } from "../failure.ts";
 import { findSetting } from "../settings.ts";
@@ -44,6 +44,12 @@ async function token(named: string[], options: Options): Promise<void> {
   const channels = [...new Set([...named, ...(options.channels ?? [])])];
   if (!channels.length)
     throw new UsageError("Name the channels that the token grants: pgherald token orders");
+  const template = channels.find((channel) => withWildcards(channel) !== channel);
+  if (template) {
+    throw new UsageError(
+      `${template} is a template. Fill in its values, or write ${withWildcards(template)} to grant every one.`,
+    );
+  }
   const setting = (name: string): string | undefined => findSetting(name, { local: true })?.value;
   const secret = findSetting("HERALD_JWT_SECRET", { local: true });
   if (!secret) {
