@@ -2,14 +2,15 @@
 
 -- Appends a message that is known to be within the limits. It notifies only a sleeping sequencer, so that busy
 -- writers stay clear of the lock that makes notifying transactions commit one at a time.
+-- Every durable write runs it, so it qualifies its names instead of paying for a SET clause.
 create or replace function herald.append(channel text, payload text) returns void
-language plpgsql set search_path = pg_catalog, pg_temp as $$
+language plpgsql as $$
 begin
   insert into herald.pending (channel, payload) values (append.channel, append.payload);
   if not (case
-    when not pg_try_advisory_xact_lock_shared(1751478881, 1) then false
-    when not pg_try_advisory_lock_shared(1751478881, 2) then false
-    else pg_advisory_unlock_shared(1751478881, 2)
+    when not pg_catalog.pg_try_advisory_xact_lock_shared(1751478881, 1) then false
+    when not pg_catalog.pg_try_advisory_lock_shared(1751478881, 2) then false
+    else pg_catalog.pg_advisory_unlock_shared(1751478881, 2)
   end) then
     notify "herald.wake";
   end if;
@@ -42,7 +43,3 @@ return herald.publish(channel, payload::text);
 create or replace function herald.publish(channel text, payload json) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.publish(channel, payload::text);
-
-revoke execute on function
-  herald.append, herald.publish(text, text), herald.publish(text, jsonb), herald.publish(text, json)
-from public;

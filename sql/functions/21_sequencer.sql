@@ -8,6 +8,11 @@
 -- The sizes of these tables swing too fast for their statistics, and plans are kept, so the functions that read them
 -- leave the planner no choice but the indexes.
 
+-- A schema-only dump and TRUNCATE both leave these tables without their rows. A new name makes old cursors expire.
+insert into herald.settings default values on conflict do nothing;
+insert into herald.log_state (pruned_seq)
+select coalesce((select min(seq) - 1 from herald.log), 0) where not exists (select from herald.log_state);
+
 create or replace function herald.head() returns bigint
 language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 begin
@@ -15,78 +20,132 @@ begin
 end
 $$;
 
--- Moves one batch of committed messages to the log, in the order in which they were written. Any number of
--- sessions may call it at once. With nothing to move it writes nothing.
---
--- `bookmark` is null, or what this session's last call gave. It says which transactions that call could see and,
--- after a full batch, where it stopped. That spares a walk over the dead rows that no vacuum can remove while an
--- old transaction is open. It is never stored, because transaction ids mean nothing in another cluster.
-create or replace function herald.sequence(inout bookmark text default null, out moved integer, out more boolean)
-language plpgsql security definer
-set search_path = pg_catalog, pg_temp
-set lock_timeout = '4s'
-set enable_seqscan = off set enable_bitmapscan = off set plan_cache_mode = force_generic_plan set jit = off
-as $$
+-- Numbers the given rows of herald.pending into the log, in the given order, and counts them. The caller holds the
+-- row lock of herald.log_state.
+create or replace function herald.move(row_ids tid[], continuing boolean[]) returns integer
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  max_rows constant integer := 5000;
-  max_bytes constant integer := 8 * 1024 * 1024;
-  seen pg_snapshot := nullif(split_part(bookmark, '/', 1), '');
-  stopped_at bigint := case when seen is null then 0 else nullif(split_part(bookmark, '/', 2), '')::bigint end;
-  first_id bigint;
-  last_id bigint;
-  head bigint;
-  stamp timestamptz;
-  snapshot pg_snapshot;
+  head bigint := herald.head();
+  stamp timestamptz := clock_timestamp();
+  last_stamp timestamptz := (select sequenced_at from herald.log where seq = head);
+  moved integer;
 begin
-  moved := 0;
-  more := false;
-  -- Adding 0 keeps the planner from answering min() by a walk along the primary key.
-  select pg_current_snapshot(), least(
-    (select min(id) from herald.pending where id > stopped_at),
-    (select min(id + 0) from herald.pending where writer >= pg_snapshot_xmax(seen)),
-    (select min(id + 0) from herald.pending where writer = any (array(select pg_snapshot_xip(seen))))
-  ) into snapshot, first_id;
-  if first_id is null then
-    bookmark := snapshot::text;
-    return;
+  -- Readers rely on stamps that never go back, and on new ones after a restore, even if the clock was set back.
+  if stamp <= last_stamp then
+    stamp := last_stamp + (1 + random() * 1000) * interval '1 microsecond';
   end if;
-
-  perform from herald.log_state for update;
-  head := herald.head();
-  stamp := clock_timestamp();
   -- Readers must never see a number that a crash could give to another message.
   if current_setting('synchronous_commit') = 'off' then
     perform set_config('synchronous_commit', 'on', true);
   end if;
 
-  -- This statement sees more commits than the one above, and they may hold lower ids.
-  with start as materialized (
-    select least(
-      first_id,
-      (select min(id + 0) from herald.pending where writer >= pg_snapshot_xmax(snapshot)),
-      (select min(id + 0) from herald.pending where writer = any (array(select pg_snapshot_xip(snapshot))))
-    ) as id
-  ), waiting as materialized (
-    select id, sum(octet_length(payload)) over (order by id rows unbounded preceding) - octet_length(payload) as before
-    from herald.pending
-    where id >= (select id from start)
-    order by id
-    limit max_rows
-  ), taken as (
-    delete from herald.pending
-    where id between (select id from start) and (select max(id) from waiting where before < max_bytes)
-    returning id, channel, payload
-  ), numbered as (
-    insert into herald.log (seq, sequenced_at, channel, payload)
-    select head + row_number() over (order by id), stamp, channel, payload from taken
+  with taken as (
+    delete from herald.pending p
+    using unnest(row_ids, continuing) with ordinality as batch (row_id, continues, place)
+    where p.ctid = batch.row_id
+    returning batch.place, batch.continues, p.id, p.written_at, p.channel, p.payload
   )
-  select count(*), max(id), count(*) = max_rows or count(*) < (select count(*) from waiting), pg_current_snapshot()
-  into moved, last_id, more, snapshot
+  insert into herald.log (seq, sequenced_at, channel, payload, id, continues)
+  -- A failover can give a pending id out again, so the message's id also holds the time of the write.
+  select head + row_number() over (order by place), stamp, channel, payload,
+    to_hex((date_part('epoch', written_at) * 1000000)::bigint) || '-' || to_hex(id), continues
   from taken;
+  get diagnostics moved = row_count;
+  notify "herald.log";
+  return moved;
+end
+$$;
 
-  bookmark := snapshot::text || case when more then '/' || last_id else '' end;
-  if moved > 0 then
-    notify "herald.log";
+-- The transactions whose rows the sequencer reads, so that an open transaction costs it nothing. `here` are those
+-- that have ended. `others` are the caller's own, and those of another cluster whose rows a restore has brought here
+-- with ids that are not yet given out.
+create or replace function herald.ended_writers(out here int8multirange, out others int8multirange)
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  snapshot pg_snapshot := pg_current_snapshot();
+  past_ended bigint := herald.writer_number(pg_snapshot_xmax(snapshot));
+  unused bigint := past_ended + greatest(age(pg_snapshot_xmax(snapshot)::xid), 0);
+  own_id bigint := herald.writer_number(pg_current_xact_id_if_assigned());
+  own int8multirange := case when own_id is null then '{}' else int8multirange(int8range(own_id, own_id + 1)) end;
+begin
+  select int8multirange(int8range(0, past_ended)) - coalesce(range_agg(int8range(open, open + 1)), '{}') - own
+  into here
+  from (select herald.writer_number(pg_snapshot_xip(snapshot))) running (open);
+
+  select int8multirange(int8range(herald.writer_number(writer), 9223372036854775807))
+  into others
+  from herald.pending where writer >= herald.writer_id(greatest(unused, own_id + 1)) order by writer limit 1;
+  others := coalesce(others, '{}') + own;
+end
+$$;
+
+-- Takes one bounded step in moving committed messages to the log. `more` says that another step is due, even if this
+-- one moved nothing. Any number of sessions may call it at once. With nothing to move it writes nothing.
+--
+-- A transaction's messages stay together, and transactions are ordered by their last pending id. That puts each one
+-- after any other that had committed before its last write, and so keeps the order of writes to a row.
+--
+-- `bookmark` is null, or what this session's last call gave: the transactions that need no further look. That spares
+-- a walk over the dead rows that no vacuum can remove while an old transaction is open. It is never stored, because
+-- transaction ids mean nothing in another cluster.
+create or replace function herald.sequence(inout bookmark text default null, out moved integer, out more boolean)
+language plpgsql security definer
+set search_path = pg_catalog, pg_temp
+set lock_timeout = '4s'
+set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off
+set plan_cache_mode = force_generic_plan set jit = off
+as $$
+declare
+  max_rows constant integer := 5000;
+  max_bytes constant integer := 8 * 1024 * 1024;
+  ended record := herald.ended_writers();
+  -- A session that outlived an upgrade may bring a bookmark of another form.
+  seen int8multirange := case when starts_with(bookmark, '{') then bookmark else '{}' end;
+  writers int8multirange := ended.here - seen + ended.others;
+  state herald.backlog;
+  row_ids tid[];
+  continuing boolean[];
+  too_many boolean;
+begin
+  moved := 0;
+  more := false;
+  if not exists (select from herald.pending_of(writers, 0, 1))
+    and not exists (select from herald.backlog where only_row)
+  then
+    bookmark := ended.here::text;
+    return;
+  end if;
+
+  perform from herald.log_state where only_row for update;
+  if not found then
+    raise exception 'pgherald: the tables of the schema herald have been emptied. Run "pgherald install".'
+      using errcode = 'object_not_in_prerequisite_state';
+  end if;
+
+  select * into state from herald.backlog where only_row;
+  if not found then
+    select array_agg(row_id order by turn, id), array_agg(id < last_on_channel order by turn, id),
+      count(*) > max_rows or sum(bytes) > max_bytes
+    into row_ids, continuing, too_many
+    from (
+      select *, max(id) over (partition by writer) as turn,
+        max(id) over (partition by writer, channel collate "C") as last_on_channel
+      from herald.pending_of(writers, 0, max_rows + 1)
+    ) waiting;
+    bookmark := ended.here::text;
+    if too_many is not true then
+      moved := case when row_ids is null then 0 else herald.move(row_ids, continuing) end;
+      return;
+    end if;
+    insert into herald.backlog (unplanned) values (writers) returning * into state;
+  end if;
+
+  -- Whatever has committed since the backlog began waits behind it.
+  more := true;
+  if isempty(state.unplanned) then
+    moved := herald.move_backlog(state, max_rows, max_bytes);
+  else
+    perform herald.plan_backlog(state, max_rows);
   end if;
 end
 $$;
@@ -100,7 +159,7 @@ create or replace function herald.take_turn(
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
   select * into bookmark, moved, more from herald.sequence(bookmark);
-  if moved = 0 and held <> 1 then
+  if moved = 0 and not more and held <> 1 then
     if pg_try_advisory_lock(1751478881, 1) then
       if held = 2 then
         perform pg_advisory_unlock(1751478881, 2);
@@ -112,12 +171,10 @@ begin
       held := 2;
     end if;
   end if;
-  if moved > 0 and held <> 0 then
+  if (moved > 0 or more) and held <> 0 then
     perform pg_advisory_unlock(1751478881, held);
     held := 0;
   end if;
   asleep := held = 1;
 end
 $$;
-
-revoke execute on function herald.head, herald.sequence, herald.take_turn from public;

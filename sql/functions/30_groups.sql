@@ -1,34 +1,67 @@
--- Consumer groups and their dead letters; then what spans the log and the groups: pruning and status.
+-- Consumer groups and their dead letters.
+
+-- A group's place ----------------------------------------------------------------------------------------------
+
+-- The cursor to store when a group moves to `place`. A group whose cursor no longer matches the log gets none,
+-- so that moving on cannot hide that it has lost its place.
+create or replace function herald.moved_cursor(moving herald.groups, place bigint) returns text
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+  -- The function is volatile so that it sees the log as pruning left it, if the update had to wait for that.
+  return case when moving.cursor = herald.cursor_at(moving.seq) then herald.cursor_at(greatest(moving.seq, place)) end;
+end
+$$;
+
+-- Sends each group whose place is no longer in the log back to the oldest message, and notes that for its members.
+create or replace function herald.reset_lost_groups() returns void
+language sql set search_path = pg_catalog, pg_temp as $$
+  update herald.groups g
+  set seq = state.pruned_seq, cursor = herald.cursor_at(state.pruned_seq), settled_ahead = '{}', suspect = null,
+    lost_place = true
+  from herald.log_state state
+  where (g.cursor = herald.cursor_at(g.seq)) is not true
+$$;
 
 -- What a member calls ------------------------------------------------------------------------------------------
 
 -- Makes the group if it is new. Only an `active` member changes the channels of one that exists.
 create or replace function herald.join_group(
-  group_name text, channels text[], names jsonb, pattern text, from_oldest boolean, active boolean
+  group_name text, channels text[], names jsonb, pattern text, from_oldest boolean, active boolean,
+  tree jsonb default null
 ) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  place bigint;
 begin
   if not exists (select from herald.groups where name = group_name) then
     -- The lock keeps pruning from passing a group that it cannot see yet.
-    insert into herald.groups (name, channels, names, pattern, seq)
-    select group_name, channels, names, pattern, case when from_oldest then pruned_seq else herald.head() end
-    from herald.log_state for share
+    select pruned_seq into place from herald.log_state for share;
+    place := case when from_oldest then place else herald.head() end;
+    insert into herald.groups (name, channels, names, pattern, tree, seq, cursor)
+    values (group_name, channels, names, pattern, tree, place, herald.cursor_at(place))
     on conflict do nothing;
   elsif active then
+    perform from herald.log_state for share;
+    perform herald.reset_lost_groups();
     update herald.groups g
-    set channels = join_group.channels, names = join_group.names, pattern = join_group.pattern,
+    set channels = join_group.channels, names = join_group.names, pattern = join_group.pattern, tree = join_group.tree,
       open_terms = open_terms + 1
     where name = group_name;
   end if;
 end
 $$;
 
+create or replace function herald.acknowledge_lost_place(group_name text) returns void
+language sql security definer set search_path = pg_catalog, pg_temp as $$
+  update herald.groups set lost_place = false where name = group_name
+$$;
+
 -- Moves the group forward, never back. False if the group has been dropped.
 create or replace function herald.acknowledge(group_name text, through bigint, ahead bigint[], told bigint) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
-  update herald.groups
-  set seq = greatest(seq, through),
+  update herald.groups g
+  set seq = greatest(seq, through), cursor = herald.moved_cursor(g, through),
     settled_ahead = array(select distinct n from unnest(settled_ahead || ahead) n where n > greatest(seq, through)),
     missed_told = greatest(missed_told, told),
     acknowledged_at = now()
@@ -45,8 +78,8 @@ $$;
 -- Notes that an attempt begins on message number `place`, with all before it settled, and gives the attempt's number.
 create or replace function herald.count_attempt(group_name text, place bigint) returns integer
 language sql security definer set search_path = pg_catalog, pg_temp as $$
-  update herald.groups
-  set seq = greatest(seq, place - 1), suspect = place,
+  update herald.groups g
+  set seq = greatest(seq, place - 1), cursor = herald.moved_cursor(g, place - 1), suspect = place,
     suspect_attempts = case when suspect = place then suspect_attempts + 1 else 1 end
   where name = group_name
   returning suspect_attempts
@@ -60,11 +93,12 @@ $$;
 
 -- Stores a message that its group has given up on, for the first time or after a retry.
 create or replace function herald.add_dead_letter(
-  group_name text, cursor text, channel text, payload text, attempts integer, error text
+  group_name text, cursor text, channel text, payload text, attempts integer, error text,
+  message_id text default null
 ) returns void
 language sql security definer set search_path = pg_catalog, pg_temp as $$
-  insert into herald.dead_letters as letter (group_name, cursor, channel, payload, attempts, error)
-  values ($1, $2, $3, $4, $5, $6)
+  insert into herald.dead_letters as letter (group_name, cursor, channel, payload, attempts, error, message_id)
+  values ($1, $2, $3, $4, $5, $6, $7)
   on conflict (group_name, cursor) do update
   set attempts = letter.attempts + excluded.attempts, error = excluded.error, failed_at = now(), retrying = false,
     retry_attempts = 0
@@ -96,7 +130,7 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
   select count(*)::integer from discarded
 $$;
 
--- The session that leads under `name`, if any. src/durable/election.ts takes these locks.
+-- The session that leads under `name`, if any. src/leader/election.ts takes these locks.
 create or replace function herald.leader_pid(name text) returns integer
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select pid
@@ -119,128 +153,5 @@ begin
 end
 $$;
 
--- Pruning ------------------------------------------------------------------------------------------------------
-
--- The last message of the run at the start of the log that may go now, at most `max_rows` and 8 MiB long.
-create or replace function herald.last_expired(max_rows integer) returns bigint
-language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
-declare
-  bytes_left integer := 8 * 1024 * 1024;
-  start bigint := (select pruned_seq from herald.log_state);
-  slowest bigint := (select min(seq) from herald.groups);
-  settings herald.settings;
-  entry record;
-  last_seq bigint;
-begin
-  select * into settings from herald.settings;
-  for entry in
-    select seq, clock_timestamp() - sequenced_at as age, octet_length(payload) as bytes
-    from herald.log where seq > start order by seq limit max_rows
-  loop
-    exit when entry.age < settings.retention or entry.seq > slowest and entry.age < settings.group_retention;
-    last_seq := entry.seq;
-    bytes_left := bytes_left - entry.bytes;
-    exit when bytes_left <= 0;
-  end loop;
-  return last_seq;
-end
-$$;
-
--- Removes one small run of expired messages, and counts them. With none it writes nothing, not even a row lock.
-create or replace function herald.prune() returns integer
-language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '4s'
-set enable_seqscan = off set jit = off as $$
-declare
-  start bigint;
-  last_seq bigint;
-begin
-  if herald.last_expired(1) is null then
-    return 0;
-  end if;
-  select pruned_seq into start from herald.log_state for update;
-  last_seq := herald.last_expired(5000);
-  if last_seq is null then
-    return 0;
-  end if;
-
-  update herald.groups g
-  set seq = last_seq, missed = missed + (
-    select count(*) from herald.log l
-    where l.seq > g.seq and l.seq <= last_seq and l.seq <> all (g.settled_ahead)
-      and (g.names ? l.channel or l.channel ~ g.pattern)
-  )
-  where g.seq < last_seq;
-  update herald.log_state
-  set pruned_seq = last_seq, pruned_sequenced_at = (select sequenced_at from herald.log where seq = last_seq);
-  delete from herald.log where seq > start and seq <= last_seq;
-  return last_seq - start;
-end
-$$;
-
--- Does a sequencer's work for a database that may have no reader: for a scheduler to call. It stops after about a
--- second, as readers wait for its commit. `more` says that it is worth calling again at once.
-create or replace function herald.maintain(out sequenced bigint, out pruned bigint, out more boolean)
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-declare
-  deadline timestamptz := clock_timestamp() + interval '1 second';
-  bookmark text;
-  moved integer;
-  removed integer;
-begin
-  sequenced := 0;
-  pruned := 0;
-  loop
-    removed := herald.prune();
-    select * into bookmark, moved, more from herald.sequence(bookmark);
-    sequenced := sequenced + moved;
-    pruned := pruned + removed;
-    more := more or removed > 0;
-    exit when not more or clock_timestamp() > deadline;
-  end loop;
-end
-$$;
-
--- Status -------------------------------------------------------------------------------------------------------
-
-create or replace view herald.log_status as
-select
-  coalesce((select max(seq) from herald.log) - pruned_seq, 0) as messages,
-  pg_total_relation_size('herald.log') + pg_total_relation_size('herald.pending') as bytes,
-  backlog,
-  oldest_pending_at,
-  (select sequenced_at from herald.log where seq = pruned_seq + 1) as oldest_at,
-  coalesce(
-    (select sequenced_at from herald.log order by seq desc limit 1),
-    case when pruned_seq > 0 then pruned_sequenced_at end
-  ) as last_sequenced_at,
-  herald.leader_pid('sequencer') as sequencer_pid,
-  (select retention from herald.settings)
-from herald.log_state, (select count(*) as backlog, min(written_at) as oldest_pending_at from herald.pending) waiting;
-
--- `lag` also counts what is not sequenced yet: when a group is down, there may be no reader to do that.
-create or replace view herald.group_status as
-select
-  name,
-  channels,
-  herald.leader_pid('group:' || name) is not null as active,
-  lag,
-  oldest_waiting_at,
-  missed,
-  (select count(*) from herald.dead_letters where group_name = name) as dead_letters,
-  acknowledged_at
-from herald.groups g, lateral (
-  select count(*) as lag, min(at) as oldest_waiting_at
-  from (
-    select channel, sequenced_at as at from herald.log l where l.seq > g.seq and l.seq <> all (g.settled_ahead)
-    union all
-    select channel collate "C", written_at from herald.pending
-  ) unsettled
-  where names ? channel or channel ~ pattern
-) waiting;
-
-revoke execute on function
-  herald.join_group, herald.acknowledge, herald.add_dead_letter, herald.retry_dead_letters,
-  herald.discard_dead_letters, herald.drop_group, herald.last_expired, herald.prune, herald.maintain,
-  herald.set_open_terms, herald.count_attempt, herald.count_letter_attempt
-from public;
+-- The status views call it with the rights of whoever reads them.
 grant execute on function herald.leader_pid to public;

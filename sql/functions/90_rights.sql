@@ -1,29 +1,78 @@
--- Who may do what: the two rights on the log, and what every role needs in order to write to a watched table.
+-- Who may do what. The installer calls herald.settle_rights last, which applies the list below.
 
--- Gives or takes one of the two rights. It runs as its caller, who must be able to do the same by hand.
+-- The functions, tables and views of each right, by name. The first name marks the holders of a right.
+-- 'owner' is for nobody else, and 'public' for every role. A function that is not listed keeps the rights that its
+-- own file gives it.
+create or replace view herald.right_objects (right_name, names) as values
+  ('publish', array['publish', 'log_change']),
+  ('listen', array[
+    'read', 'head', 'cursor_at', 'last_on', 'sequence', 'take_turn', 'prune', 'maintain',
+    'log', 'log_state', 'log_status', 'settings'
+  ]),
+  ('read', array[
+    'acknowledge', 'acknowledge_lost_place', 'join_group', 'set_open_terms', 'count_attempt', 'count_letter_attempt',
+    'add_dead_letter', 'retry_dead_letters', 'discard_dead_letters', 'drop_group',
+    'groups', 'group_status', 'dead_letters'
+  ]),
+  ('public', array['migrations', 'right_objects', 'watch_triggers', 'watches']),
+  ('owner', array[
+    'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
+    'expire_cursors', 'moved_cursor', 'reset_lost_groups', 'last_expired',
+    'set_right', 'settle_rights', 'reset_public_rights',
+    'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
+  ]);
+
+-- Each function, table, view and sequence that belongs to the schema's installer. `target` and `privilege` are
+-- written as GRANT takes them.
+create or replace view herald.objects as
+select id, name, right_name, target, privilege, owner, acl
+from (
+  select oid, proname::text, format('function herald.%I(%s)', proname, oidvectortypes(proargtypes)), 'EXECUTE',
+    proowner, coalesce(proacl, acldefault('f', proowner))
+  from pg_proc where pronamespace = 'herald'::regnamespace
+  union all
+  select oid, relname::text, format('table herald.%I', relname), 'SELECT', relowner, relacl
+  from pg_class where relnamespace = 'herald'::regnamespace and relkind in ('r', 'v', 'S')
+) object (id, name, target, privilege, owner, acl)
+left join herald.right_objects on name = any (names)
+where owner = (select relowner from pg_class where oid = 'herald.migrations'::regclass);
+
+-- Whether the calling role holds a right.
+create or replace function herald.has_right(right_name text) returns boolean
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select coalesce(bool_or(has_function_privilege(p.oid, 'execute')), false)
+  from herald.right_objects r
+  join pg_proc p on p.pronamespace = 'herald'::regnamespace and p.proname = r.names[1]::name
+  where r.right_name = has_right.right_name
+$$;
+
+-- Gives or takes a right. It runs as its caller, who must be able to do the same by hand.
+-- Reading includes listening, so taking 'read' takes both, and taking 'listen' must too.
 create or replace function herald.set_right(role name, right_name text, allowed boolean) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  objects text;
+  rights text[] := case
+    when right_name = 'read' or right_name = 'listen' and not allowed then array['listen', 'read']
+    else array[right_name]
+  end;
+  object record;
 begin
-  foreach objects in array case right_name
-    when 'publish' then array[
-      'execute on function herald.publish(text, text), herald.publish(text, jsonb), herald.publish(text, json),
-        herald.log_change'
-    ]
-    when 'read' then array[
-      'execute on function herald.head, herald.sequence, herald.take_turn, herald.cursor_at, herald.read,
-        herald.prune, herald.maintain, herald.join_group, herald.acknowledge, herald.add_dead_letter,
-        herald.retry_dead_letters, herald.discard_dead_letters, herald.drop_group,
-        herald.set_open_terms, herald.count_attempt, herald.count_letter_attempt',
-      'select on herald.log, herald.log_state, herald.settings, herald.groups, herald.dead_letters,
-        herald.log_status, herald.group_status'
-    ]
-  end loop
-    execute format(case when allowed then 'grant %s to %I' else 'revoke %s from %I' end, objects, role);
+  for object in select * from herald.objects o where o.right_name = any (rights) loop
+    execute format(
+      case when allowed then 'grant %s on %s to %I' else 'revoke %s on %s from %I' end,
+      object.privilege, object.target, role
+    );
   end loop;
 end
 $$;
+
+create or replace function herald.grant_listen(role name) returns void
+language sql set search_path = pg_catalog, pg_temp
+return herald.set_right(role, 'listen', true);
+
+create or replace function herald.revoke_listen(role name) returns void
+language sql set search_path = pg_catalog, pg_temp
+return herald.set_right(role, 'listen', false);
 
 create or replace function herald.grant_read(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
@@ -44,40 +93,83 @@ return herald.set_right(role, 'publish', false);
 -- Gives PUBLIC what writers need, and takes the log from it. A restore without privileges undoes both.
 create or replace function herald.reset_public_rights() returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+  target text;
 begin
-  perform herald.revoke_read('public'), herald.revoke_publish('public');
-  revoke all on all tables in schema herald from public;
-  revoke all on all sequences in schema herald from public;
-  grant select on herald.migrations, herald.watch_triggers, herald.watches to public;
+  for target in select o.target from herald.objects o where right_name is not null or privilege = 'SELECT' loop
+    execute format('revoke all on %s from public', target);
+  end loop;
+  perform herald.set_right('public', 'public', true);
   grant usage on schema herald to public;
 end
 $$;
 
-revoke execute on function
-  herald.set_right, herald.grant_read, herald.revoke_read, herald.grant_publish, herald.revoke_publish,
-  herald.reset_public_rights
-from public;
-
--- The installer's default privileges are meant for its application's tables, and must not open the log.
-do $$
+-- Sets the rights on what an install has made. `before` has a row for each grant that the schema's objects had
+-- before it, their owner's included.
+create or replace function herald.settle_rights(before jsonb) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  role regrole;
+  statement text;
 begin
-  -- An upgrade keeps the rights that users have granted since the first install.
-  if exists (select from herald.migrations where version = 8 and applied_at <> now()) then
-    return;
-  end if;
-  for role in
-    select grantee from pg_class, aclexplode(relacl)
-    where relnamespace = 'herald'::regnamespace and grantee not in (0, relowner)
-    union
-    select grantee from pg_proc, aclexplode(proacl)
-    where pronamespace = 'herald'::regnamespace and grantee not in (0, proowner)
+  for statement in
+    with earlier as materialized (
+      select * from jsonb_to_recordset(before) as (id oid, name text, grantee oid, privilege text, grantable boolean)
+    ), made as materialized (
+      -- PUBLIC's rights to an unlisted function are for its own file to set.
+      select *, right_name is not null or privilege = 'SELECT' as decides_public
+      from herald.objects where id not in (select id from earlier)
+    ), revoked as (
+      -- The installer's default privileges are meant for its application, and must not open anything here.
+      select distinct target, grantee from made, aclexplode(acl)
+      where grantee <> owner and (grantee <> 0 or decides_public)
+    ), granted as (
+      -- An object that was dropped and made again keeps its grants.
+      select target, e.privilege, grantee, grantable
+      from made join earlier e on e.name = made.name and (e.privilege = 'EXECUTE') = (made.privilege = 'EXECUTE')
+      where grantee <> owner and (grantee <> 0 or decides_public)
+      union
+      -- An addition to a right goes to the roles that hold that right.
+      select target, made.privilege, grantee, grantable
+      from made join herald.right_objects r using (right_name) join earlier e on e.name = r.names[1]
+      where made.name not in (select name from earlier) and right_name not in ('owner', 'public') and grantee <> owner
+      union
+      select target, privilege, 0, false from made where right_name = 'public'
+    )
+    select format(template, privilege, target, case when grantee = 0 then 'public' else grantee::regrole::text end)
+    from (
+      select 1, 'revoke %s on %s from %s', 'all', target, grantee from revoked
+      union all
+      select 2, 'grant %s on %s to %s' || case when grantable then ' with grant option' else '' end,
+        privilege, target, grantee
+      from granted
+    ) change (step, template, privilege, target, grantee)
+    order by step
   loop
-    execute format('revoke all on all tables in schema herald from %s', role);
-    execute format('revoke all on all sequences in schema herald from %s', role);
-    execute format('revoke all on all functions in schema herald from %s', role);
+    execute statement;
   end loop;
-  perform herald.reset_public_rights();
 end
 $$;
+
+-- Members of pg_read_all_data may select from every table, but the log holds rows that their own tables' policies
+-- may hide from them. So payloads are only for roles that were granted the table itself.
+create or replace function herald.is_granted(relation regclass) returns boolean
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select exists (
+    select from pg_class, aclexplode(relacl)
+    where oid = relation and (grantee = 0 or pg_has_role(grantee, 'usage'))
+  )
+$$;
+
+do $$
+declare
+  store regclass;
+begin
+  foreach store in array array['herald.pending', 'herald.log', 'herald.dead_letters'] loop
+    if not exists (select from pg_policy where polrelid = store and polname = 'granted') then
+      execute format('create policy granted on %s using ((select herald.is_granted(%L)))', store, store);
+    end if;
+  end loop;
+end
+$$;
+
+grant execute on function herald.has_right, herald.is_granted to public;

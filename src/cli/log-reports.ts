@@ -1,5 +1,6 @@
 // Reads the state of the notification queue, the log and the consumer groups.
 import type { Query } from "../drivers/sql-driver.ts";
+import { type Rights as LogRights, RIGHTS_COLUMNS } from "../log/rights.ts";
 
 export interface LogReport {
   readonly messages: number;
@@ -22,10 +23,8 @@ export interface GroupReport {
   readonly deadLetters: number;
 }
 
-export interface Rights {
+export interface Rights extends LogRights {
   readonly role: string;
-  readonly read: boolean;
-  readonly publish: boolean;
 }
 
 /** The row of a query that always gives exactly one. */
@@ -41,15 +40,10 @@ export async function readQueueUsage(query: Query): Promise<number> {
 }
 
 export const readRights = (query: Query): Promise<Rights> =>
-  onlyRow(
-    query,
-    `select current_user::text as role,
-       has_table_privilege('herald.log_status', 'select') and has_function_privilege('herald.head()', 'execute') as read,
-       has_function_privilege('herald.publish(text, text)', 'execute') as publish`,
-  );
+  onlyRow(query, `select current_user::text as role, ${RIGHTS_COLUMNS}`);
 
-/** The statement that gives `role` one of the two rights. */
-export const grantStatement = (right: "read" | "publish", role: string): string =>
+/** The statement that gives `role` a right. */
+export const grantStatement = (right: keyof LogRights, role: string): string =>
   `select herald.grant_${right}('${role.replaceAll("'", "''")}');`;
 
 export const readLog = (query: Query): Promise<LogReport> =>

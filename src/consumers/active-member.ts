@@ -4,12 +4,14 @@ import { withinAny } from "../core/abort-scope.ts";
 import { type Position, parseCursor } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
+import type { Gap } from "../core/events.ts";
 import { settlesWithin, sleep } from "../core/time.ts";
 import { Wakeup } from "../core/wakeup.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import { RESIGN_MS } from "../leader/election.ts";
 import { report } from "../leader/leadership.ts";
-import { readPage, toFilter } from "../log/pages.ts";
+import { toFilter } from "../log/filter.ts";
+import { readPage } from "../log/pages.ts";
 import { LOG_CHANNEL, Sequencer } from "../log/sequencer.ts";
 import { type GroupPosition, GroupStore } from "./group-store.ts";
 import { HandlerRunner, type Settle } from "./handler-runner.ts";
@@ -21,6 +23,9 @@ const ACKNOWLEDGE_MS = 50;
 
 /** After this many deaths in a row, a member takes its first page one message at a time, to find the cause. */
 const DEATHS_BEFORE_ONE_AT_A_TIME = 2;
+
+const UNREADABLE =
+  "The message has bytes that are not valid in the database's encoding. Its dead letter has them as octal escapes.";
 
 const seqOf = (cursor: string | undefined): number => (parseCursor(cursor ?? "") as Position).seq;
 
@@ -47,11 +52,13 @@ export async function runActiveMember<Data>(
   const position = await store.position();
   const failure = new AbortController();
   const fail = (error: unknown): void => failure.abort(error);
-  await withinAny([signal, failure.signal], (stopping) => {
+  const resigned = new AbortController();
+  await withinAny([signal, failure.signal, resigned.signal], (stopping) => {
     // Each message in hand may be waiting on these.
     setMaxListeners(0, stopping, lost);
     const runner = new HandlerRunner(config, stopping, lost, fail);
-    return new ActiveMember(config, session, store, runner, position).run(stopping, lost, fail);
+    const member = new ActiveMember(config, session, store, runner, position);
+    return member.run(stopping, lost, fail, () => resigned.abort());
   });
   if (lost.aborted) return;
   await settlesWithin(store.forgetDeaths(false), RESIGN_MS);
@@ -90,7 +97,12 @@ class ActiveMember<Data> {
     this.#oneAtATime = start.deaths >= DEATHS_BEFORE_ONE_AT_A_TIME;
   }
 
-  async run(stopping: AbortSignal, lost: AbortSignal, fail: (error: unknown) => void): Promise<void> {
+  async run(
+    stopping: AbortSignal,
+    lost: AbortSignal,
+    fail: (error: unknown) => void,
+    resign: () => void,
+  ): Promise<void> {
     const hear = (payload: string): void => (payload === "retry" ? this.#handedBack : this.#grown).wake();
     await this.#session.listen(LOG_CHANNEL, hear, stopping);
     stopping.addEventListener("abort", this.#moved.wake);
@@ -98,13 +110,17 @@ class ActiveMember<Data> {
     const lasting = await withinAny([lost], async (signal) => {
       const loops = [new Sequencer(this.#session).run(signal), this.#acknowledge(stopping, signal)];
       const caught = loops.map((loop) => loop.catch(fail));
-      await Promise.all([this.#read(stopping).catch(fail), this.#retryDeadLetters(stopping).catch(fail)]);
+      await Promise.all([
+        this.#read(stopping).then(resign, fail),
+        this.#retryDeadLetters(stopping).catch(fail),
+      ]);
       await this.#runner.drained();
       return caught;
     });
     await Promise.all(lasting);
   }
 
+  /** Returns early if its cursor expires. The next term then finds the group's place, and reports what it missed. */
   async #read(stopping: AbortSignal): Promise<void> {
     const filter = toFilter(this.#config.channels);
     const settledBefore = new Set(this.#start.ahead);
@@ -118,11 +134,9 @@ class ActiveMember<Data> {
       }
       const page = await readPage(this.#session.query, filter, cursor);
       for (const entry of page.entries) {
-        if (entry.type === "gap") {
-          await this.#runner.drained();
-          if (stopping.aborted) return;
-          await this.#reportMissed(await this.#store.position());
-        } else if (!settledBefore.delete(seqOf(entry.cursor))) await this.#send(entry);
+        const message = entry.type === "gap" ? entry.unreadable : entry;
+        if (!message) return this.#runner.drained();
+        if (!settledBefore.delete(seqOf(entry.cursor))) await this.#send(message, message === entry);
         if (stopping.aborted) return;
       }
       cursor = page.cursor;
@@ -136,7 +150,7 @@ class ActiveMember<Data> {
     }
   }
 
-  async #send(entry: MessageEntry): Promise<void> {
+  async #send(entry: MessageEntry, readable: boolean): Promise<void> {
     const seq = seqOf(entry.cursor);
     const settled = this.#progress.open(seq, entry.payload.length);
     const settle: Settle = async (failure) => {
@@ -145,33 +159,48 @@ class ActiveMember<Data> {
       this.#moved.wake();
       this.#room.wake();
     };
+    if (!readable) {
+      const error = new HeraldError("INVALID_PAYLOAD", UNREADABLE);
+      report(this.#config, error);
+      return settle({ attempts: 0, error });
+    }
     if (!this.#oneAtATime) return this.#runner.send(entry, settle);
     await this.#runner.send(entry, settle, () => this.#store.countAttempt(seq));
     await this.#runner.drained();
   }
 
-  async #reportMissed({ missed, told }: GroupPosition): Promise<void> {
+  async #reportMissed({ missed, told, lostPlace }: GroupPosition): Promise<void> {
     const dropped = missed - told;
-    if (dropped <= 0) return;
-    const { group, onGap } = this.#config;
-    if (onGap) await onGap({ type: "gap", reason: "expired", dropped });
-    else {
-      const what = `The group ${JSON.stringify(group)} missed ${dropped} messages, which were pruned`;
-      const mend = "Rebuild its state, and raise group_retention in herald.settings.";
-      report(this.#config, new HeraldError("SLOW_READER", `${what} before it reached them. ${mend}`));
+    if (lostPlace) {
+      await this.#reportGap(
+        { type: "gap", reason: "expired" },
+        "may have missed messages, because the log was emptied or replaced. It goes on from the oldest that the log has. Rebuild its state.",
+      );
+      await this.#store.acknowledgeLostPlace();
     }
+    if (dropped <= 0) return;
+    await this.#reportGap(
+      { type: "gap", reason: "expired", dropped },
+      `missed ${dropped} messages, which were pruned before it reached them. Rebuild its state, and raise group_retention in herald.settings.`,
+    );
     await this.#store.acknowledge(0, [], missed);
+  }
+
+  async #reportGap(gap: Gap, what: string): Promise<void> {
+    const { group, onGap } = this.#config;
+    if (onGap) await onGap(gap);
+    else report(this.#config, new HeraldError("SLOW_READER", `The group ${JSON.stringify(group)} ${what}`));
   }
 
   async #retryDeadLetters(stopping: AbortSignal): Promise<void> {
     const store = this.#store;
     while (!stopping.aborted) {
       const letters = this.#oneAtATime ? [] : await store.deadLettersToRetry();
-      for (const { id, ...letter } of letters) {
+      for (const { letterId, ...letter } of letters) {
         const entry: MessageEntry = { type: "message", ...letter };
         const settle: Settle = (failure) =>
-          failure ? store.addDeadLetter(entry, failure) : store.removeDeadLetter(id);
-        await this.#runner.send(entry, settle, () => store.countLetterAttempt(id));
+          failure ? store.addDeadLetter(entry, failure) : store.removeDeadLetter(letterId);
+        await this.#runner.send(entry, settle, () => store.countLetterAttempt(letterId));
       }
       await (letters.length ? this.#runner.drained() : this.#handedBack.wait(Infinity, stopping));
     }

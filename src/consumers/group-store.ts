@@ -3,7 +3,7 @@ import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import { type Topic, topicText } from "../core/topics.ts";
 import type { Query } from "../drivers/sql-driver.ts";
-import { toFilter } from "../log/pages.ts";
+import { toFilter } from "../log/filter.ts";
 import type { Failure } from "./handler-runner.ts";
 
 /** A payload may have 1 MiB, so dead letters are fetched a few at a time. */
@@ -18,11 +18,14 @@ export interface GroupPosition {
   /** How many messages were ever pruned unhandled, and of how many a member has been told. */
   missed: number;
   told: number;
+  /** Whether the log was emptied or replaced under the group, and no member has been told yet. */
+  lostPlace: boolean;
   /** How many members in a row, before this one, died without getting through their first page. */
   deaths: number;
 }
 
 export interface DeadLetter {
+  letterId: string;
   id: string;
   cursor: string;
   channel: string;
@@ -38,23 +41,24 @@ export class GroupStore {
     this.#name = name;
   }
 
-  /** Makes the group if it is new. An `active` member also records its channels. */
+  /** Makes the group if it is new. An `active` member also records its channels, and checks its place. */
   async join(topics: readonly Topic[], fromOldest: boolean, active: boolean): Promise<void> {
+    const { names, pattern, tree } = toFilter(topics);
     await this.#query(
       `select herald.join_group($1, array(select json_array_elements_text($2::text::json)), $3::text::jsonb, $4,
-         $5::text::boolean, $6::text::boolean)::text`,
-      [this.#name, JSON.stringify(topics.map(topicText)), ...toFilter(topics), `${fromOldest}`, `${active}`],
+         $5::text::boolean, $6::text::boolean, $7::text::jsonb)::text`,
+      [this.#name, JSON.stringify(topics.map(topicText)), names, pattern, `${fromOldest}`, `${active}`, tree],
     );
   }
 
   async position(): Promise<GroupPosition> {
     const [position] = await this.#query<GroupPosition>(
-      `select herald.cursor_at(seq) as cursor, seq::float8, to_json(settled_ahead) as ahead, missed::float8,
-         missed_told::float8 as told, open_terms - 1 as deaths
+      `select cursor, seq::float8, to_json(settled_ahead) as ahead, missed::float8,
+         missed_told::float8 as told, lost_place as "lostPlace", open_terms - 1 as deaths
        from herald.groups where name = $1`,
       [this.#name],
     );
-    if (!position?.cursor) throw this.#misplaced();
+    if (!position?.cursor) throw this.#removed();
     return position;
   }
 
@@ -63,7 +67,11 @@ export class GroupStore {
       "select herald.acknowledge($1, $2::text::bigint, $3::text::bigint[], $4::text::bigint) as found",
       [this.#name, `${through}`, `{${ahead.join()}}`, `${told}`],
     );
-    if (!group?.found) throw this.#misplaced();
+    if (!group?.found) throw this.#removed();
+  }
+
+  async acknowledgeLostPlace(): Promise<void> {
+    await this.#query("select herald.acknowledge_lost_place($1)::text", [this.#name]);
   }
 
   /** Clears the count of deaths. While this member is still `active`, its own would be the first. */
@@ -85,24 +93,33 @@ export class GroupStore {
   }
 
   async addDeadLetter(
-    { cursor, channel, payload }: MessageEntry,
+    { cursor, channel, payload, id }: MessageEntry,
     { attempts, error }: Failure,
   ): Promise<void> {
     const text = String(messageOf(error)).slice(0, MAX_ERROR_LENGTH).replaceAll("\0", "\uFFFD");
-    await this.#query("select herald.add_dead_letter($1, $2, $3, $4, $5::text::int, $6)::text", [
-      this.#name,
-      cursor as string,
-      channel,
-      payload,
-      `${attempts}`,
-      text,
-    ]);
+    const add = (reason: string): Promise<unknown> =>
+      this.#query("select herald.add_dead_letter($1, $2, $3, $4, $5::text::int, $6, $7)::text", [
+        this.#name,
+        cursor as string,
+        channel,
+        payload,
+        `${attempts}`,
+        reason,
+        id as string,
+      ]);
+    await add(text).catch((cause: { code?: string }) => {
+      // The database's encoding lacks a character of the error's text.
+      if (cause.code !== "22P05") throw cause;
+      return add(
+        text.replace(/\P{ASCII}/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`),
+      );
+    });
   }
 
   /** The oldest few dead letters that have been handed back. */
   deadLettersToRetry(): Promise<DeadLetter[]> {
     return this.#query<DeadLetter>(
-      `select id::text, cursor, channel, payload from herald.dead_letters letter
+      `select id::text as "letterId", coalesce(message_id, cursor) as id, cursor, channel, payload from herald.dead_letters letter
        where group_name = $1 and retrying order by letter.id limit ${LETTERS_AT_ONCE}`,
       [this.#name],
     );
@@ -117,11 +134,11 @@ export class GroupStore {
     return row?.attempt ?? 0;
   }
 
-  #misplaced(): HeraldError {
+  #removed(): HeraldError {
     return new HeraldError(
       "NOT_INSTALLED",
-      `The group ${JSON.stringify(this.#name)} has no place in the log: herald's tables were changed by hand. ` +
-        "Stop its consumers and call herald.drop_group to start it afresh.",
+      `The group ${JSON.stringify(this.#name)} was removed while this member ran, as when herald's tables are emptied. ` +
+        'It is made again at the next try. If that fails too, run "pgherald install".',
     );
   }
 }

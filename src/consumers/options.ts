@@ -6,8 +6,8 @@ import type { Gap, Message } from "../core/events.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
 import { checkName, type LeaderOptions } from "../leader/leadership.ts";
 
-/** A message of the log. Its `cursor` is the same on every delivery, so it can serve to spot a repeat. */
-export type LoggedMessage<Data = unknown> = Message<Data> & { readonly cursor: string };
+/** A message of the log. Its `id` is the same on every delivery, so it can serve to spot a repeat. */
+export type LoggedMessage<Data = unknown> = Message<Data> & { readonly cursor: string; readonly id: string };
 
 export interface Delivery {
   /** From 1. It starts again when a dead letter is retried, and may when another member takes over. */
@@ -40,8 +40,8 @@ export interface ConsumeOptions<Data = unknown> extends LeaderOptions {
   /** The longest pause before a retry. Default: 30,000. */
   readonly maxRetryMs?: number | undefined;
   /**
-   * Is awaited, in its place in the stream, when messages were pruned before the group reached them. It is called
-   * again if it throws. Default: `onError` hears a `SLOW_READER`.
+   * Is awaited, in its place in the stream, when messages were pruned before the group reached them, or the log was
+   * emptied or replaced. It is called again if it throws. Default: `onError` hears a `SLOW_READER`.
    */
   readonly onGap?: ((gap: Gap) => unknown) | undefined;
 }

@@ -17,6 +17,7 @@ export async function encodingRefusal(
   query: Query,
   encoding: string,
   name: string,
+  maxBytes: number = MAX_NOTIFY_CHANNEL_BYTES,
 ): Promise<HeraldError | undefined> {
   if (/^\p{ASCII}*$/u.test(name)) return undefined;
   const refusal = (reason: string): HeraldError =>
@@ -28,8 +29,8 @@ export async function encodingRefusal(
     const [size] = await query<{ bytes: number }>("select pg_catalog.octet_length($1::text) as bytes", [
       name,
     ]);
-    if ((size?.bytes ?? 0) <= MAX_NOTIFY_CHANNEL_BYTES) return undefined;
-    return refusal(`is longer than ${MAX_NOTIFY_CHANNEL_BYTES} bytes`);
+    if ((size?.bytes ?? 0) <= maxBytes) return undefined;
+    return refusal(`is longer than ${maxBytes} bytes`);
   } catch (error) {
     if ((error as { code?: string }).code !== UNTRANSLATABLE_CHARACTER) throw error;
     return refusal("has a character that does not exist");

@@ -22,6 +22,19 @@ function queryOf(sql: Pick<postgres.Sql, "unsafe">): Query {
 }
 
 /**
+ * Writes `params` into the statement, so that it reaches the server as one message. With parameters, postgres.js
+ * takes two round trips, and the server runs no idle timeout between them. A process that froze there would keep
+ * its locks for ever. An E string means the same under every setting.
+ */
+function withLiterals(text: string, params: readonly (string | null)[] = []): string {
+  if (!params.length) return text;
+  return text.replace(/\$(\d+)/g, (_, number: string) => {
+    const value = params[Number(number) - 1] ?? null;
+    return value === null ? "null" : `E'${value.replace(/['\\]/g, "$&$&")}'`;
+  });
+}
+
+/**
  * Connects with the settings of `sql`, on connections of its own: `sql.listen` reconnects in silence, and the
  * user's transforms would rename our columns. `create` is the library's default export.
  */
@@ -98,7 +111,7 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       // Version 3 reconnects for a query that is in its queue at a loss, even after `end`, and never lets go.
       const whileOpen: Query = async (text, params) => {
         if (!open) throw new Error("the session is closed");
-        return query<never>(text, params).catch((error) => {
+        return query<never>(withLiterals(text, params)).catch((error) => {
           // A socket's error comes some time before its close.
           if (error?.syscall) lose(error);
           throw error;

@@ -15,12 +15,11 @@ const MAX_SETTING_MS = 2 ** 31 - 1;
 
 /**
  * Readies a session for holding locks. The server ends it after `leaseMs` without a query, so that a frozen
- * leader cannot keep them. Its statements see each commit, whatever the database's default isolation is.
+ * leader cannot keep them.
  */
 export async function takeLease(session: SharedConnection, leaseMs: number): Promise<void> {
   await session.query(
-    `select set_config('idle_session_timeout', $1, false), set_config('tcp_user_timeout', $1, false),
-       set_config('default_transaction_isolation', 'read committed', false)`,
+    "select set_config('idle_session_timeout', $1, false), set_config('tcp_user_timeout', $1, false)",
     [String(Math.min(Math.ceil(leaseMs), MAX_SETTING_MS))],
   );
 }

@@ -1,13 +1,16 @@
 // One reader of the log: a session that follows its head, serves replays, and stands for election as the sequencer.
 import { isAtOrBefore } from "../core/cursor.ts";
-import type { ConnectContext, Connection, Page, Sink } from "../core/driver.ts";
+import type { ConnectContext, Connection, GapEntry, Page, Sink } from "../core/driver.ts";
+import type { HeraldError } from "../core/errors.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
-import { type Topic, TopicMap } from "../core/topics.ts";
+import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { Wakeup } from "../core/wakeup.ts";
+import { encodingRefusal } from "../drivers/listen-statements.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
-import { cursorBeforeLast, EVERY_CHANNEL, type Filter, headCursor, readPage, toFilter } from "./pages.ts";
+import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
+import { cursorBeforeLast, headCursor, type LogGap, readPage } from "./pages.ts";
 import { forbidden, rightsOf } from "./rights.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
 
@@ -34,6 +37,16 @@ export async function openLogConnection(
   }
 }
 
+/** An unreadable message concerns only the `topics` that match it, and any other gap concerns `all`. */
+function addressed(
+  { unreadable, ...gap }: LogGap,
+  topics: TopicMap<Topic>,
+  all?: readonly Topic[],
+): GapEntry {
+  const concerned = unreadable ? topics.match(unreadable.channel) : all;
+  return concerned ? { ...gap, topics: concerned } : gap;
+}
+
 class LogConnection implements Connection {
   readonly #session: SharedConnection;
   readonly #sink: Sink;
@@ -44,6 +57,7 @@ class LogConnection implements Connection {
   /** How far the live stream has been delivered. Empty until the first listen. */
   #cursor = "";
   #reading = false;
+  #encoding = "";
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
   #turns: Promise<unknown> = Promise.resolve();
 
@@ -55,14 +69,18 @@ class LogConnection implements Connection {
 
   async start(): Promise<void> {
     const rights = await rightsOf(this.#session.query);
-    if (rights.read) await this.#startReading();
-    else if (!rights.publish) throw forbidden("read");
+    if (rights.listen) await this.#startReading();
+    else if (!rights.publish) throw forbidden("listen");
   }
 
   async #startReading(): Promise<void> {
     const { signal } = this.#ended;
     const grown = new Wakeup();
     await takeLease(this.#session, LEASE_MS);
+    const [database] = await this.#session.query<{ encoding: string }>(
+      "select getdatabaseencoding()::text as encoding",
+    );
+    this.#encoding = database?.encoding ?? "";
     await this.#session.listen(LOG_CHANNEL, grown.wake, signal);
     this.#reading = true;
     Promise.all([this.#sequencer.run(signal), this.#follow(grown, signal)]).catch((error: unknown) => {
@@ -74,18 +92,19 @@ class LogConnection implements Connection {
     return this.#inTurn(async () => {
       const { query } = this.#session;
       if (!this.#reading) {
-        if (!(await rightsOf(query)).read) {
-          for (const topic of topics) this.#sink.refuse(topic, forbidden("read"));
+        if (!(await rightsOf(query)).listen) {
+          for (const topic of topics) this.#sink.refuse(topic, forbidden("listen"));
           return;
         }
         await this.#startReading();
       }
+      const accepted = await this.#storable(topics, (topic, error) => this.#sink.refuse(topic, error));
       // What was committed earlier must get its numbers first, or days of backlog would arrive as news.
       await this.#sequencer.flush();
       const head = await headCursor(query);
       if (!this.#topics.size) this.#cursor = head;
       while (!isAtOrBefore(head, this.#cursor) && (await this.#deliverPage()));
-      for (const topic of topics) this.#topics.set(topic, topic);
+      for (const topic of accepted) this.#topics.set(topic, topic);
       this.#refilter();
       this.#sink.advance(this.#cursor);
     });
@@ -99,13 +118,19 @@ class LogConnection implements Connection {
   }
 
   async read(topics: readonly Topic[], after: string, limit: number): Promise<Page> {
-    const page = await readPage(this.#session.query, toFilter(topics), after, limit, this.#cursor || null);
-    const [first] = page.entries;
-    if (first?.type === "gap") first.topics = topics;
-    return page;
+    const filter = toFilter(await this.#storable(topics));
+    const page = await readPage(this.#session.query, filter, after, limit, this.#cursor || null);
+    if (page.entries.every(({ type }) => type === "message")) return page;
+    const asked = new TopicMap<Topic>();
+    for (const topic of topics) asked.set(topic, topic);
+    return {
+      ...page,
+      entries: page.entries.map((entry) => (entry.type === "gap" ? addressed(entry, asked, topics) : entry)),
+    };
   }
 
-  beforeLast(channel: string): Promise<string | undefined> {
+  async beforeLast(channel: string): Promise<string | undefined> {
+    if (!(await this.#storable([channel])).length) return undefined;
     return cursorBeforeLast(this.#session.query, channel);
   }
 
@@ -123,6 +148,26 @@ class LogConnection implements Connection {
     const result = this.#turns.then(step);
     this.#turns = result.catch(() => {});
     return result;
+  }
+
+  /** Leaves out the topics that the database's encoding cannot hold. One of them would fail the read of all. */
+  async #storable(
+    topics: readonly Topic[],
+    refuse?: (topic: Topic, error: HeraldError) => void,
+  ): Promise<readonly Topic[]> {
+    if (this.#encoding === "UTF8") return topics;
+    const storable: Topic[] = [];
+    for (const topic of topics) {
+      const refusal = await encodingRefusal(
+        this.#session.query,
+        this.#encoding,
+        topicText(topic),
+        MAX_CHANNEL_BYTES,
+      );
+      if (refusal) refuse?.(topic, refusal);
+      else storable.push(topic);
+    }
+    return storable;
   }
 
   #refilter(): void {
@@ -143,8 +188,10 @@ class LogConnection implements Connection {
     const filtered = this.#filter !== EVERY_CHANNEL;
     this.#cursor = page.cursor;
     for (const entry of page.entries) {
-      if (filtered || entry.type === "gap" || this.#topics.match(entry.channel).length)
-        this.#sink.deliver(entry);
+      if (entry.type === "gap") {
+        const gap = addressed(entry, this.#topics);
+        if (gap.topics?.length !== 0) this.#sink.deliver(gap);
+      } else if (filtered || this.#topics.match(entry.channel).length) this.#sink.deliver(entry);
     }
     this.#sink.advance(page.cursor);
     return page.more;

@@ -25,6 +25,11 @@ interface Batch {
   more: boolean;
 }
 
+interface Fence {
+  head: string;
+  last: string;
+}
+
 export class Sequencer {
   readonly #session: SharedConnection;
   /** See herald.sequence. An older one is always safe, so calls that overlap need no order. */
@@ -44,6 +49,21 @@ export class Sequencer {
     let batch: Batch;
     do batch = await this.#move("select * from herald.sequence($1)", []);
     while (batch.more);
+  }
+
+  /**
+   * Flushes, and gives the head and the cursor of the channel's newest message, or of the log's start if it has none.
+   * A reader that has passed either has seen all that was committed on the channel before this call.
+   */
+  async fence(channel: string): Promise<Fence> {
+    await this.flush();
+    const [fence] = await this.#session.query<Fence>(
+      `select herald.cursor_at(herald.head()) as head,
+         herald.cursor_at(coalesce(herald.last_on($1), pruned_seq)) as last
+       from herald.log_state`,
+      [channel],
+    );
+    return fence as Fence;
   }
 
   /** Stands for election and then sequences, until `signal` aborts. The caller resigns. */
@@ -85,10 +105,11 @@ export class Sequencer {
         const [step] = await this.#session.query<{ pruned: number }>("select herald.prune() as pruned");
         pruneAt = performance.now() + (step?.pruned ? PRUNE_STEP_MS : IDLE_MS);
       }
-      if (turn.moved || asleep) polls = 0;
+      if (turn.moved || turn.more || asleep) polls = 0;
+      if (turn.more) continue;
       if (asleep) await commit.wait(Math.max(pruneAt - performance.now(), 0) + 1, signal);
       else if (!turn.moved) await commit.wait(Math.min(2 ** polls++, MAX_POLL_MS), signal);
-      else if (turn.moved > 1 && !turn.more) await sleep(Math.min(turn.moved / 2, MAX_GATHER_MS), signal);
+      else if (turn.moved > 1) await sleep(Math.min(turn.moved / 2, MAX_GATHER_MS), signal);
     }
   }
 

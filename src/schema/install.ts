@@ -3,7 +3,7 @@ import { HeraldError, messageOf, toHeraldError } from "../core/errors.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 import { type Target, toSqlDriver } from "../drivers/target.ts";
 import { installScript, SCHEMA_LOCK } from "./script.ts";
-import { installedVersion, refuseNewer, SCHEMA_VERSION } from "./version.ts";
+import { type InstalledSchema, readSchema, refuseNewer } from "./version.ts";
 
 // Whoever waited for the lock must see what its holder committed, whatever the database's default is.
 const READ_COMMITTED = "set transaction isolation level read committed;";
@@ -43,16 +43,27 @@ end
 $$;`;
 
 /**
- * Adds the schema `herald`, or brings it up to date, in one transaction. It is safe to call at every start and
+ * Adds the schema `herald`, brings it up to date, or mends emptied tables. It is safe to call at every start and
  * from several processes at once, and needs no superuser.
  *
  * Fails with `CONNECTION_FAILED`, with `FORBIDDEN` if the role may not create the schema, and with
- * `UNSUPPORTED` if the schema is newer than this code or the server cannot take it.
+ * `UNSUPPORTED` if the schema no longer serves this code or the server cannot take it. An upgrade that cannot have
+ * its locks in time changes nothing, and fails with `CONNECTION_FAILED`.
  */
 export async function install(target?: Target): Promise<void> {
-  await changeSchema(target, "install", async (query, version) => {
-    if (version < SCHEMA_VERSION) await query(`${READ_COMMITTED}\n${installScript()}`);
+  await changeSchema(target, "install", async (query, { state, version }) => {
+    if (state === "ready") return;
+    if (state === "old" && version === 8) await sequenceBacklog(query);
+    await query(`${READ_COMMITTED}\n${installScript()}`);
   });
+}
+
+/** Migration 9 holds up writers while it copies herald.pending, so a backlog is first moved out with no such lock. */
+async function sequenceBacklog(query: Query): Promise<void> {
+  for (let more = true; more; ) {
+    const [step] = await query<{ more: boolean }>(`${READ_COMMITTED} select more from herald.maintain()`);
+    more = !!step?.more;
+  }
 }
 
 /**
@@ -60,8 +71,8 @@ export async function install(target?: Target): Promise<void> {
  * `FORBIDDEN` rather than drop stored messages, dead letters, or objects of the user's that depend on it.
  */
 export function uninstall(target?: Target, { force = false }: { force?: boolean } = {}): Promise<boolean> {
-  return changeSchema(target, "uninstall", async (query, version) => {
-    if (!version) return false;
+  return changeSchema(target, "uninstall", async (query, { state }) => {
+    if (state === "missing") return false;
     await query(
       `${READ_COMMITTED} select ${SCHEMA_LOCK}; ${force ? "" : REFUSE_LOSS} drop schema if exists herald cascade;`,
     );
@@ -72,16 +83,16 @@ export function uninstall(target?: Target, { force = false }: { force?: boolean 
 async function changeSchema<Result>(
   target: Target,
   verb: string,
-  change: (query: Query, version: number) => Promise<Result>,
+  change: (query: Query, schema: InstalledSchema) => Promise<Result>,
 ): Promise<Result> {
   const driver = toSqlDriver(target);
   const what = `Could not ${verb} the schema herald`;
   try {
-    const version = await installedVersion(driver.query).catch((error: unknown) => {
+    const schema = await readSchema(driver.query).catch((error: unknown) => {
       throw toHeraldError(error, "CONNECTION_FAILED", what);
     });
-    refuseNewer(version);
-    return await change(driver.query, version).catch((error: unknown) => {
+    refuseNewer(schema);
+    return await change(driver.query, schema).catch((error: unknown) => {
       throw explain(error, what);
     });
   } finally {
@@ -96,6 +107,7 @@ function explain(cause: unknown, what: string): HeraldError {
       "Use the role that owns the schema or, for a first install, one with CREATE on the database.";
     return new HeraldError("FORBIDDEN", `${what}: ${messageOf(cause)}. ${mend}`, { cause });
   }
+  if (code === "55P03") return toHeraldError(cause, "CONNECTION_FAILED", what);
   if (code === "2BP01") return toHeraldError(cause, "FORBIDDEN", what);
   return toHeraldError(cause, severity === "ERROR" ? "UNSUPPORTED" : "CONNECTION_FAILED", what);
 }

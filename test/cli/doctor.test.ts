@@ -1,6 +1,5 @@
 import { randomUUID } from "node:crypto";
 import { expect, onTestFinished, test } from "vitest";
-import { SCHEMA_VERSION } from "../../src/schema/version.ts";
 import { freshDatabase } from "../support/database.ts";
 import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
 import { startPostgres } from "../support/postgres.ts";
@@ -67,18 +66,20 @@ test("it finds missing grants, and its advice mends them", async () => {
     faults: [{ check: "grants", status: "warn" }],
   });
   const found = await diagnose(["--durable"], { db: asRole });
-  expect(found).toEqual(failure("grants", "may not read or publish", "grant_read.*grant_publish"));
+  expect(found).toEqual(failure("grants", "may not read or publish", "grant_listen.*grant_publish"));
   await db.query(found.faults[0].fix.split("run: ")[1]);
   expect(await diagnose(["--durable"], { db: asRole })).toEqual({ code: 0, faults: [] });
 });
 
-test("it finds a schema that is missing, old or new", async () => {
+test("it finds a schema that is missing, emptied, old or new", async () => {
   expect(await diagnose([], { db: await freshDatabase() })).toMatchObject({
     code: 0,
     faults: [{ check: "schema", status: "warn" }],
   });
   const db = await installedDatabase();
-  await db.query("delete from herald.migrations where version = $1", [SCHEMA_VERSION]);
+  await db.query("truncate herald.log_state, herald.settings");
+  expect(await diagnose([], { db })).toEqual(failure("schema", "lost its tables' rows", "pgherald install"));
+  await db.query("drop function herald.schema_version");
   expect(await diagnose([], { db })).toEqual(failure("schema", "too old", "pgherald install"));
   await db.query("insert into herald.migrations (version, name) values (999, 'later')");
   expect(await diagnose([], { db })).toEqual(failure("schema", "too new", "Upgrade"));

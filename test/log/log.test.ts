@@ -2,7 +2,8 @@ import * as fc from "fast-check";
 import postgres from "postgres";
 import { expect, onTestFinished, test } from "vitest";
 import { checkTopic, TopicMap } from "../../src/core/topics.ts";
-import { readPage, toFilter } from "../../src/log/pages.ts";
+import { toFilter } from "../../src/log/filter.ts";
+import { readPage } from "../../src/log/pages.ts";
 import { MAX_LOG_PAYLOAD_BYTES } from "../../src/log/publish.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
@@ -85,15 +86,20 @@ onEachServer((clusterUrl) => {
       .tuple(fc.array(fc.oneof(part, fc.constant("*")), { minLength: 1, maxLength: 2 }), fc.boolean())
       .map(([parts, open]) => ({ pattern: [...parts, ...(open ? [">"] : [])].join(".") }));
     const topics = fc.array(fc.oneof(pattern, part), { minLength: 1, maxLength: 3 });
+    const padding = numbers(100).map((number) => ({ pattern: `unused.${number}.*` }));
+    expect(toFilter(padding).pattern).toBeNull();
     const agree = fc.asyncProperty(topics, async (chosen) => {
       const map = new TopicMap();
       for (const topic of chosen) {
         checkTopic(topic);
         map.set(topic, true);
       }
-      const page = await readPage(db.query, toFilter(chosen), since);
-      const matched = page.entries.map((entry) => entry.channel);
-      expect(matched).toEqual(channels.filter((channel) => map.match(channel).length));
+      // With the padding, the patterns are matched by a tree instead of a regular expression.
+      for (const filter of [toFilter(chosen), toFilter([...chosen, ...padding])]) {
+        const page = await readPage(db.query, filter, since);
+        const matched = page.entries.map((entry) => entry.channel);
+        expect(matched).toEqual(channels.filter((channel) => map.match(channel).length));
+      }
     });
     await fc.assert(agree, { seed: 2, numRuns: 100 });
   });
@@ -132,7 +138,7 @@ onEachServer((clusterUrl) => {
     const db = await logDatabase(clusterUrl());
     const [reads, writes] = [await db.role("Reads"), await db.role("writes")];
     const forbidden = (mend) => ({ code: "FORBIDDEN", message: expect.stringContaining(mend) });
-    await expect(reader(reads.url)).rejects.toMatchObject(forbidden("grant_read"));
+    await expect(reader(reads.url)).rejects.toMatchObject(forbidden("grant_listen"));
     const stranger = await db.session(reads.url);
     await expect(stranger.query("select herald.grant_read(current_user)")).rejects.toThrow(
       /permission denied/,
@@ -143,10 +149,10 @@ onEachServer((clusterUrl) => {
       where pronamespace = 'herald'::regnamespace and prosecdef and has_function_privilege($1, oid, 'execute')
       union all select relname::text from pg_class
       where relnamespace = 'herald'::regnamespace and relkind in ('r', 'v') and has_table_privilege($1, oid, 'select')
-        and relname !~ '^(migrations$|watch)')`,
+        and relname !~ '^(migrations$|right_objects$|watch)')`,
       [reads.name],
     );
-    expect(openToAll).toEqual([]);
+    expect(openToAll).toEqual(["schema_version"]);
 
     await db.query("select herald.grant_read($1), herald.grant_publish($2)", [reads.name, writes.name]);
     const [listener, sender] = [await reader(reads.url), await reader(writes.url)];
@@ -154,7 +160,7 @@ onEachServer((clusterUrl) => {
     await sender.notify("c", 1);
     await live.sees("1");
     await expect(listener.notify("c", 2)).rejects.toMatchObject(forbidden("grant_publish"));
-    await expect(sender.listen("c")).rejects.toMatchObject(forbidden("grant_read"));
+    await expect(sender.listen("c")).rejects.toMatchObject(forbidden("grant_listen"));
     expect((await stranger.query("select messages::int from herald.log_status")).rows).toEqual([
       { messages: 1 },
     ]);
@@ -291,9 +297,10 @@ test("a page is bounded in rows, in bytes, and in how far it looks", async () =>
   expect(await read("small", since, 7)).toMatchObject({ entries: { length: 7 }, more: true });
   expect(await read("small", since, Infinity)).toMatchObject({ entries: { length: 1000 }, more: true });
   expect(await read("big", since, 1000)).toMatchObject({ entries: { length: 3 }, more: true });
-  const empty = await read("rare", since, 1000);
+  const pattern = { pattern: "rare" };
+  const empty = await read(pattern, since, 1000);
   expect(empty).toMatchObject({ entries: [], more: true });
-  expect(await read("rare", empty.cursor, 1000)).toMatchObject({
+  expect(await read(pattern, empty.cursor, 1000)).toMatchObject({
     entries: [{ payload: "found" }],
     more: false,
   });

@@ -80,10 +80,11 @@ onEachServer((clusterUrl) => {
     await db.publishMany("c", 11_000);
     const step = async (bookmark) => (await db.query("select * from herald.sequence($1)", [bookmark]))[0];
     let batch = await step(null);
+    while (!batch.moved) batch = await step(batch.bookmark);
     expect(batch).toMatchObject({ moved: 5000, more: true });
     await late.query("commit");
     while (batch.more) batch = await step(batch.bookmark);
-    expect(await logged(db)).toEqual(numbers(11_000).toSpliced(5000, 0, "late"));
+    expect(await logged(db)).toEqual([...numbers(11_000), "late"]);
   });
 });
 
@@ -92,8 +93,8 @@ test("an open transaction does not make the sequencer walk over the rows that it
   const [old, session] = [await db.session(), await db.session()];
   await old.query("begin isolation level repeatable read; select herald.publish('c', 'old')");
   await db.publishMany("c", 20_000);
-  let batch = { bookmark: null, moved: 1 };
-  while (batch.moved)
+  let batch = { bookmark: null, more: true };
+  while (batch.more)
     [batch] = (await session.query("select * from herald.sequence($1)", [batch.bookmark])).rows;
   await db.publish("c", "new");
 

@@ -41,7 +41,9 @@ onEachServer((url) => {
     await Promise.all([1, 2, 3, 4].map(() => install(db.url)));
     await install(db.url);
     await check(db);
-    expect(await db.query("select from herald.migrations")).toHaveLength(SCHEMA_VERSION);
+    expect(await db.query("select version from herald.schema_version()")).toEqual([
+      { version: SCHEMA_VERSION },
+    ]);
   });
 
   test("the script runs twice inside a tool's transaction, keeps its search_path, and rolls back with it", async () => {

@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import { install, uninstall } from "../../schema/install.ts";
 import { installScript } from "../../schema/script.ts";
-import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import { readSchema, SCHEMA_VERSION } from "../../schema/version.ts";
 import { examples, urlOption } from "../arguments.ts";
 import { withDatabase } from "../database.ts";
 import { type DatabaseOptions, requireDatabase } from "../settings.ts";
@@ -23,13 +23,14 @@ export function addInstall(program: Command): void {
     )
     .action(async (options: DatabaseOptions & { print?: boolean }) => {
       if (options.print) return print(installScript().trimEnd());
-      const before = await withDatabase(options, ({ query }) => installedVersion(query));
+      const before = await withDatabase(options, ({ query }) => readSchema(query));
       await install(requireDatabase(options).target);
-      if (!before)
+      if (before.state === "missing")
         notice(`Installed the schema herald, version ${SCHEMA_VERSION}. Next: pgherald watch <table>`);
-      else if (before < SCHEMA_VERSION)
-        notice(`Upgraded the schema herald from version ${before} to ${SCHEMA_VERSION}.`);
-      else notice(`The schema herald is up to date, at version ${SCHEMA_VERSION}.`);
+      else if (before.state === "old")
+        notice(`Upgraded the schema herald from version ${before.version} to ${SCHEMA_VERSION}.`);
+      else if (before.state === "emptied") notice("Mended the schema herald, whose tables had been emptied.");
+      else notice(`The schema herald is up to date, at version ${before.version}.`);
     });
 }
 

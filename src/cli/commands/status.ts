@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import type { Query } from "../../drivers/sql-driver.ts";
 import type { EdgeStats, ServerStats } from "../../protocol/reports.ts";
-import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import { type InstalledSchema, readSchema, schemaFault } from "../../schema/version.ts";
 import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
 import { withDatabase } from "../database.ts";
 import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
@@ -28,6 +28,7 @@ interface Options extends DatabaseOptions {
 /** What the schema or the role's rights do not allow to be read is null. */
 interface DatabaseStatus {
   schemaVersion: number;
+  schemaState: InstalledSchema["state"];
   queueUsage: number;
   watches: Watch[] | null;
   log: LogReport | null;
@@ -58,22 +59,22 @@ export function addStatus(program: Command): void {
 }
 
 async function readDatabase(query: Query): Promise<DatabaseStatus> {
-  const schemaVersion = await installedVersion(query);
+  const { version: schemaVersion, state: schemaState } = await readSchema(query);
   const base = {
     schemaVersion,
+    schemaState,
     queueUsage: await readQueueUsage(query),
     watches: null,
     log: null,
     groups: null,
   };
-  if (schemaVersion !== SCHEMA_VERSION) return base;
+  if (schemaState !== "ready") return base;
   const watches = await readWatches(query);
-  const { role, read } = await readRights(query);
+  const { role, read, listen } = await readRights(query);
   if (read) return { ...base, watches, log: await readLog(query), groups: await readGroups(query) };
-  notice(
-    `${role} may not read the log or its groups. As the schema's owner, run: ${grantStatement("read", role)}`,
-  );
-  return { ...base, watches };
+  const hidden = listen ? "the consumer groups" : "the log or its groups";
+  notice(`${role} may not read ${hidden}. As the schema's owner, run: ${grantStatement("read", role)}`);
+  return { ...base, watches, log: listen ? await readLog(query) : null };
 }
 
 const line = (label: string, text: string): void => print(`${paint("bold", label.padEnd(8))} ${safe(text)}`);
@@ -81,15 +82,21 @@ const line = (label: string, text: string): void => print(`${paint("bold", label
 const withAge = (text: string, ageMs: number | null): string =>
   ageMs === null ? text : `${text} (oldest ${formatDuration(ageMs)})`;
 
-function describeSchema(version: number): string {
-  if (!version) return "not installed: watches and durable mode need `pgherald install`";
-  if (version === SCHEMA_VERSION) return `version ${version}`;
-  const mend = version < SCHEMA_VERSION ? "run `pgherald install`" : "upgrade pgherald";
-  return `version ${version}, and this pgherald is made for ${SCHEMA_VERSION}: ${mend}`;
+function describeSchema(schema: InstalledSchema): string {
+  if (schema.state === "missing") return "not installed: watches and durable mode need `pgherald install`";
+  if (schema.state === "ready") return `version ${schema.version}`;
+  return `${schemaFault(schema)}. ${schema.state === "new" ? "Upgrade pgherald." : "Run `pgherald install`."}`;
 }
 
-function printDatabase({ schemaVersion, queueUsage, watches, log, groups }: DatabaseStatus): void {
-  line("Schema", describeSchema(schemaVersion));
+function printDatabase({
+  schemaVersion,
+  schemaState,
+  queueUsage,
+  watches,
+  log,
+  groups,
+}: DatabaseStatus): void {
+  line("Schema", describeSchema({ version: schemaVersion, state: schemaState }));
   line("Queue", `${formatShare(queueUsage)} used`);
   if (log) {
     line(

@@ -1,7 +1,7 @@
 // The doctor's checks of the schema `herald`: its version, grants, triggers, the log and the groups.
 import { messageOf } from "../../core/errors.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
-import { installedVersion, SCHEMA_VERSION } from "../../schema/version.ts";
+import { type InstalledSchema, readSchema, schemaFault } from "../../schema/version.ts";
 import {
   type GroupReport,
   grantStatement,
@@ -21,33 +21,30 @@ const STALLED_MS = 60_000;
 
 async function checkVersion(query: Query, needed: boolean): Promise<Finding> {
   const check = "schema";
-  let version: number;
+  let schema: InstalledSchema;
   try {
-    version = await installedVersion(query);
+    schema = await readSchema(query);
   } catch (error) {
     return { check: "grants", status: "fail", message: messageOf(error) };
   }
-  if (version === SCHEMA_VERSION)
-    return { check, status: "ok", message: `The schema herald is at version ${version}.` };
-  if (!version) {
-    const message =
-      "The schema herald is not installed. Plain listen and notify work; watches and durable mode do not.";
-    return { check, status: needed ? "fail" : "warn", message, fix: "Run: pgherald install" };
-  }
-  const isOld = version < SCHEMA_VERSION;
+  if (schema.state === "ready")
+    return { check, status: "ok", message: `The schema herald is at version ${schema.version}.` };
+  const message = `The schema herald ${schemaFault(schema)}.`;
+  const fix = schema.state === "new" ? "Upgrade the pgherald package." : "Run: pgherald install";
+  if (schema.state !== "missing") return { check, status: "fail", message, fix };
   return {
     check,
-    status: "fail",
-    message: `The schema herald is too ${isOld ? "old" : "new"}: version ${version}, and this pgherald needs ${SCHEMA_VERSION}.`,
-    fix: isOld ? "Run: pgherald install" : "Upgrade the pgherald package.",
+    status: needed ? "fail" : "warn",
+    message: `${message} Plain listen and notify work; watches and durable mode do not.`,
+    fix,
   };
 }
 
-function checkGrants(rights: Rights, needs: { read: boolean; publish: boolean }): Finding {
-  const lacking = (["read", "publish"] as const).filter((right) => !rights[right]);
+function checkGrants(rights: Rights, needs: { listen: boolean; publish: boolean }): Finding {
+  const lacking = (["listen", "publish"] as const).filter((right) => !rights[right]);
   if (!lacking.length)
     return { check: "grants", status: "ok", message: `${rights.role} may read the log and publish to it.` };
-  const verbs = lacking.map((right) => (right === "read" ? "read" : "publish to")).join(" or ");
+  const verbs = lacking.map((right) => (right === "listen" ? "read" : "publish to")).join(" or ");
   return {
     check: "grants",
     status: lacking.some((right) => needs[right]) ? "fail" : "warn",
@@ -169,11 +166,11 @@ export async function checkSchema(
   const watches = await readWatches(query);
   const hasWriters = watches.some((watch) => watch.durable);
   const rights = await readRights(query);
-  report(checkGrants(rights, { read: durable || hasWriters, publish: durable }));
+  report(checkGrants(rights, { listen: durable || hasWriters, publish: durable }));
   for (const finding of await checkTriggers(query, watches)) report(finding);
+  if (rights.listen) report(checkLog(await readLog(query), hasWriters));
   if (rights.read) {
-    report(checkLog(await readLog(query), hasWriters));
     for (const finding of (await readGroups(query)).flatMap(checkGroup)) report(finding);
   }
-  return { watches, logUsable: rights.read && rights.publish };
+  return { watches, logUsable: rights.listen && rights.publish };
 }
