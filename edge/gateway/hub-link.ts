@@ -3,7 +3,7 @@ import { messageOf } from "../../src/core/errors.ts";
 import { type Attempt, type Pingable, Supervisor } from "../../src/core/supervisor.ts";
 import { after, backoffMs, settlesWithin, type Timer } from "../../src/core/time.ts";
 import { PING, PONG } from "../../src/protocol/client-frames.ts";
-import type { DownFrame, UpFrame } from "../link-frames.ts";
+import { type DownFrame, RENEW, type UpFrame } from "../link-frames.ts";
 import { closeSocket, sendText } from "../sockets.ts";
 
 export type SendUp = (frame: UpFrame) => void;
@@ -13,8 +13,8 @@ interface HubLinkListener {
   /** A link is open. `send` writes to this one, and to no later one. */
   opened(send: SendUp): void;
   receive(frame: DownFrame, bytes: number): void;
-  /** The link has ended. Unless it `parked`, another is being dialled. */
-  ended(parked: boolean): void;
+  /** The link has ended. Unless it was `parked`, another is being dialled. */
+  ended(how: "parked" | "renewed" | "lost"): void;
   /** The Hub cannot be reached. */
   failed(): void;
   /** Whether nothing is under way, and if so whether the Gateway has no sockets. */
@@ -29,9 +29,10 @@ export class HubLink {
   readonly #parkAfterMs: number;
   #supervisor: Supervisor<Pingable> | undefined;
   #send: SendUp | undefined;
+  #renew: (() => void) | undefined;
   #timer: Timer | undefined;
   #usedAt = 0;
-  /** Counts links that opened and were closed unused too, so that a Hub which cannot serve is not hammered. */
+  /** A link that opens and closes with no traffic counts as a failure too, so that a Hub which cannot serve is not hammered. */
   #failures = 0;
   #checkedIn: (() => void) | undefined;
   /** `parking` lasts until the Hub confirms. `recalled` means that the link was needed again meanwhile. */
@@ -47,12 +48,17 @@ export class HubLink {
     return !this.#supervisor;
   }
 
-  /** Makes sure that there is a link, or will be. Gives it if it can be written to now. */
+  /** Makes sure that there is a link, or will be. Returns its `send` if it can be written to now. */
   use(): SendUp | undefined {
     this.#usedAt = Date.now();
     if (this.#phase === "parking") this.#phase = "recalled";
     this.#dial();
     return this.#phase === "open" ? this.#send : undefined;
+  }
+
+  /** Replaces the link with a new one, which begins with a new `hello`. */
+  redial(): void {
+    if (this.use()) this.#renew?.();
   }
 
   /** Dials only to say where the Gateway stands, and parks again at once unless that turns up something. */
@@ -100,7 +106,15 @@ export class HubLink {
     socket.accept();
     if (signal.aborted) return link;
 
-    socket.addEventListener("close", ({ code }) => lose(`the Hub closed the link with ${code}`));
+    let renewed = false;
+    const renew = (): void => {
+      renewed = true;
+      lose("the link is being renewed");
+    };
+    this.#renew = renew;
+    socket.addEventListener("close", ({ code }) =>
+      code === RENEW ? renew() : lose(`the Hub closed the link with ${code}`),
+    );
     socket.addEventListener("error", () => lose("the link to the Hub broke"));
     socket.addEventListener("message", ({ data }) => {
       if (signal.aborted) return;
@@ -108,7 +122,7 @@ export class HubLink {
       if (data === PONG) return pong?.();
       const frame = JSON.parse(data as string) as DownFrame;
       if (frame.type === "events") this.#usedAt = Date.now();
-      if (frame.type !== "status") this.#failures = 0;
+      if (frame.type !== "status" && frame.type !== "welcome") this.#failures = 0;
       this.#listener.receive(frame, (data as string).length);
       if (frame.type === "parked") this.#park();
     });
@@ -116,7 +130,7 @@ export class HubLink {
       clearTimeout(this.#timer);
       this.#send = undefined;
       this.#phase = "open";
-      this.#listener.ended(this.parked);
+      this.#listener.ended(this.parked ? "parked" : renewed ? "renewed" : "lost");
     });
     this.#send = (frame) => sendText(socket, JSON.stringify(frame));
     this.#listener.opened(this.#send);

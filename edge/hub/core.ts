@@ -8,6 +8,7 @@ import type { Store } from "../store.ts";
 import { FollowedTopics } from "./followed-topics.ts";
 import { Gateways } from "./gateways.ts";
 import { History } from "./history.ts";
+import { Interests } from "./interests.ts";
 import { Stream } from "./stream.ts";
 
 /** What feeds the Hub: a bridge's socket, or in direct mode a relay in the same object. */
@@ -19,6 +20,7 @@ export interface Source {
 
 export class HubCore {
   readonly gateways: Gateways;
+  readonly interests: Interests;
   readonly #settings: Settings;
   readonly #stream: Stream;
   readonly #followedTopics: FollowedTopics;
@@ -26,7 +28,7 @@ export class HubCore {
   #source: Source | undefined;
   /** In direct mode, whether connecting fails. Having no source yet is normal there, and clients are not told of it. */
   #failing = false;
-  /** What Gateways were last told. */
+  /** Whether the source is reachable, as the Gateways were last told. */
   #reachable: boolean;
   #storing: Timer | undefined;
 
@@ -42,10 +44,13 @@ export class HubCore {
     this.#history = history;
     this.#source = source;
     this.#reachable = this.#isReachable();
+    const interests = new Interests(store, followedTopics, settings);
+    this.interests = interests;
+    interests.setSource(source?.hello);
     history.connect(source);
 
     const isReachable = (): boolean => this.#isReachable();
-    this.gateways = new Gateways({ store, stream, followedTopics, history, wake, isUp, isReachable });
+    this.gateways = new Gateways({ interests, stream, followedTopics, history, wake, isUp, isReachable });
   }
 
   get source(): Source | undefined {
@@ -53,7 +58,7 @@ export class HubCore {
   }
 
   get hasInterest(): boolean {
-    return this.#followedTopics.size > 0;
+    return this.#followedTopics.size > 0 || this.gateways.undecided;
   }
 
   /** Whether anything is left for `tidy` to do later. */
@@ -69,6 +74,8 @@ export class HubCore {
     const known = session === source.hello.session;
     source.send({ type: "welcome", acked: known ? acked : undefined, topics: this.#followedTopics.all() });
     this.#history.connect(source);
+    this.interests.setSource(source.hello);
+    this.gateways.renewForSource();
     this.settle();
     this.gateways.pump();
   }
@@ -76,6 +83,7 @@ export class HubCore {
   detach(): void {
     this.#source = undefined;
     this.#history.connect(undefined);
+    this.interests.setSource(undefined);
     this.settle();
   }
 
@@ -104,7 +112,7 @@ export class HubCore {
   tidy(): void {
     this.#stream.trim();
     this.#followedTopics.expire();
-    this.gateways.retryWakes();
+    this.gateways.tidy();
     this.settle();
   }
 
@@ -122,13 +130,15 @@ export class HubCore {
       windowBytes: this.#stream.bytes,
       messages,
       breaks,
+      reads: this.#history.reads,
       logReads: this.#history.questions.sent("past"),
     };
   }
 
   /**
-   * A new session counts only from its first batch, which it sends once it listens on every topic. One that has come
-   * back counts once it has sent again what it had sent, so that no cursor in use is ahead of the Hub.
+   * Whether Postgres is listening. A new session counts from its first batch, which it sends once it listens on every
+   * topic. A session that has come back counts once it has repeated the batches that it sent before, because until
+   * then a client may hold a cursor that is ahead of the Hub.
    */
   #isUp(): boolean {
     const { session, acked, up } = this.#stream.progress;
@@ -149,7 +159,8 @@ export class HubCore {
         return;
       }
       const entries = this.#stream.append(batch, source.hello, this.#followedTopics.following);
-      // Only plain messages go out ahead of their row, which keeps the disk out of their way.
+      // Plain messages are passed on before they are stored, so that they do not wait for the disk. Any other news
+      // is stored first.
       if (batch.broken || batch.listening.length || batch.up !== up) this.#stream.store();
       if (!entries) this.#history.distrust();
       this.gateways.route(entries);
@@ -164,7 +175,7 @@ export class HubCore {
     this.#storing ??= after(1, () => {
       this.#storing = undefined;
       this.#stream.store();
-      // The runtime holds this back until the rows are on disk.
+      // The runtime holds the acknowledgement back until the rows are on disk.
       const { session, acked } = this.#stream.progress;
       if (session === this.#source?.hello.session) this.#source?.send({ type: "ack", number: acked });
     });

@@ -1,5 +1,6 @@
 // The topics that the Hub follows: which Gateways want each, since when it is complete, and how long it lingers.
-import { type Topic, TopicMap } from "../../src/core/topics.ts";
+import { covers, type Topic, TopicMap, topicText } from "../../src/core/topics.ts";
+import { isUnderPublicPattern } from "../../src/gateway/name-limits.ts";
 import type { Ticket } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
 import type { Store } from "../store.ts";
@@ -16,6 +17,15 @@ interface Stored {
 export interface Followed extends Stored {
   /** By name. */
   readonly gateways: Set<string>;
+  readonly quota: Quota;
+}
+
+/** Room for one kind of topic. */
+interface Quota {
+  readonly max: number;
+  used: number;
+  /** The topics that nobody wants, oldest first. */
+  readonly lingering: Set<Followed>;
 }
 
 export class FollowedTopics {
@@ -23,16 +33,18 @@ export class FollowedTopics {
   readonly #settings: Settings;
   readonly #topics = new TopicMap<Followed>();
   readonly #tickets = new Map<Ticket, Followed>();
-  /** Those that nobody wants, oldest first. */
-  readonly #lingering = new Set<Followed>();
+  /** Anyone can make up names under a public pattern, so those cannot take the room of the others. */
+  readonly #quotas: { readonly public: Quota; readonly other: Quota };
   #started = new Set<Followed>();
   #ended: Ticket[] = [];
 
   constructor(store: Store, settings: Settings) {
     this.#store = store;
     this.#settings = settings;
+    const quota = (max: number): Quota => ({ max, used: 0, lingering: new Set() });
+    this.#quotas = { public: quota(settings.maxPublicChannels), other: quota(settings.maxHubChannels) };
     const stored = [...store.all<Stored>("topic")].sort((a, b) => (a.idleAt ?? 0) - (b.idleAt ?? 0));
-    for (const each of stored) this.#lingering.add(this.#index(each));
+    for (const followed of stored.map((each) => this.#index(each))) followed.quota.lingering.add(followed);
   }
 
   get size(): number {
@@ -61,12 +73,18 @@ export class FollowedTopics {
     return this.#topics.match(channel);
   }
 
-  /** Gives `undefined` if the Hub is full. A lingering topic gives way first. */
-  want(topic: Topic, gateway: string): Followed | undefined {
+  /** The followed topics that have every message of `topic`. */
+  covering(topic: Topic): Followed[] {
+    return this.#topics.match(topicText(topic)).filter((followed) => covers(followed.topic, topic));
+  }
+
+  /** Gives `undefined` if there is no room, unless the topic is `exempt`. A lingering topic gives way first. */
+  want(topic: Topic, gateway: string, exempt: boolean): Followed | undefined {
     let followed = this.#topics.get(topic);
     if (!followed) {
-      if (this.size >= this.#settings.maxHubChannels) {
-        const [oldest] = this.#lingering;
+      const { used, max, lingering } = this.#quotaOf(topic);
+      if (used >= max && !exempt && topic !== "herald.recheck") {
+        const [oldest] = lingering;
         if (!oldest) return undefined;
         this.end(oldest);
       }
@@ -76,14 +94,14 @@ export class FollowedTopics {
       this.#save(followed);
     }
     followed.gateways.add(gateway);
-    this.#lingering.delete(followed);
+    followed.quota.lingering.delete(followed);
     if (followed.idleAt !== undefined) this.#save(followed, { idleAt: undefined });
     return followed;
   }
 
   release(followed: Followed, gateway: string): void {
     followed.gateways.delete(gateway);
-    if (!followed.gateways.size && this.#tickets.has(followed.ticket)) this.#lingering.add(followed);
+    if (!followed.gateways.size && this.#tickets.has(followed.ticket)) followed.quota.lingering.add(followed);
   }
 
   /** Postgres listens for `ticket`, and the stream is complete for it from `cursor` on. */
@@ -95,7 +113,8 @@ export class FollowedTopics {
   end(followed: Followed): void {
     this.#topics.delete(followed.topic);
     this.#tickets.delete(followed.ticket);
-    this.#lingering.delete(followed);
+    followed.quota.lingering.delete(followed);
+    followed.quota.used--;
     this.#store.remove("topic", followed.ticket);
     if (!this.#started.delete(followed)) this.#ended.push(followed.ticket);
   }
@@ -103,7 +122,7 @@ export class FollowedTopics {
   /** Ends what has lingered for a window. The clock starts here, so a quick return costs no write. */
   expire(): void {
     const now = Date.now();
-    for (const followed of this.#lingering) {
+    for (const followed of Object.values(this.#quotas).flatMap(({ lingering }) => [...lingering])) {
       if (followed.idleAt === undefined) this.#save(followed, { idleAt: now });
       else if (now - followed.idleAt >= this.#settings.windowMs) this.end(followed);
     }
@@ -118,15 +137,20 @@ export class FollowedTopics {
     return { started, ended };
   }
 
+  #quotaOf(topic: Topic): Quota {
+    return this.#quotas[isUnderPublicPattern(this.#settings.publicChannels, topic) ? "public" : "other"];
+  }
+
   #index(stored: Stored): Followed {
-    const followed = { ...stored, gateways: new Set<string>() };
+    const followed = { ...stored, gateways: new Set<string>(), quota: this.#quotaOf(stored.topic) };
+    followed.quota.used++;
     this.#topics.set(followed.topic, followed);
     this.#tickets.set(followed.ticket, followed);
     return followed;
   }
 
   #save(followed: Followed, change?: Partial<Stored>): void {
-    const { gateways: _, ...stored } = Object.assign(followed, change);
-    this.#store.put("topic", followed.ticket, stored);
+    const { ticket, topic, since, idleAt } = Object.assign(followed, change);
+    this.#store.put("topic", ticket, { ticket, topic, since, idleAt } satisfies Stored);
   }
 }

@@ -1,25 +1,17 @@
-// The Gateways as the Hub knows them: what each wants, and whether to send to it or to wake it.
+// The Gateways as the Hub knows them: their links, and whether to send to each or to wake it.
 import type { Entry } from "../../src/core/driver.ts";
 import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { firstAfter, seqOf } from "../../src/gateway/window.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
-import type { UpFrame } from "../link-frames.ts";
+import { LINK_VERSION, RENEW, type UpFrame } from "../link-frames.ts";
 import { closeSocket } from "../sockets.ts";
-import type { Store } from "../store.ts";
 import type { Followed, FollowedTopics } from "./followed-topics.ts";
 import { GatewayLink, type LinkContext } from "./gateway-link.ts";
-
-interface Member {
-  readonly name: string;
-  readonly topics: Set<Followed>;
-  link?: GatewayLink | undefined;
-  /** Whether `topics` differs from what is stored. It is stored only on parking: a link says it all again. */
-  changed: boolean;
-}
+import { EVERYTHING } from "./history.ts";
+import { type ChannelKeys, keysOf } from "./topic-filter.ts";
 
 interface GatewaysContext extends LinkContext {
-  readonly store: Store;
   readonly followedTopics: FollowedTopics;
   /** What clients are told about the source. */
   isReachable(): boolean;
@@ -29,95 +21,81 @@ interface GatewaysContext extends LinkContext {
 
 export class Gateways {
   readonly #context: GatewaysContext;
-  readonly #members = new Map<string, Member>();
-  readonly #links = new Map<WebSocket, GatewayLink>();
+  /** By the Gateway's name. A Gateway that has an interest and no link is parked. */
+  readonly #links = new Map<string, GatewayLink>();
   /** Those that were called and have not dialled yet. */
   readonly #woken = new Set<string>();
 
   constructor(context: GatewaysContext) {
     this.#context = context;
-    for (const { name, topics } of context.store.all<{ name: string; topics: Topic[] }>("gateway")) {
-      const member: Member = { name, topics: new Set(), changed: false };
-      this.#members.set(name, member);
-      this.#want(member, topics);
-      member.changed = false;
-    }
   }
 
-  get names(): string[] {
-    return [...this.#members.keys()];
-  }
-
+  /** How many of the window's entries the slowest link has yet to pass. */
   get lag(): number {
     const { window } = this.#context.stream;
     const slowest = Math.min(...[...this.#links.values()].map((link) => seqOf(link.cursor)));
     return window.size - firstAfter(window.kept, slowest);
   }
 
+  /** Whether some link has topics that wait for a source. */
+  get undecided(): boolean {
+    return [...this.#links.values()].some((link) => link.undecided);
+  }
+
   receive(socket: WebSocket, frame: UpFrame): void {
-    if (frame.type === "hello") {
-      this.#greet(socket, frame);
-      return;
-    }
-    const link = this.#links.get(socket);
-    const member = link && this.#members.get(link.name);
-    if (!link || !member) return;
-    switch (frame.type) {
-      case "sync":
-        link.sync(this.#want(member, frame.topics));
-        return;
-      case "drop":
-        for (const topic of frame.topics) this.#release(member, this.#context.followedTopics.get(topic));
-        return void link.pump();
-      case "credit":
-        link.credit(frame.bytes);
-        return;
-      case "ask":
-        return void this.#context.history
-          .answer(frame.question, { signal: link.ended.signal })
-          .then((answer) => link.send({ ...answer, type: "answer", id: frame.id }));
-      case "park":
-        this.#park(member, link, frame.empty);
-        return;
-    }
+    const link = this.#linkOn(socket);
+    if (frame.type === "hello") this.#greet(socket, frame);
+    else if (!link) return;
+    else if (frame.type === "sync") link.sync(frame.topics, this.#want(link, frame.topics));
+    else if (frame.type === "drop")
+      link.drop(frame.topics.map((each) => this.#context.followedTopics.get(each)));
+    else if (frame.type === "credit") link.credit(frame.bytes);
+    else if (frame.type === "ask") void link.answer(frame.id, frame.question);
+    else if (frame.type === "park") this.#park(link, frame.empty);
   }
 
   /** A link ended without parking, so the Gateway's place is unknown until it dials again. */
   lose(socket: WebSocket): void {
     const name = socket.deserializeAttachment() as string | null;
-    const link = this.#links.get(socket);
+    const link = this.#linkOn(socket);
     if (link) this.#unlink(link, CloseCode.restart);
     else closeSocket(socket, CloseCode.restart);
-    if (name && !this.#members.get(name)?.link) this.wake(name);
+    if (name && !this.#links.has(name)) this.wake(name);
   }
 
   /** Hands each Gateway its share of a new batch. `undefined` stands for entries that were skipped. */
   route(entries: readonly Entry[] | undefined): void {
-    const { followedTopics, stream } = this.#context;
+    const { followedTopics, interests, stream } = this.#context;
+    if (!entries) {
+      for (const link of this.#links.values()) link.current = false;
+      this.#wakeParked();
+      return;
+    }
     const shares = new Map<GatewayLink, Entry[]>();
-    const give = ({ name, link }: Member, entry: Entry, followed?: Followed): void => {
-      if (!link) {
-        this.wake(name);
-        return;
-      }
-      if (!link.current || !(followed ? link.active.has(followed) : link.active.size)) return;
+    const give = (name: string, entry: Entry, followed?: Followed): void => {
+      const link = this.#links.get(name);
+      if (!link) this.wake(name);
+      if (!link?.current || !(followed ? link.active.has(followed) : link.active.size)) return;
       const share = shares.get(link);
       if (!share) shares.set(link, [entry]);
       else if (share.at(-1) !== entry) share.push(entry);
     };
-    for (const entry of entries ?? []) {
-      if (entry.type === "gap") for (const member of this.#members.values()) give(member, entry);
-      else {
-        for (const followed of followedTopics.match(entry.channel)) {
-          for (const name of followed.gateways) give(this.#members.get(name) as Member, entry, followed);
-        }
+    for (const entry of entries) {
+      if (entry.type === "gap") {
+        for (const name of interests.names) give(name, entry);
+        continue;
+      }
+      let keys: ChannelKeys | undefined;
+      const keysOnce = (): ChannelKeys => (keys ??= keysOf(entry.channel));
+      for (const followed of followedTopics.match(entry.channel)) {
+        for (const name of followed.gateways)
+          if (interests.of(name).wants(followed, keysOnce)) give(name, entry, followed);
       }
     }
     for (const link of this.#links.values()) {
-      if (!entries) link.current = false;
-      else if (link.current) link.push(shares.get(link), stream.head as string);
+      if (link.current)
+        link.push(link.wide && entries.length ? entries : shares.get(link), stream.head as string);
     }
-    if (!entries) this.#wakeParked();
   }
 
   /** Lets every link go on as far as it now can. */
@@ -125,15 +103,26 @@ export class Gateways {
     for (const link of this.#links.values()) void link.pump();
   }
 
-  /** Ends a topic that the source will not listen to. A parked Gateway asks again, and hears of it then. */
+  /** Ends a topic that the source will not listen to. A Gateway that is not told now asks again, and hears of it then. */
   refuse(followed: Followed, code: ErrorCode): void {
+    const { followedTopics, interests } = this.#context;
+    interests.allowList?.remove(followed.topic);
     for (const name of [...followed.gateways]) {
-      const member = this.#members.get(name) as Member;
-      this.#release(member, followed);
-      if (member.link) member.link.send({ type: "refused", topic: followed.topic, code });
-      else this.wake(name);
+      const interest = interests.of(name);
+      const link = this.#links.get(name);
+      const wasCover = interest.covers.delete(followed);
+      interest.drop(followed);
+      if (link && !wasCover) {
+        link.forget(followed);
+        link.send({ type: "refused", topic: followed.topic, code });
+      } else this.#renew(name);
     }
-    this.#context.followedTopics.end(followed);
+    followedTopics.end(followed);
+  }
+
+  /** A source has attached. Links that waited for its allow-list, or that went by the former one, start again. */
+  renewForSource(): void {
+    for (const link of [...this.#links.values()]) if (link.undecided || link.wide) this.#renew(link.name);
   }
 
   /** Tells every Gateway that the source came or went. */
@@ -150,78 +139,84 @@ export class Gateways {
       .catch((error) => console.error(`pgherald: waking Gateway ${name} failed:`, error));
   }
 
-  /** Calls again those that did not dial. */
-  retryWakes(): void {
+  /** Calls again the Gateways that did not dial, and has stale filters made afresh. */
+  tidy(): void {
+    const { interests } = this.#context;
     for (const name of [...this.#woken]) {
       this.#woken.delete(name);
-      if (this.#members.has(name)) this.wake(name);
+      if (interests.has(name)) this.wake(name);
     }
+    for (const link of [...this.#links.values()])
+      if (!link.wide && interests.isStale(link.interest)) this.#renew(link.name);
+  }
+
+  #linkOn(socket: WebSocket): GatewayLink | undefined {
+    const link = this.#links.get(socket.deserializeAttachment() as string);
+    return link?.socket === socket ? link : undefined;
   }
 
   #wakeParked(): void {
-    for (const { name, link } of this.#members.values()) if (!link) this.wake(name);
+    for (const name of this.#context.interests.names) if (!this.#links.has(name)) this.wake(name);
   }
 
-  #greet(socket: WebSocket, { name, cursor, topics }: UpFrame & { type: "hello" }): void {
-    const member = this.#members.get(name) ?? { name, topics: new Set(), changed: true };
-    if (member.link) this.#unlink(member.link, CloseCode.restart);
-    this.#members.set(name, member);
+  /** Makes a Gateway dial, and so name its topics again. */
+  #renew(name: string): void {
+    const link = this.#links.get(name);
+    if (link) this.#unlink(link, RENEW);
+    else this.wake(name);
+  }
+
+  #greet(socket: WebSocket, { version = 1, name, cursor, topics, wide }: UpFrame & { type: "hello" }): void {
+    const { interests, stream } = this.#context;
+    const former = this.#links.get(name);
+    if (former) this.#unlink(former, CloseCode.restart);
     this.#woken.delete(name);
-    // Whom to wake if this link ends after the Hub has lost its memory.
+    // The name says whom to wake if this link ends after the Hub has lost its memory.
     socket.serializeAttachment(name);
-    const link = new GatewayLink(name, socket, cursor, this.#context);
-    member.link = link;
-    this.#links.set(socket, link);
-    link.send({ type: "status", up: this.#context.isReachable(), passesOn: true });
-    // What it no longer wants goes first, to make room for what it does.
-    const kept = new Set(topics.map((topic) => this.#context.followedTopics.get(topic)));
-    for (const followed of member.topics) if (!kept.has(followed)) this.#release(member, followed);
-    for (const followed of this.#want(member, topics)) link.active.add(followed);
+    const interest = interests.of(name);
+    const link = new GatewayLink(interest, socket, cursor, this.#context);
+    this.#links.set(name, link);
+    // What the Gateway no longer wants goes first, to make room for what it does.
+    interest.retain(topics);
+    if (wide && cursor && interests.allowList && this.#context.isUp()) {
+      const { entries } = interests.allowList;
+      link.wide = stream.progress.durable ? entries : [EVERYTHING];
+      for (const entry of entries) link.active.add(interest.cover(entry));
+    }
+    if (version > 1) {
+      const widening = link.wide && { since: link.wholeSince(topics), start: stream.cursorWithin(wide ?? 0) };
+      link.send({ type: "welcome", version: Math.min(version, LINK_VERSION), wide: widening });
+    }
+    link.send({ type: "status", up: this.#context.isReachable() });
+    for (const followed of this.#want(link, topics)) link.active.add(followed);
     void link.pump();
   }
 
-  #park(member: Member, link: GatewayLink, empty: boolean): void {
-    const { name } = member;
-    const { store } = this.#context;
+  #park(link: GatewayLink, empty: boolean): void {
+    const { interest } = link;
     link.send({ type: "parked", cursor: link.cursor });
     this.#unlink(link, 1000);
     if (empty) {
-      for (const followed of member.topics) this.#release(member, followed);
-      this.#members.delete(name);
-      store.remove("gateway", name);
+      this.#context.interests.remove(interest);
       return;
     }
-    if (member.changed)
-      store.put("gateway", name, { name, topics: [...member.topics].map(({ topic }) => topic) });
-    member.changed = false;
-    // With the source away nothing can be done for it, and the source's return wakes everyone.
-    if (link.owed && this.#context.isReachable() && member.topics.size) this.wake(name);
+    this.#context.interests.save(interest);
+    // While the source is away nothing can be done for the Gateway, and the source's return wakes every one.
+    const wantsAny = link.undecided || interest.topics.size || interest.covers.size;
+    if (link.owed && this.#context.isReachable() && wantsAny) this.wake(link.name);
   }
 
   #unlink(link: GatewayLink, code: number): void {
-    this.#links.delete(link.socket);
+    this.#links.delete(link.name);
     link.ended.abort();
-    (this.#members.get(link.name) as Member).link = undefined;
     link.socket.serializeAttachment(null);
     closeSocket(link.socket, code);
   }
 
-  #want(member: Member, topics: readonly Topic[]): Followed[] {
-    return topics.flatMap((topic) => {
-      const followed = this.#context.followedTopics.want(topic, member.name);
-      if (!followed) member.link?.send({ type: "refused", topic, code: "LIMIT_EXCEEDED" });
-      else if (!member.topics.has(followed)) {
-        member.topics.add(followed);
-        member.changed = true;
-      }
-      return followed ?? [];
-    });
-  }
-
-  #release(member: Member, followed: Followed | undefined): void {
-    if (!followed || !member.topics.delete(followed)) return;
-    member.changed = true;
-    member.link?.forget(followed);
-    this.#context.followedTopics.release(followed, member.name);
+  #want(link: GatewayLink, topics: readonly Topic[]): Set<Followed> {
+    const { followed, refused, undecided } = this.#context.interests.want(link.interest, topics, !!link.wide);
+    for (const topic of refused) link.send({ type: "refused", topic, code: "LIMIT_EXCEEDED" });
+    link.undecided ||= undecided;
+    return followed;
   }
 }

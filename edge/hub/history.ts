@@ -12,9 +12,14 @@ import type { Stream } from "./stream.ts";
 
 const MAX_VOUCHED = 1000;
 
+/** With NOTIFY, this very object stands for whatever the window has, though the Hub follows no such pattern. */
+export const EVERYTHING: Topic = { pattern: ">" };
+
 export class History {
   /** The questions that go to Postgres, through the source. */
   readonly questions: QuestionLanes;
+  /** How many reads it has answered, from the window or the log. */
+  reads = 0;
   readonly #stream: Stream;
   readonly #followedTopics: FollowedTopics;
   readonly #isUp: () => boolean;
@@ -58,6 +63,7 @@ export class History {
         ? this.questions.ask(question, options)
         : { cursor: this.#beforeLast(question.channel, head) };
     }
+    this.reads++;
     const page = this.#read(question.topics, question.after, question.limit, head);
     if (page) return { page };
     const answer = await this.questions.ask(question, options);
@@ -66,11 +72,14 @@ export class History {
     return answer;
   }
 
-  /** The position from which the Hub has followed `topic`. */
+  /** The position from which the Hub has followed `topic`, by itself or under a pattern. */
   readonly since = (topic: Topic): number => {
-    const since = parseCursor(this.#followedTopics.get(topic)?.since ?? "");
-    if (!since) return Number.POSITIVE_INFINITY;
-    return since.log === parseCursor(this.#stream.head ?? "")?.log ? since.seq : 0;
+    if (topic === EVERYTHING) return 0;
+    const log = parseCursor(this.#stream.head ?? "")?.log;
+    const positions = this.#followedTopics
+      .covering(topic)
+      .flatMap(({ since }) => parseCursor(since ?? "") ?? []);
+    return Math.min(...positions.map((position) => (position.log === log ? position.seq : 0)));
   };
 
   #beforeLast(channel: string, head: string): string | undefined {

@@ -53,7 +53,7 @@ export class Hub implements DurableObject {
     if (route === "stats")
       return Response.json({
         hub: { ...this.#core.stats(), problem: this.#direct?.problem },
-        names: this.#core.gateways.names,
+        names: this.#core.interests.names,
       });
     return upgrade((socket) =>
       this.#state.acceptWebSocket(socket, [route === "bridge" ? BRIDGE_TAG : LINK_TAG]),

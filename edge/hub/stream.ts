@@ -91,6 +91,12 @@ export class Stream {
     return cursor === this.#base || cursor === span?.cursor || cursor === this.window.cursorAt(seq);
   }
 
+  /** The oldest cursor after which the window has at most `maxBytes`. */
+  cursorWithin(maxBytes: number): string | undefined {
+    const count = countExcess(this.#spans, this.bytes, { maxBytes, maxAgeMs: Number.POSITIVE_INFINITY });
+    return count ? this.#spans[count - 1]?.cursor : this.#base;
+  }
+
   /**
    * Takes a batch. The caller must call `store` soon after. Returns its entries, or `undefined` if they do not follow
    * on from the former head: the window has then started anew, and each link must catch up by reading. `following`

@@ -39,6 +39,7 @@ export function readGatewaySettings(reader: SettingsReader) {
 
     maxSockets: number("HERALD_MAX_SOCKETS", 10_000, 1, 32_000),
     maxSocketChannels: number("HERALD_MAX_SOCKET_CHANNELS", 256, 1, 4096),
+    maxPublicChannels: number("HERALD_MAX_PUBLIC_CHANNELS", 10_000, 1, 50_000),
     maxFrameBytes: number("HERALD_MAX_FRAME_BYTES", 32 * 1024, 256, MiB),
     maxFramesPerSecond: number("HERALD_MAX_FRAMES_PER_SECOND", 100, 1, 10_000),
     maxBufferedBytes: number("HERALD_MAX_BUFFERED_BYTES", MiB, 1024, 32 * MiB),

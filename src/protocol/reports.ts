@@ -27,14 +27,15 @@ export interface HubStats {
   /** Distinct names and patterns that it follows, lingering ones included. */
   readonly channels: number;
   readonly cursor?: string | undefined;
-  /** How far the slowest linked Gateway is behind, in positions of the stream. */
+  /** How many of the window's messages the slowest linked Gateway is behind. */
   readonly lag: number;
   readonly windowMessages: number;
   readonly windowBytes: number;
   /** Totals since its storage was made. `breaks` counts the times that the stream from Postgres broke. */
   readonly messages: number;
   readonly breaks: number;
-  /** Since it last woke. */
+  /** Since it last woke: the reads that it has answered for Gateways, and those that it has passed to the log. */
+  readonly reads: number;
   readonly logReads: number;
 }
 
