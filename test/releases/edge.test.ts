@@ -7,7 +7,8 @@ import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { type Build, CHECKOUT, PRESENT } from "../../scripts/releases/release.ts";
 import { record } from "../client/record.ts";
-import { freshDatabase } from "../support/database.ts";
+import { type Database, freshDatabase } from "../support/database.ts";
+import { startNodeHost } from "../support/node-host.ts";
 import { startProxy } from "../support/proxy.ts";
 import { startWorker } from "../support/worker.ts";
 import { missing, onEachRelease } from "./each-release.ts";
@@ -28,6 +29,22 @@ function halfDeployed(hub: Build, gateway: Build): string {
   const from = (built) => JSON.stringify(workerOf(built));
   writeFileSync(main, `export { Hub } from ${from(hub)}; export { default, Gateway } from ${from(gateway)};`);
   return main;
+}
+
+function publish(db: Database, durable: boolean, channel: string, values: number[]): Promise<unknown> {
+  const send = durable ? "herald.publish" : "pg_notify";
+  return db.query(`select ${send}($1, value) from unnest($2::text[]) value`, [channel, values]);
+}
+
+async function signIn(built: Build, url: string) {
+  const token = await new SignJWT({ channels: ["user.4"] })
+    .setProtectedHeader({ alg: "HS256" })
+    .setExpirationTime("1h")
+    .sign(new TextEncoder().encode(SECRET));
+  const { connect } = await built.load("client");
+  const client = await connect(`${url}?region=weur`, { WebSocket, token, onError() {}, ...QUICK });
+  onTestFinished(() => client.close());
+  return client;
 }
 
 /** The Worker always has the release's wrangler.toml, because a user's own does not change with an upgrade. */
@@ -64,21 +81,11 @@ async function startEdge(release: Build, main: string, bridgeBuild: Build, durab
     bridge,
     get,
     stats,
-    async connect(built: Build, url = worker.wsUrl) {
-      const token = await new SignJWT({ channels: ["user.4"] })
-        .setProtectedHeader({ alg: "HS256" })
-        .setExpirationTime("1h")
-        .sign(new TextEncoder().encode(SECRET));
-      const { connect } = await built.load("client");
-      const client = await connect(`${url}?region=weur`, { WebSocket, token, onError() {}, ...QUICK });
-      onTestFinished(() => client.close());
-      return client;
-    },
+    connect: (built: Build, url = worker.wsUrl) => signIn(built, url),
     /** Commits the values in one transaction, and waits until the Hub has stored them. */
     async send(channel, ...values) {
       const before = (await stats()).hub.messages;
-      const send = durable ? "herald.publish" : "pg_notify";
-      await db.query(`select ${send}($1, value) from unnest($2::text[]) value`, [channel, values]);
+      await publish(db, durable, channel, values);
       await expect.poll(async () => (await stats()).hub.messages).toBe(before + values.length);
     },
   };
@@ -135,6 +142,26 @@ onEachRelease((release) => {
           .toEqual([range(201, 203), range(201, 203), [201], [201]]);
       },
     );
+
+    test(`on ${mode}, the released client listens and resumes through the gateway in Node`, async () => {
+      const db = await freshDatabase();
+      if (durable) await (await PRESENT.load("index")).install(db.url);
+      const vars = { HERALD_JWT_SECRET: SECRET, HERALD_PUBLIC_CHANNELS: "orders" };
+      const host = await startNodeHost(db.url, { durable, vars });
+      onTestFinished(() => host.destroy());
+      const proxy = await startProxy(host.wsUrl);
+      onTestFinished(() => proxy.close());
+      const seen = await record(await signIn(release, proxy.url), ["orders", "user.4"]);
+
+      await publish(db, durable, "orders", range(1, 200));
+      await expect.poll(() => seen).toEqual(range(1, 200));
+      proxy.refuse();
+      await publish(db, durable, "user.4", [201]);
+      proxy.restore();
+      await publish(db, durable, "orders", [202]);
+
+      await expect.poll(() => seen).toEqual(range(1, 202));
+    });
 
     test(`on ${mode}, a deploy keeps the window, the cursors and the totals`, async () => {
       const edge = await startEdge(release, workerOf(release), release, durable);

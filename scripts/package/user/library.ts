@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { connect, HeraldError, install, memoryDriver, textCodec } from "pgherald";
 import * as client from "pgherald/client";
 import createSubscriber from "pgherald/pg-listen";
+import { createGateway } from "pgherald/server";
 
 async function main(): Promise<void> {
   await install();
@@ -24,6 +25,10 @@ async function main(): Promise<void> {
   await subscriber.notify("plain", { id: 7 });
   assert.deepEqual(await heard, { id: 7 });
   await subscriber.close();
+
+  const gateway = await createGateway(undefined, { publicChannels: ["news"] });
+  assert.equal((await gateway.fetch(new Request("http://localhost/health"))).status, 200);
+  await gateway.close();
 
   const inMemory = await connect(memoryDriver());
   const error = await inMemory.listen("").catch((error: unknown) => error);
