@@ -10,7 +10,7 @@ const OBJECTS = `
   select concat('schema ', ${rights("nspacl", "'n'", "nspowner")}) as line from pg_namespace where nspname = 'herald'
   union all
   select concat_ws(' ', 'relation', relname, relkind, relpersistence, relrowsecurity, relreplident,
-    array(select unnest(reloptions) order by 1), ${rights("relacl", "'r'", "relowner")},
+    array(select unnest(reloptions) order by 1), ${rights("relacl", `(case relkind when 'S' then 's' else 'r' end)::"char"`, "relowner")},
     obj_description(oid, 'pg_class'), pg_get_indexdef(oid), pg_get_viewdef(oid))
   from relations
   union all

@@ -104,9 +104,12 @@ onEachRelease((release) => {
       await expect.poll(() => cursors).toHaveLength(5);
       await old.close();
       await publish("orders", 6, 7);
-      const status = "select messages, backlog, retention::text, oldest_at from herald.log_status";
+      expect(await db.query("select messages, backlog from herald.log_status")).toEqual([
+        { messages: "3", backlog: "2" },
+      ]);
+      // An upgrade may move the backlog into the log.
+      const status = "select messages + backlog as held, retention::text, oldest_at from herald.log_status";
       const before = await db.query(status);
-      expect(before).toMatchObject([{ messages: "3", backlog: "2" }]);
 
       await upgrade();
 
@@ -135,6 +138,21 @@ onEachRelease((release) => {
       await expect((await db.session(roles.writer.url)).query("select herald.maintain()")).rejects.toThrow(
         /denied/,
       );
+    });
+
+    test("a backlog of 60,000 messages comes through whole and in order", async () => {
+      const { db, released, roles, upgrade } = await releasedDatabase(release, clusterUrl());
+      const old = await released.connect(roles.reader.url, { durable: true });
+      const { cursor } = await old.listen("bulk");
+      await old.close();
+      await db.query("select count(herald.publish('bulk', n::text)) from generate_series(0, 59999) n");
+
+      await upgrade();
+
+      const herald = await closedAtEnd(present.connect(roles.reader.url, { durable: true }));
+      const seen = await record(herald, "bulk", { since: cursor });
+      await expect.poll(() => seen.length).toBe(60_000);
+      expect(seen.findIndex((data, place) => data !== place)).toBe(-1);
     });
 
     test("a released reader and consumer that are running go on through the upgrade", async () => {
@@ -208,7 +226,9 @@ onEachRelease((release) => {
       await db.query("select herald.retry_dead_letters('failing', array[min(id)]) from herald.dead_letters");
       await publish("refunds.eu", 5);
       await publish("early", 0);
-      const groups = () => db.query("select * from herald.group_status order by name");
+      const groups = () =>
+        db.query(`select name, channels, active, lag, missed, dead_letters, acknowledged_at
+        from herald.group_status order by name`);
       const before = { letters: await letters(), groups: await groups() };
 
       await upgrade();
