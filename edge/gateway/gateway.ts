@@ -103,12 +103,16 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
   /** Makes a session for each socket that outlived a hibernation. */
   #restoreSessions(): void {
     const { sessions } = this.#gateway;
-    for (const socket of this.#object.getWebSockets().filter(isOpen)) {
-      const attached = new AttachedSocket(this.#object, socket);
-      const session = new Session(attached, attached.load());
-      this.#sessions.set(socket, session);
-      sessions.add(session);
-    }
+    const restored = this.#object
+      .getWebSockets()
+      .filter(isOpen)
+      .map((socket) => {
+        const attached = new AttachedSocket(this.#object, socket);
+        const session = new Session(attached, attached.load());
+        this.#sessions.set(socket, session);
+        return session;
+      });
+    this.#gateway.restore(restored);
     if (this.#state.stored.parked) return;
     // The Gateway stopped without parking, so its stored cursor is old, and going on from it would repeat messages.
     // Each client knows its own cursor, and loses nothing by resuming.

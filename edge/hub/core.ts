@@ -72,7 +72,12 @@ export class HubCore {
     this.#source = source;
     this.#followedTopics.takeChanges();
     const known = session === source.hello.session;
-    source.send({ type: "welcome", acked: known ? acked : undefined, topics: this.#followedTopics.all() });
+    source.send({
+      type: "welcome",
+      acked: known ? acked : undefined,
+      topics: this.#followedTopics.all(),
+      rechecks: true,
+    });
     this.#history.connect(source);
     this.interests.setSource(source.hello);
     this.gateways.renewForSource();

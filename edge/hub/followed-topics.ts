@@ -1,5 +1,5 @@
 // The topics that the Hub follows: which Gateways want each, since when it is complete, and how long it lingers.
-import { covers, type Topic, TopicMap, topicText } from "../../src/core/topics.ts";
+import { covers, RECHECK_CHANNEL, type Topic, TopicMap, topicText } from "../../src/core/topics.ts";
 import { isUnderPublicPattern } from "../../src/gateway/name-limits.ts";
 import type { Ticket } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
@@ -83,7 +83,7 @@ export class FollowedTopics {
     let followed = this.#topics.get(topic);
     if (!followed) {
       const { used, max, lingering } = this.#quotaOf(topic);
-      if (used >= max && !exempt && topic !== "herald.recheck") {
+      if (used >= max && !exempt && topic !== RECHECK_CHANNEL) {
         const [oldest] = lingering;
         if (!oldest) return undefined;
         this.end(oldest);

@@ -5,7 +5,7 @@ import type { GapReason, Status } from "../core/events.ts";
 import { Feed, type FeedOptions } from "../core/feed.ts";
 import { resolveTiming } from "../core/supervisor.ts";
 import { after, type Timer } from "../core/time.ts";
-import { type Topic, topicKey, topicText } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic, topicKey, topicText } from "../core/topics.ts";
 import { ANSWERED_QUESTIONS, type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import {
   type Batch,
@@ -48,7 +48,7 @@ export class Relay {
   readonly #driver: Driver;
   readonly #options: RelayOptions;
   readonly #feed: Feed;
-  readonly #answering: AnswerContext;
+  #answering: AnswerContext;
   #held = new Map<Ticket, Held>();
   /**
    * The stream begins with a break once all of the Hub's topics have settled, so that
@@ -127,6 +127,10 @@ export class Relay {
   receive(frame: HubFrame, send: Send): void {
     switch (frame.type) {
       case "welcome":
+        this.#answering = {
+          ...this.#answering,
+          channels: [...this.#options.channels, ...(frame.rechecks ? [RECHECK_CHANNEL] : [])],
+        };
         this.#welcome(frame.acked, frame.topics, send);
         return;
       case "listen":

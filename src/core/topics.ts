@@ -7,6 +7,9 @@ export type Topic = string | { readonly pattern: string };
 /** The longest name or pattern in the log and at the edge. Plain LISTEN allows less. */
 export const MAX_CHANNEL_BYTES = 255;
 
+/** The channel on which `herald.recheck` reaches gateways. No pattern matches it, and no client may have it. */
+export const RECHECK_CHANNEL = "herald.recheck";
+
 const encoder = new TextEncoder();
 
 /** The size of `text` in UTF-8. */
@@ -59,6 +62,7 @@ export function checkTopic(topic: unknown, maxBytes: number = MAX_CHANNEL_BYTES)
 export function covers(grant: Topic, topic: Topic): boolean {
   if (typeof grant === "string")
     return grant === topicText(topic) && (grant === topic || !/[*>]/.test(grant));
+  if (topic === RECHECK_CHANNEL) return false;
   const granted = grant.pattern.split(".");
   const asked = topicText(topic).split(".");
   for (const [index, part] of granted.entries()) {
@@ -110,7 +114,8 @@ export class TopicMap<Value> {
   match(channel: string): Value[] {
     const named = this.#values.get(channel);
     const found = named === undefined ? [] : [named];
-    if (this.hasPatterns) collect(this.#patterns, channel.split("."), 0, found);
+    if (this.hasPatterns && channel !== RECHECK_CHANNEL)
+      collect(this.#patterns, channel.split("."), 0, found);
     return found;
   }
 }

@@ -5,13 +5,15 @@ import type { Feed } from "../core/feed.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
 import { type Answer, cutPage, type Question, refusal } from "../protocol/bridge-frames.ts";
 import { allows } from "../protocol/topic-list.ts";
+import { checkRules, type RuleQuery } from "./rule-answers.ts";
 
 /** The types of question that `answerQuestion` knows. A source names them in `Hello.answers`. */
-export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast"];
+export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast", "allowed"];
 
 export interface AnswerContext {
   readonly feed: Feed;
-  readonly driver: Driver;
+  /** With Postgres behind it, it has a `query` that runs on a session other than the stream's. */
+  readonly driver: Driver & { readonly query?: RuleQuery };
   /** The allow-list. It is checked here because the asker could otherwise read the whole log. */
   readonly channels: readonly Topic[];
   /** Hears why a question failed. The asker is told only that it did. */
@@ -47,6 +49,11 @@ export async function answerQuestion(question: Question, context: AnswerContext)
       case "beforeLast":
         if (topicRefusal(question.channel, context)) return { failed: true };
         return { cursor: await feed.ask(async (connection) => connection.beforeLast?.(question.channel)) };
+      case "allowed": {
+        const serves = (topic: Topic): boolean => !topicRefusal(topic, context);
+        const source = { query: context.driver.query, serves, error: context.error };
+        return { allowed: await feed.ask(() => checkRules(question.checks, source)) };
+      }
       default:
         return refusal("UNSUPPORTED", "The bridge is older than the Worker. Upgrade pgherald on the bridge.");
     }

@@ -1,9 +1,10 @@
 // The gateway that every host runs. It connects clients' sessions on one side to an upstream on the other.
 import type { Entry } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
-import type { Topic } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import type { GatewayFigures } from "../protocol/reports.ts";
+import { Access } from "./access.ts";
 import { topicsInQuery } from "./admission.ts";
 import { FanOut } from "./fan-out.ts";
 import type { GatewayHost, SessionSocket } from "./host.ts";
@@ -18,30 +19,37 @@ export class GatewayCore {
   readonly #host: GatewayHost;
   readonly #state: GatewayState;
   readonly #subscriptions: Subscriptions;
+  readonly #access: Access;
   readonly #requests: Requests;
   readonly #fanOut: FanOut;
   #unwanted: Topic[] = [];
   #updateQueued = false;
 
-  /** `state` and `cursor` are those of an earlier gateway, whose sessions the host will add to `sessions`. */
+  /** `state` and `cursor` are those of an earlier gateway, whose sessions the host will pass to `restore`. */
   constructor(host: GatewayHost, state: GatewayState = newGatewayState(), cursor?: string) {
-    const { settings, upstream, verifyToken } = host;
+    const { settings, upstream } = host;
     const sessions = new SessionTable(settings.publicChannels, {
       unwanted: (topic) => {
         this.#unwanted.push(topic);
         this.#updateUpstreamSoon();
       },
-      emptied: () => host.onEmpty?.(),
+      emptied: () => {
+        this.#unwanted.push(...access.emptied());
+        this.#updateUpstreamSoon();
+        host.onEmpty?.();
+      },
     });
     const subscriptions = new Subscriptions(sessions, state.counts, settings.maxSocketChannels);
+    const access = new Access(host, state, sessions, subscriptions, () => this.#updateUpstreamSoon());
     const fanOut = new FanOut(sessions, state.counts, host);
     fanOut.cursor = cursor;
     this.sessions = sessions;
     this.#host = host;
     this.#state = state;
     this.#subscriptions = subscriptions;
+    this.#access = access;
     this.#fanOut = fanOut;
-    this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, verifyToken, upstream });
+    this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, access, upstream });
   }
 
   /** How far the sessions have been sent the stream. */
@@ -75,6 +83,12 @@ export class GatewayCore {
     if (topics.length) this.#subscriptions.subscribe(session, undefined, topics);
     this.#updateUpstreamSoon();
     return session;
+  }
+
+  /** Takes over the sessions of an earlier gateway, and ends what the present settings no longer allow them. */
+  restore(restored: Iterable<Session>): void {
+    for (const session of restored) this.sessions.add(session);
+    this.#access.reviewRestored();
   }
 
   /** Handles a frame from a client. Resolves once it has taken effect, which may be before it is answered. */
@@ -146,12 +160,14 @@ export class GatewayCore {
 
   /** Sends `entries` on, after which the stream stands at `cursor`. `sent` runs once they have left the queue. */
   deliver(entries: readonly Entry[], cursor: string | undefined, sent: () => void = () => {}): void {
+    this.#access.noteRechecks(entries);
     this.#fanOut.push(entries, cursor, sent);
   }
 
   /** Ends `topic` for every session that holds it or waits for it. */
   refuse(topic: Topic, code: ErrorCode): void {
-    this.#fanOut.push([], undefined, () => this.#subscriptions.refuse(topic, code));
+    if (topic === RECHECK_CHANNEL) this.#access.rechecksRefused(code);
+    else this.#fanOut.push([], undefined, () => this.#subscriptions.refuse(topic, code));
   }
 
   /** Answers the outstanding `Upstream.follow`: its topics are delivered from `cursor` on. */
@@ -161,6 +177,7 @@ export class GatewayCore {
       // The call may have been cancelled while this waited in the queue. Its topics are then part of a later one.
       if (requests !== this.#subscriptions.following) return;
       this.#subscriptions.confirmFollow(this.cursor, durable);
+      this.#access.followConfirmed();
       this.#updateUpstreamSoon();
     });
   }
@@ -172,7 +189,9 @@ export class GatewayCore {
 
   /** The topics that sessions are waiting for, unless a `follow` is outstanding. They count as one from now on. */
   takeTopicsToFollow(): Topic[] | undefined {
-    return this.#subscriptions.beginFollow();
+    const topics = this.#subscriptions.beginFollow(this.#access.topicsToFollow);
+    if (topics) this.#access.followBegun();
+    return topics;
   }
 
   /** Tells every session whether messages can flow from Postgres. Returns whether that is a change. */

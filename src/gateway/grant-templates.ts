@@ -51,14 +51,13 @@ export function claimText(value: unknown): string | undefined {
   return exact ? String(value) : undefined;
 }
 
-/** Every way to give each of the template's claims one of its values. */
-function combinations({ paths }: GrantTemplate, claims: Claims): string[][] {
+/** Every way to give each of the template's claims one of its values, unless there are too many. */
+function combinations({ paths }: GrantTemplate, claims: Claims): string[][] | undefined {
   const choices = paths.map((path) => [
     ...new Set([claimAt(claims, path)].flat().flatMap((value) => claimText(value) ?? [])),
   ]);
   const count = choices.reduce((product, values) => product * values.length, 1);
-  if (count > MAX_COMBINATIONS)
-    throw new HeraldError("LIMIT_EXCEEDED", `The token's claims fill one template in ${count} ways.`);
+  if (count > MAX_COMBINATIONS) return undefined;
   if (!count) return [];
   return choices.reduce<string[][]>(
     (rows, values) => rows.flatMap((row) => values.map((value) => [...row, value])),
@@ -66,14 +65,16 @@ function combinations({ paths }: GrantTemplate, claims: Claims): string[][] {
   );
 }
 
-/** Throws `LIMIT_EXCEEDED` for claims with more values than any socket could hold grants for. */
+/** Gives nothing for claims with more values than any socket could hold grants for. */
 export async function grantsFromClaims(
   templates: readonly GrantTemplate[],
   claims: Claims,
-): Promise<Topic[]> {
+): Promise<Topic[] | undefined> {
   const grants: Topic[] = [];
   for (const template of templates) {
-    for (const values of combinations(template, claims)) {
+    const rows = combinations(template, claims);
+    if (!rows) return undefined;
+    for (const values of rows) {
       for (const maxBytes of CHANNEL_LIMITS) {
         const text = await fillChannel(template.texts, values, maxBytes);
         if (text) grants.push(parseTopic(text));

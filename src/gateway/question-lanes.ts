@@ -16,6 +16,7 @@ interface LaneLimits {
 export function databaseLimits(settings: { readonly logReadsPerSecond: number }): (lane: Lane) => LaneLimits {
   const limits: Record<Lane, LaneLimits> = {
     past: { maxOutstanding: 4, perSecond: settings.logReadsPerSecond },
+    allowed: { maxOutstanding: 4, perSecond: 100 },
   };
   return (lane) => limits[lane] ?? { maxOutstanding: 1 };
 }

@@ -1,33 +1,32 @@
 // Handles the frames that clients send: checks each against the limits, and carries them out in order.
 import { isAtOrBefore } from "../core/cursor.ts";
 import type { Entry } from "../core/driver.ts";
-import { HeraldError, messageOf } from "../core/errors.ts";
-import { settlesWithin, sleep } from "../core/time.ts";
+import { HeraldError } from "../core/errors.ts";
+import { sleep } from "../core/time.ts";
 import { fitsBytes, type Topic } from "../core/topics.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import { type ClientFrame, CloseCode, type ServerFrame } from "../protocol/client-frames.ts";
 import { parseClientFrame } from "../protocol/parse.ts";
-import { distinct, parseTopicList } from "../protocol/topic-list.ts";
+import { distinct } from "../protocol/topic-list.ts";
+import type { Access } from "./access.ts";
 import type { FanOut } from "./fan-out.ts";
 import type { Upstream } from "./host.ts";
-import { MAX_STATE_BYTES, type Session, type SessionState } from "./session.ts";
+import type { Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
 import type { GatewaySettings } from "./settings.ts";
 import type { Subscriptions } from "./subscriptions.ts";
 import { TokenBucket } from "./token-bucket.ts";
-import type { VerifyToken } from "./tokens.ts";
 
 interface RequestsContext {
   readonly settings: GatewaySettings;
   readonly sessions: SessionTable;
   readonly subscriptions: Subscriptions;
   readonly fanOut: FanOut;
-  readonly verifyToken: VerifyToken;
+  readonly access: Access;
   readonly upstream: Upstream;
 }
 
 type ReadFrame = ClientFrame & { type: "read" | "beforeLast" };
-type Rights = Pick<SessionState, "grants" | "expiresAt" | "rejected">;
 
 /** The burst is this many seconds' worth of frames. */
 const BURST_SECONDS = 4;
@@ -38,7 +37,6 @@ const MAX_QUEUED_CHARS = 1024 * 1024;
 const MAX_CURSOR_CHARS = 200;
 /** A session is closed instead of answered once its unread bytes are this many times its limit. */
 const MAX_UNREAD_FACTOR = 4;
-const VERIFY_TIMEOUT_MS = 10_000;
 
 export class Requests {
   readonly #context: RequestsContext;
@@ -59,9 +57,8 @@ export class Requests {
         `The limit is ${maxFramesPerSecond} frames a second.`,
       );
     }
-    if (typeof data === "string" && (data.length > maxFrameBytes || !fitsBytes(data, maxFrameBytes))) {
-      return sessions.close(session, CloseCode.frameTooLarge, `The limit is ${maxFrameBytes} bytes a frame.`);
-    }
+    if (typeof data === "string" && (data.length > maxFrameBytes || !fitsBytes(data, maxFrameBytes)))
+      return this.#refuseLarge(session, data);
     const frame = parseClientFrame(data);
     if (typeof frame === "string") return sessions.close(session, CloseCode.malformed, frame);
     if (this.closeIfFlooded(session)) return;
@@ -72,6 +69,17 @@ export class Requests {
     session.turn = turn;
     await turn;
     if (session.turn === turn) session.turn = undefined;
+  }
+
+  /** A client cannot send its token in smaller frames, so a large one costs it only the private channels. */
+  #refuseLarge(session: Session, data: string): void {
+    const { sessions, settings, access } = this.#context;
+    const limit = `The limit is ${settings.maxFrameBytes} bytes a frame.`;
+    const frame = data.length <= MAX_QUEUED_CHARS && parseClientFrame(data);
+    if (typeof frame === "object" && frame.type === "auth" && !this.closeIfFlooded(session)) {
+      session.bucket?.charge(data.length / settings.maxFrameBytes);
+      access.reject(session, frame.id, new HeraldError("LIMIT_EXCEEDED", `The token is too large. ${limit}`));
+    } else sessions.close(session, CloseCode.frameTooLarge, limit);
   }
 
   /** Runs a frame's `work` after `earlier`, or closes a socket that has too much waiting. */
@@ -102,9 +110,9 @@ export class Requests {
   }
 
   #carryOut(session: Session, frame: ClientFrame, chars: number): Promise<void> | undefined {
-    const { subscriptions } = this.#context;
-    if (frame.type === "auth") return this.#authenticate(session, frame.id, frame.token);
-    if (frame.type === "subscribe") subscriptions.subscribe(session, frame.id, frame.topics);
+    const { subscriptions, access } = this.#context;
+    if (frame.type === "auth") return access.authenticate(session, frame.id, frame.token);
+    if (frame.type === "subscribe") access.subscribe(session, frame.id, frame.topics);
     else if (frame.type === "unsubscribe") {
       subscriptions.unsubscribe(session, frame.topics);
       session.send({ type: "unsubscribed", id: frame.id, topics: frame.topics });
@@ -115,59 +123,15 @@ export class Requests {
     return undefined;
   }
 
-  async #authenticate(session: Session, id: number | undefined, token: string | null): Promise<void> {
-    const { subscriptions, sessions } = this.#context;
-    const rights =
-      token === null
-        ? { grants: [], expiresAt: undefined, rejected: undefined }
-        : await this.#rightsOf(session, token);
-    if (rights instanceof HeraldError) {
-      session.state.rejected = true;
-      sessions.update(session);
-      return session.send({ type: "error", id, code: rights.code, message: rights.message });
-    }
-    Object.assign(session.state, rights);
-    subscriptions.review(session);
-    session.send({ type: "authorized", id, expiresInMs: rights.expiresAt && rights.expiresAt - Date.now() });
-  }
-
-  /** An error from here is fit for a client to see. */
-  async #rightsOf(session: Session, token: string): Promise<Rights | HeraldError> {
-    const unchecked = new HeraldError("CONNECTION_FAILED", "The token could not be checked. Try again.");
-    const invalid = new HeraldError(
-      "UNAUTHORIZED",
-      "The token is not valid or has expired. Send a fresh one.",
-    );
-    try {
-      const checking = this.#context.verifyToken(token.trim());
-      if (!(await settlesWithin(checking, VERIFY_TIMEOUT_MS))) return unchecked;
-      const grant = await checking;
-      if (!grant) return invalid;
-      if (typeof grant.expiresAt !== "number") throw new Error("its grant has no expiresAt");
-      if (!(grant.expiresAt > Date.now())) return invalid;
-      const expiresAt = Number.isFinite(grant.expiresAt) ? grant.expiresAt : undefined;
-      const rights = { grants: parseTopicList(grant.channels), expiresAt, rejected: undefined };
-      if (session.sizeWith(rights) <= MAX_STATE_BYTES) return rights;
-      return new HeraldError(
-        "LIMIT_EXCEEDED",
-        `A socket holds ${MAX_STATE_BYTES} bytes of names and grants. Grant a pattern instead.`,
-      );
-    } catch (error) {
-      console.warn(
-        `pgherald: a token was refused: ${JSON.stringify(messageOf(error).replaceAll(token.trim() || "\0", "<token>"))}`,
-      );
-      return error instanceof HeraldError && error.code === "CONNECTION_FAILED" ? unchecked : invalid;
-    }
-  }
-
   async #read(session: Session, frame: ReadFrame): Promise<void> {
-    const { sessions, fanOut, settings, upstream } = this.#context;
+    const { sessions, fanOut, settings, upstream, access } = this.#context;
     // Replies are paced, so that a client which asks for page after page never runs out of frames.
     const waitMs = session.bucket?.msUntil((settings.maxFramesPerSecond * BURST_SECONDS) / 2);
     if (waitMs) await sleep(waitMs);
     const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
     const holds = (topic: Topic): boolean => sessions.holds(session, topic);
     session.leaving ??= new AbortController();
+    await access.decided(session, asked);
     while (!session.closed) {
       if (!fanOut.budget.hasRoom) {
         await fanOut.budget.untilRoom();
@@ -178,6 +142,7 @@ export class Requests {
       const answer = topics.length
         ? await upstream.ask(toQuestion(frame, topics), session.leaving.signal)
         : {};
+      await access.confirm(session, topics, isAhead(answer, fanOut.cursor));
       if (session.deadline <= Date.now()) return sessions.expire(session);
       // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
       if (!topics.every(holds) || !fanOut.budget.hasRoom) continue;
@@ -190,6 +155,13 @@ export class Requests {
       return void sessions.measure(session);
     }
   }
+}
+
+/** Whether an answer may tell of a message that the live stream, which stands at `live`, has not reached. */
+function isAhead({ page, cursor }: Answer, live: string | undefined): boolean {
+  if (!page) return !!cursor && (cursor === live || !isAtOrBefore(cursor, live));
+  const last = page.entries.findLast((entry) => entry.type === "message");
+  return !!last && !isAtOrBefore(last.cursor, live);
 }
 
 function toQuestion(frame: ReadFrame, topics: Topic[]): Question {

@@ -1,5 +1,5 @@
 // A gateway's sessions, indexed by topic. Every change to a session's topics goes through here.
-import { type Topic, TopicMap, topicKey } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import { allows } from "../protocol/topic-list.ts";
 import type { Session } from "./session.ts";
@@ -36,6 +36,8 @@ export class SessionTable {
   readonly waiting = new Set<Session>();
   /** The unread bytes of all sockets, closed ones included, as each was last measured. */
   bufferedBytes = 0;
+  /** Whether the upstream carries rechecks for these sessions. */
+  followsRechecks = false;
   readonly #publicChannels: readonly Topic[];
   readonly #listener: SessionTableListener;
   readonly #placements = new Map<Session, Placement>();
@@ -58,9 +60,10 @@ export class SessionTable {
     return this.#byTopic.size;
   }
 
-  /** The topics that have a confirmed subscriber. */
+  /** The topics that have a confirmed subscriber, counting the gateway's own subscription to rechecks. */
   get subscribedTopics(): Topic[] {
-    return [...this.#byTopic.values()].filter(({ groups }) => groups.size).map(({ topic }) => topic);
+    const topics = [...this.#byTopic.values()].filter(({ groups }) => groups.size).map(({ topic }) => topic);
+    return this.followsRechecks ? [...topics, RECHECK_CHANNEL] : topics;
   }
 
   all(): Iterable<Session> {
@@ -109,7 +112,7 @@ export class SessionTable {
 
   /** Gives the session's unread bytes, and brings the total up to date. */
   measure(session: Session): number {
-    const buffered = session.socket.bufferedBytes;
+    const buffered = session.socket.bufferedBytes + (session.withheld?.chars ?? 0);
     this.bufferedBytes += buffered - session.buffered;
     session.buffered = buffered;
     if (session.closed && !buffered) this.#closing.delete(session);
@@ -129,7 +132,7 @@ export class SessionTable {
     if (session.closed) return;
     session.closed = true;
     session.leaving?.abort();
-    session.deferred = undefined;
+    session.deferred = session.withheld = undefined;
     session.socket.close(code, reason);
     this.#closing.add(session);
     this.measure(session);

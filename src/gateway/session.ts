@@ -3,11 +3,22 @@ import { byteLength, type Topic } from "../core/topics.ts";
 import type { ServerFrame } from "../protocol/client-frames.ts";
 import type { SessionSocket } from "./host.ts";
 import type { TokenBucket } from "./token-bucket.ts";
+import type { Claims } from "./tokens.ts";
+import { WithheldFrames } from "./withheld-frames.ts";
 
 /** A `subscribe` request that the upstream has not confirmed yet. */
 export interface PendingSubscribe {
   readonly id?: number | undefined;
   topics: Topic[];
+  /** The topics that a rule has still to decide on. The request is not followed until there are none. */
+  undecided?: Topic[] | undefined;
+}
+
+/** What the rules in Postgres need to know of a session's token. */
+export interface Identity {
+  readonly claims: Claims;
+  /** The digest of its `sub`, by which a recheck names it. */
+  readonly subject?: string | undefined;
 }
 
 /** The part of a session that a host may store as JSON. Its field names are a stored format. */
@@ -17,6 +28,10 @@ export interface SessionState {
   grants: Topic[];
   /** When `grants` expire. Absent if they never do. */
   expiresAt?: number | undefined;
+  /** Absent without claims, and null if there was no room for them. */
+  identity?: Identity | null | undefined;
+  /** Whether frames are being withheld. Those are not stored, so such a session cannot be restored. */
+  unchecked?: true | undefined;
   /** Whether the last token was refused. */
   rejected?: boolean | undefined;
   /** Whether the client gets a gap, instead of being closed, when it reads too slowly. */
@@ -42,6 +57,8 @@ export class Session {
   neglected = false;
   /** A frame of the stream that waits for room in the gateway's memory. Nothing may overtake it. */
   deferred: string | undefined;
+  /** Present while a rule is being asked again. What is sent meanwhile waits here. */
+  withheld: WithheldFrames | undefined;
   closed = false;
   /** Limits the rate of the client's frames. Made at the first frame. */
   bucket: TokenBucket | undefined;
@@ -49,7 +66,7 @@ export class Session {
   turn: Promise<void> | undefined;
   /** The last of its requests to read the past, which are answered one at a time. */
   reads: Promise<void> | undefined;
-  /** Withdraws its outstanding question when the socket closes. Made at the first read. */
+  /** Withdraws its outstanding questions when the socket closes. Made at the first one. */
   leaving: AbortController | undefined;
   /** How many frames wait in `turn` and `reads`, and their total length. */
   queuedFrames = 0;
@@ -70,6 +87,11 @@ export class Session {
     return this.state.waiting.flatMap(({ topics }) => topics);
   }
 
+  /** The topics that it has asked for and that a rule has still to decide on. It does not hold them. */
+  get undecided(): Topic[] {
+    return this.state.waiting.flatMap(({ undecided = [] }) => undecided);
+  }
+
   /** When the client last sent a frame or a ping. It is 0 for a client that only listens. */
   get heardAt(): number {
     return Math.max(this.state.heardAt ?? 0, this.socket.pingedAt);
@@ -87,7 +109,35 @@ export class Session {
   send(frame: ServerFrame | string): void {
     if (this.deferred) this.sendDeferred();
     this.neglected = false;
-    this.socket.send(typeof frame === "string" ? frame : JSON.stringify(frame));
+    const text = typeof frame === "string" ? frame : JSON.stringify(frame);
+    if (this.withheld) this.withheld.add(text);
+    else this.socket.send(text);
+  }
+
+  /** Sends a frame that may overtake the withheld ones. */
+  sendAhead(frame: ServerFrame): void {
+    if (this.withheld) this.socket.send(JSON.stringify(frame));
+    else this.send(frame);
+  }
+
+  withhold(): void {
+    if (this.withheld) return;
+    this.withheld = new WithheldFrames();
+    this.state.unchecked = true;
+    this.save();
+  }
+
+  /** Sends the first `count` withheld frames, or all of them and those to come, without the topics that it has lost. */
+  release(count?: number): void {
+    const { withheld } = this;
+    if (!withheld) return;
+    // A deferred frame may have a lost topic too, so it joins the others first.
+    if (count === undefined && withheld.narrowed) this.sendDeferred();
+    const frames = withheld.take(count ?? withheld.count, this.state.topics);
+    for (const frame of frames) this.socket.send(frame);
+    if (count !== undefined) return;
+    this.withheld = this.state.unchecked = undefined;
+    this.save();
   }
 
   sendDeferred(): void {

@@ -6,6 +6,8 @@ export interface GatewayState {
   up: boolean;
   /** The cursor that idle sessions were last sent. */
   advanced?: string | undefined;
+  /** Stands for the settings under which the sessions got their rights. */
+  accessFingerprint?: number | undefined;
   readonly counts: GatewayCounts;
 }
 

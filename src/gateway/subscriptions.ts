@@ -1,29 +1,17 @@
 // Subscribing and unsubscribing: checks each topic, waits for the upstream to follow it, and acknowledges or refuses.
 import type { ErrorCode, HeraldError } from "../core/errors.ts";
-import { byteLength, checkTopic, type Topic, topicKey } from "../core/topics.ts";
+import { checkTopic, RECHECK_CHANNEL, type Topic, topicKey } from "../core/topics.ts";
 import type { GatewayCounts } from "../protocol/reports.ts";
 import { allows, distinct } from "../protocol/topic-list.ts";
+import { BAD_TOKEN, NO_ROOM_FOR_CLAIMS, NOT_ALLOWED, RESERVED, type Refusal, UPSTREAM } from "./refusals.ts";
 import { MAX_STATE_BYTES, type PendingSubscribe, type Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
-
-interface Refusal {
-  readonly code: ErrorCode;
-  readonly message: string;
-}
-
-/** The upstream gives only a code, so no text from the database can reach a client. */
-const UPSTREAM: Partial<Record<ErrorCode, string>> = {
-  FORBIDDEN: "This channel is not forwarded to the edge. Add it to the bridge's channels.",
-  UNSUPPORTED: "Patterns need durable mode. Use names, or run the bridge with --durable.",
-  INVALID_CHANNEL: "This name is too long for NOTIFY. Use at most 63 bytes, or durable mode.",
-  LIMIT_EXCEEDED: "The edge follows as many channels as it may. Try later, or raise HERALD_MAX_HUB_CHANNELS.",
-};
+import { StateRoom } from "./state-room.ts";
 
 /** Each refusal is a frame to send, so this many count as one frame from the client. */
 const REFUSALS_PER_FRAME = 16;
-
-/** What a request adds to a socket's state, besides its topics. */
-const REQUEST_BYTES = 40;
+/** Each topic that a rule must decide on is work for Postgres, and counts in the same way. */
+const CHECKS_PER_FRAME = 16;
 
 export class Subscriptions {
   readonly #sessions: SessionTable;
@@ -43,32 +31,44 @@ export class Subscriptions {
     return this.#following;
   }
 
-  /** Even a topic that another session holds waits for the upstream, which alone knows that Postgres is listening. */
+  /**
+   * Even a topic that another session holds waits for the upstream, which alone knows that Postgres is listening. A topic
+   * that only a rule can allow is left undecided, and is not followed before `decide` has allowed it.
+   */
   subscribe(session: Session, id: number | undefined, asked: readonly Topic[]): void {
     const held = new Set(session.held.map(topicKey));
+    const counted = new Set([...held, ...session.undecided.map(topicKey)]);
     const topics: Topic[] = [];
-    let bytes = session.sizeWith({}) + REQUEST_BYTES;
-    for (const topic of distinct(asked)) {
-      const size = byteLength(JSON.stringify(topic)) + 1;
-      const fits = bytes + size <= MAX_STATE_BYTES;
-      // A refusal tells the client that the topic has ended. So a topic that the session already holds is never
-      // refused for lack of room, and is only left out of the reply.
-      const full = !held.has(topicKey(topic)) && (!fits || held.size >= this.#maxChannels);
-      const refusal = this.#refusalOf(session, topic) ?? (full ? this.#overLimit() : undefined);
-      if (refusal) {
-        this.#sendRefusal(session, topic, refusal);
+    const undecided: Topic[] = [];
+    const room = new StateRoom(
+      session,
+      () => !!(session.undecided.length || this.ruledTopics(session).length),
+    );
+    const judged = distinct(asked).map((topic) => ({ topic, right: this.#rightTo(session, topic) }));
+    // Granted topics go first, so that one which a rule may yet refuse never takes their room.
+    judged.sort((a, b) => Number(a.right === "ruled") - Number(b.right === "ruled"));
+    for (const { topic, right } of judged) {
+      const key = topicKey(topic);
+      const admitted = typeof right === "string" && (counted.has(key) || counted.size < this.#maxChannels);
+      if (admitted && room.take(topic, right === "ruled")) {
+        counted.add(key);
+        if (right === "granted" || held.has(key)) topics.push(topic);
+        else {
+          undecided.push(topic);
+          session.bucket?.charge(1 / CHECKS_PER_FRAME);
+        }
+      } else if (!admitted || !counted.has(key)) {
+        // A refusal tells the client that the topic has ended. So a topic that the session already holds is never
+        // refused for lack of room, and is only left out of the reply.
+        this.#sendRefusal(session, topic, typeof right === "string" ? this.#overLimit() : right);
         session.bucket?.charge(1 / REFUSALS_PER_FRAME);
-      } else if (fits) {
-        topics.push(topic);
-        held.add(topicKey(topic));
-        bytes += size;
       }
     }
-    if (!topics.length) {
+    if (!topics.length && !undecided.length) {
       session.send({ type: "subscribed", id, topics });
       return;
     }
-    session.state.waiting.push({ id, topics });
+    session.state.waiting.push({ id, topics, undecided: undecided.length ? undecided : undefined });
     this.#sessions.update(session);
   }
 
@@ -76,43 +76,73 @@ export class Subscriptions {
     const { state } = session;
     const keys = new Set(topics.map(topicKey));
     const stays = (topic: Topic): boolean => !keys.has(topicKey(topic));
+    const isOpen = (request: PendingSubscribe): boolean =>
+      !!(request.topics.length || request.undecided?.length);
+    if (session.withheld && topics.length) session.withheld.narrowed = true;
     state.topics = state.topics.filter(stays);
     for (const request of state.waiting) {
       request.topics = request.topics.filter(stays);
-      if (!request.topics.length) session.send({ type: "subscribed", id: request.id, topics: [] });
+      request.undecided &&= request.undecided.filter(stays);
+      if (!isOpen(request)) session.send({ type: "subscribed", id: request.id, topics: [] });
     }
-    state.waiting = state.waiting.filter((request) => request.topics.length);
+    state.waiting = state.waiting.filter(isOpen);
     this.#sessions.update(session);
   }
 
-  /** Ends what the client's present rights no longer cover. */
+  /** The topics that the session holds only because a rule allows them. */
+  ruledTopics(session: Session): Topic[] {
+    return session.state.identity
+      ? distinct(session.held).filter((topic) => !this.#isGranted(session, topic))
+      : [];
+  }
+
+  /** Takes what the rules have said about topics that the session holds or has left undecided. */
+  decide(session: Session, allowed: readonly Topic[], refused: readonly Topic[]): void {
+    const wanted = new Set([...session.held, ...session.undecided].map(topicKey));
+    const ended = refused.filter((topic) => wanted.has(topicKey(topic)));
+    for (const topic of ended)
+      this.#sendRefusal(session, topic, session.state.rejected ? BAD_TOKEN : NOT_ALLOWED);
+    if (this.#admit(session, allowed) || ended.length) this.unsubscribe(session, ended);
+  }
+
+  /** Ends what the client's present token can no longer cover. What a rule may allow stays, for the caller to ask. */
   review(session: Session): void {
-    const ended = distinct(session.held).filter((topic) => {
-      const refusal = this.#refusalOf(session, topic);
-      if (refusal) this.#sendRefusal(session, topic, refusal);
-      return refusal;
-    });
-    this.unsubscribe(session, ended);
+    const granted: Topic[] = [];
+    const ended: Topic[] = [];
+    for (const topic of distinct([...session.held, ...session.undecided])) {
+      const right = this.#rightTo(session, topic);
+      if (right === "granted") granted.push(topic);
+      else if (right !== "ruled") {
+        this.#sendRefusal(session, topic, right);
+        ended.push(topic);
+      }
+    }
+    if (this.#admit(session, granted) || ended.length) this.unsubscribe(session, ended);
   }
 
   /** Ends `topic` for every session, because the upstream will not follow it. */
   refuse(topic: Topic, code: ErrorCode): void {
-    for (const session of this.#sessions.holders(topic)) {
-      this.#sendRefusal(session, topic, {
-        code,
-        message: UPSTREAM[code] ?? "The database would not listen on this channel.",
-      });
-      this.unsubscribe(session, [topic]);
-    }
+    for (const session of this.#sessions.holders(topic)) this.end(session, [topic], code);
   }
 
-  /** The topics for the next `Upstream.follow`, unless one is outstanding or no session is waiting. */
-  beginFollow(): Topic[] | undefined {
-    if (this.#following || !this.#sessions.waiting.size) return undefined;
-    this.#following = [...this.#sessions.waiting].flatMap((session) =>
-      session.state.waiting.map((request): [Session, PendingSubscribe] => [session, request]),
+  /** Ends a session's `topics` with a refusal from the upstream. */
+  end(session: Session, topics: readonly Topic[], code: ErrorCode): void {
+    const message = UPSTREAM[code] ?? "The database would not listen on this channel.";
+    for (const topic of topics) this.#sendRefusal(session, topic, { code, message });
+    if (topics.length) this.unsubscribe(session, topics);
+  }
+
+  /** The topics for the next `Upstream.follow`, with the gateway's `own`, unless one is outstanding or there are none. */
+  beginFollow(own: readonly Topic[]): Topic[] | undefined {
+    if (this.#following) return undefined;
+    const requests = [...this.#sessions.waiting].flatMap((session) =>
+      session.state.waiting
+        .filter(({ undecided }) => !undecided?.length)
+        .map((request): [Session, PendingSubscribe] => [session, request]),
     );
-    return distinct(this.#following.flatMap(([, request]) => request.topics));
+    if (!requests.length && !own.length) return undefined;
+    this.#following = requests;
+    return distinct([...own, ...requests.flatMap(([, request]) => request.topics)]);
   }
 
   /** Forgets the outstanding `Upstream.follow`, so that its topics are part of the next one. */
@@ -133,24 +163,35 @@ export class Subscriptions {
     this.#following = undefined;
   }
 
-  #refusalOf({ state }: Session, topic: Topic): Refusal | undefined {
+  /** Moves the undecided topics among `allowed` to their requests' topics. Returns whether there were any. */
+  #admit(session: Session, allowed: readonly Topic[]): boolean {
+    if (!session.undecided.length) return false;
+    const keys = new Set(allowed.map(topicKey));
+    for (const request of session.state.waiting) {
+      const { undecided = [] } = request;
+      request.topics.push(...undecided.filter((topic) => keys.has(topicKey(topic))));
+      request.undecided &&= undecided.filter((topic) => !keys.has(topicKey(topic)));
+    }
+    return true;
+  }
+
+  #isGranted({ state }: Session, topic: Topic): boolean {
+    return this.#sessions.isPublic(topic) || allows(state.grants, topic);
+  }
+
+  /** `ruled` means that only a rule can allow it. */
+  #rightTo({ state }: Session, topic: Topic): "granted" | "ruled" | Refusal {
     try {
       checkTopic(topic);
     } catch (error) {
       return error as HeraldError;
     }
+    if (topic === RECHECK_CHANNEL) return RESERVED;
     const expired = (state.expiresAt ?? Number.POSITIVE_INFINITY) <= Date.now();
-    if (this.#sessions.isPublic(topic) || (!expired && allows(state.grants, topic))) return undefined;
-    return expired || state.rejected
-      ? {
-          code: "UNAUTHORIZED",
-          message: "This channel is private, and the token is not valid or has expired. Send a fresh one.",
-        }
-      : {
-          code: "FORBIDDEN",
-          message:
-            "This channel is not public, and no token grants it. Add it to HERALD_PUBLIC_CHANNELS or to the token's channels.",
-        };
+    if (this.#sessions.isPublic(topic) || (!expired && allows(state.grants, topic))) return "granted";
+    if (!expired && state.identity) return "ruled";
+    if (expired || state.rejected) return BAD_TOKEN;
+    return state.identity === null ? NO_ROOM_FOR_CLAIMS : NOT_ALLOWED;
   }
 
   #overLimit(): Refusal {
@@ -163,6 +204,7 @@ export class Subscriptions {
 
   #sendRefusal(session: Session, topic: Topic, { code, message }: Refusal): void {
     this.#counts.refusals++;
-    session.send({ type: "refused", topic, code, message });
+    // It goes ahead of withheld frames, whose cursors pass messages on this topic that will not be sent.
+    session.sendAhead({ type: "refused", topic, code, message });
   }
 }

@@ -58,14 +58,26 @@ export interface Batch {
   up: boolean;
 }
 
+/** The topics that a token's holder wants, and that only a rule in Postgres can allow. */
+export interface AccessCheck {
+  readonly claims: object;
+  readonly topics: readonly Topic[];
+}
+
+/** Whether the rules allow a topic. Null means that there was no time to ask them. */
+export type Verdict = boolean | null;
+
 /** What a Gateway can ask of the Hub, and the Hub of its source. */
 export type Question =
+  | { type: "allowed"; checks: readonly AccessCheck[] }
   | { type: "read"; topics: readonly Topic[]; after: string; limit: number }
   | { type: "beforeLast"; channel: string };
 
 export interface Answer {
   page?: Page | undefined;
   cursor?: string | undefined;
+  /** For each check of an `allowed` question, the verdict on each of its topics. */
+  allowed?: Verdict[][] | undefined;
   /** There is no answer. Unless it is `refused`, asking again may give one. */
   failed?: boolean | undefined;
   /** Why asking again will not help, in words that a client may see. */
@@ -85,7 +97,13 @@ export type BridgeFrame = Hello | Batch | ({ type: "answer"; id: number } & Answ
 
 export type HubFrame =
   /** `acked` is the session's last stored batch, and is absent if the Hub does not know the session. */
-  | { type: "welcome"; acked?: number | undefined; topics: [Ticket, Topic][] }
+  | {
+      type: "welcome";
+      acked?: number | undefined;
+      topics: [Ticket, Topic][];
+      /** Whether the Worker keeps the channel of rechecks from its clients, and so may have it. */
+      rechecks?: boolean | undefined;
+    }
   | { type: "listen"; topics: [Ticket, Topic][] }
   | { type: "unlisten"; tickets: Ticket[] }
   | { type: "ack"; number: number }

@@ -64,6 +64,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
       (page) => isRecord(page) && list(isRecord)(page.entries) && cursor(page.cursor) && flag(page.more),
     ),
     cursor: optional(cursor),
+    allowed: optional(list(list((verdict) => verdict === null || flag(verdict)))),
     failed: optional(flag),
     refused: optional((refused) => isRecord(refused) && text(refused.code) && text(refused.message)),
   },

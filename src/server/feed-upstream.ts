@@ -4,7 +4,7 @@ import type { ErrorCode } from "../core/errors.ts";
 import type { Status } from "../core/events.ts";
 import { Feed, type FeedOptions } from "../core/feed.ts";
 import { PAGE_ENTRIES } from "../core/replay.ts";
-import { type Topic, topicKey, topicText } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic, topicKey, topicText } from "../core/topics.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import { GatewayCore } from "../gateway/core.ts";
 import type { Upstream } from "../gateway/host.ts";
@@ -92,7 +92,7 @@ export class FeedUpstream implements Upstream {
     this.#source = {
       feed: this.feed,
       driver,
-      channels: settings.channels,
+      channels: [...settings.channels, RECHECK_CHANNEL],
       error: (cause) => signal.aborted || error(cause),
     };
     this.#questions = new QuestionLanes(databaseLimits(settings));

@@ -179,7 +179,7 @@ describe("limits", () => {
     ["binary", new Uint8Array(3), CloseCode.malformed],
     [
       "a frame over the size",
-      JSON.stringify({ type: "auth", token: "é".repeat(600) }),
+      JSON.stringify({ type: "subscribe", topics: ["é".repeat(600)] }),
       CloseCode.frameTooLarge,
     ],
   ])("%s closes that one socket", async (_, data, code) => {
