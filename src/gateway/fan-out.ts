@@ -18,6 +18,12 @@ interface Mark {
   readonly run: () => void;
 }
 
+/** What a round cost for its number of frames, and for their size. */
+interface Cost {
+  readonly framesMs: number;
+  readonly bytesMs: number;
+}
+
 /**
  * The estimated cost of sending, a little overstated. Each round is followed by a pause of that length, during which the
  * next round's messages collect. The cost is estimated because a Worker's clock stands still while its code runs.
@@ -32,6 +38,8 @@ const STRETCH = 4;
 const MAX_STRETCH_MS = 75;
 /** Each socket gets its own copy of a frame, so a round takes no more entries once its copies are this large. */
 const ROUND_BYTES = 16 * 1024 * 1024;
+/** Where sockets share a frame, a round takes at least this much, which an idle socket's kernel buffer has room for. */
+const SHARED_ROUND_BYTES = 32 * 1024;
 /** The part of its usual limit that a socket is allowed while the gateway is crowded. */
 const CROWDED_SHARE = 1 / 16;
 
@@ -106,9 +114,10 @@ export class FanOut {
     let bytes = 0;
     let payloadBytes = 0;
     let taken = 0;
+    const leastBytes = this.#host.sharesFrames ? SHARED_ROUND_BYTES : 0;
     for (const item of this.#queue) {
       if (item.type === "mark") marks.push(item);
-      else if (bytes >= ROUND_BYTES || payloadBytes >= PAGE_BYTES) break;
+      else if ((bytes >= ROUND_BYTES && payloadBytes >= leastBytes) || payloadBytes >= PAGE_BYTES) break;
       else bytes += addEntry(item, this.#sessions, outgoing);
       if (item.type === "message") payloadBytes += item.payload.length;
       this.cursor = item.cursor ?? this.cursor;
@@ -118,11 +127,15 @@ export class FanOut {
 
     const before = this.#counts.frames;
     const now = Date.now();
+    const startMs = this.#host.clockMs?.();
     if (outgoing.size) this.budget.refresh();
     for (const [group, entries] of outgoing) this.#send(group, entries, now);
-    const frames = this.#counts.frames - before;
-    if (this.#deferred.length) void this.#sendDeferred(() => this.#endRound(marks, frames, bytes));
-    else this.#endRound(marks, frames, bytes);
+    const cost: Cost =
+      startMs === undefined
+        ? { framesMs: (this.#counts.frames - before) * MS_PER_FRAME, bytesMs: bytes * MS_PER_BYTE }
+        : { framesMs: (this.#host.clockMs?.() ?? startMs) - startMs, bytesMs: 0 };
+    if (this.#deferred.length) void this.#sendDeferred(() => this.#endRound(marks, cost));
+    else this.#endRound(marks, cost);
   }
 
   async #sendDeferred(endRound: () => void): Promise<void> {
@@ -136,12 +149,11 @@ export class FanOut {
     this.#run(endRound);
   }
 
-  #endRound(marks: readonly Mark[], frames: number, bytes: number): void {
+  #endRound(marks: readonly Mark[], { framesMs, bytesMs }: Cost): void {
     // Marks run after the whole round, so that they never split a frame. A mark may run late, but never early.
     for (const { run } of marks) run();
 
-    const framesMs = frames * MS_PER_FRAME;
-    const costMs = framesMs + bytes * MS_PER_BYTE;
+    const costMs = framesMs + bytesMs;
     if (costMs >= 1) {
       // A queue that still has entries will fill the next frames anyway, so it needs no longer pause.
       const stretchMs =

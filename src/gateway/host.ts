@@ -36,6 +36,10 @@ export interface GatewayHost {
   readonly settings: GatewaySettings;
   readonly upstream: Upstream;
   readonly verifyToken: VerifyToken;
+  /** A clock that runs while code does. With one, the pause after a round is its measured cost and not an estimate. */
+  clockMs?(): number;
+  /** Whether sockets that are sent the same text share one copy of it, which allows larger rounds. */
+  readonly sharesFrames?: boolean;
   /** Called after each round of sending, when `GatewayCore.cursor` may have moved. */
   onSent?(): void;
   /** Called when the last session has closed. */
