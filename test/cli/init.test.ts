@@ -12,7 +12,7 @@ test("init writes a closed Worker with local secrets, prints the steps, and over
   const cwd = emptyFolder();
   const { code, stdout } = await run(["init", "invoices", "</script>"], { cwd });
   expect(code).toBe(0);
-  expect(stdout).toMatch(/watch invoices.*wrangler dev.*--channels 'invoices,<\/script>'.*wrangler deploy/s);
+  expect(stdout).toMatch(/watch invoices.*pgherald dev --channels 'invoices,<\/script>'.*wrangler deploy/s);
   expect(read(cwd, "edge/public/index.html")).toContain('["invoices","\\u003c/script>"]');
   expect(read(cwd, "wrangler.toml")).toContain('HERALD_PUBLIC_CHANNELS = ""');
   expect(read(cwd, ".gitignore")).toContain(".dev.vars");

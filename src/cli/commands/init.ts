@@ -1,34 +1,70 @@
-// `pgherald init`: writes a Worker, its configuration, local secrets and a starter page into a project.
-import { randomBytes } from "node:crypto";
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { basename, dirname, join, resolve } from "node:path";
-import type { Command } from "commander";
-import { parseTopic, withWildcards } from "../../core/topics.ts";
-import { parseAllowList } from "../../protocol/topic-list.ts";
-import { channelList, examples } from "../arguments.ts";
-import { Failure, UsageError } from "../failure.ts";
-import { PACKAGE_DIR } from "../package.ts";
-import { notice, paint, print, safe } from "../terminal.ts";
-import { shellWord } from "../wording.ts";
+// `pgherald init`: writes a starter page and local settings for either host, and can make a table a live list.
+import { basename, resolve } from "node:path";
+import { type Command, Option } from "commander";
+import { settingsReader } from "../../gateway/settings-reader.ts";
+import { allows, parseAllowList } from "../../protocol/topic-list.ts";
+import { channelList, examples, urlOption } from "../arguments.ts";
+import { UsageError } from "../failure.ts";
+import {
+  liveListPage,
+  messagesPage,
+  nodeFiles,
+  refuseOtherWorker,
+  settingsFiles,
+  workerFiles,
+  writeFiles,
+} from "../init/files.ts";
+import { prepareLiveTable } from "../init/live-table.ts";
+import { type Host, printSteps } from "../init/steps.ts";
+import { type LockOptions, lockTimeoutOption } from "../lock-waits.ts";
+import { findSetting, localWorkerSettings } from "../settings.ts";
+import { signToken } from "../sign-token.ts";
+import { notice } from "../terminal.ts";
+import { UNITS_MS } from "../wording.ts";
 
-const WRANGLER_FILES = ["wrangler.json", "wrangler.jsonc", "wrangler.toml"];
+interface Options extends LockOptions {
+  host: Host;
+  table?: string;
+  tenant?: string;
+  dir: string;
+  name?: string;
+}
+
+/** Gives a setting as the host will see it. */
+type ReadSetting = (name: string) => string | undefined;
 
 export function addInit(program: Command): void {
   program
     .command("init")
-    .summary("write a Worker and a starter page into this project")
+    .summary("write a starter page, and what it needs to run")
     .description(
-      "Write a Worker, its wrangler.toml, local secrets and a starter page, and print the steps to run and " +
-        "deploy them. No file is overwritten.",
+      "Write a starter page and local settings, with a Worker and its wrangler.toml for Cloudflare, and print " +
+        "the steps to run them. No file is overwritten. Only --table changes the database.",
     )
     .argument(
       "[channel...]",
-      "what the page shows, open to anyone on your local Worker (default: orders)",
+      "whose messages the page shows, open to anyone on this machine (default: orders)",
       channelList,
     )
+    .addOption(
+      new Option("--host <host>", "where browsers connect")
+        .choices(["node", "cloudflare"])
+        .default("cloudflare"),
+    )
+    .option("--table <table>", "show this table's rows instead; it installs the schema and watches the table")
+    .option("--tenant <column>", "with --table, give each value of this column a private channel")
     .option("--dir <path>", "the folder to write into", ".")
     .option("--name <name>", "the Worker's name (default: the folder's, with -herald)")
-    .addHelpText("after", examples("pgherald init", "pgherald init invoices payments --dir realtime"))
+    .addOption(lockTimeoutOption())
+    .addOption(urlOption())
+    .addHelpText(
+      "after",
+      examples(
+        "pgherald init --host node --table orders",
+        "pgherald init --table orders --tenant tenant_id",
+        "pgherald init invoices payments --dir realtime",
+      ),
+    )
     .action(init);
 }
 
@@ -45,111 +81,73 @@ function workerName(dir: string, chosen: string | undefined): string {
   throw new UsageError("--name takes up to 63 lower-case letters, digits and inner dashes.");
 }
 
-/** `text` in quotes that it does not hold, as `.dev.vars` has no escapes. */
-function dotenvValue(text: string): string {
-  const quote = ["'", "`"].find((mark) => !text.includes(mark));
-  if (quote && !/[\n\r]/.test(text)) return quote + text + quote;
-  throw new UsageError(`.dev.vars cannot hold ${JSON.stringify(text)}. Use plainer channel names.`);
+function checkOptions(named: string[], { host, table, tenant, name }: Options): void {
+  if (tenant !== undefined && table === undefined)
+    throw new UsageError("--tenant names a column. Add --table <table>.");
+  if (table !== undefined && named.length)
+    throw new UsageError("--table chooses its own channel. Give either it or channels.");
+  if (name !== undefined && host === "node")
+    throw new UsageError("--name is for a Worker. Leave it out with --host node.");
 }
 
-function starterFiles(name: string, channels: string[]): Record<string, string> {
-  const secret = (): string => randomBytes(32).toString("base64url");
-  const read = (path: string): string => readFileSync(join(PACKAGE_DIR, path), "utf8");
-  const template = (path: string, values: Record<string, string> = {}): string =>
-    read(`templates/${path}`).replace(/__([A-Z]+)__/g, (_, key: string) => values[key] ?? "");
-  return {
-    // The configuration that the Worker is tested with, so that the two cannot drift apart.
-    "wrangler.toml": read("wrangler.toml")
-      .replace(/^name = .*/m, `name = "${name}"`)
-      .replace(/^main = .*/m, 'main = "edge/worker.ts"')
-      .replaceAll("docs/", "node_modules/pgherald/docs/")
-      .concat(template("assets.toml")),
-    "edge/worker.ts": template("edge/worker.ts"),
-    "edge/public/index.html": template("edge/public/index.html", {
-      TOPICS: JSON.stringify(parseAllowList(channels)).replaceAll("<", "\\u003c"),
-    }),
-    "edge/public/pgherald.js": read("dist/browser/pgherald.js"),
-    ".dev.vars": template("dev.vars", {
-      BRIDGE: secret(),
-      JWT: secret(),
-      CHANNELS: dotenvValue(channels.join(",")),
-    }),
-    ".gitignore": "node_modules/\n.wrangler/\n.dev.vars\n.env\n",
-  };
-}
-
-/** Gives false if there is already something at `path`. */
-function create(path: string, text: string): boolean {
-  mkdirSync(dirname(path), { recursive: true });
-  try {
-    writeFileSync(path, text, { flag: "wx", mode: path.endsWith(".dev.vars") ? 0o600 : 0o666 });
-    return true;
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "EEXIST") return false;
-    throw error;
+/** A `.dev.vars` that was there before has been kept, and may lack what the page needs. */
+function noteMissingSettings(setting: ReadSetting, host: Host, publicChannels: string[]): void {
+  if (host === "cloudflare" && !setting("HERALD_BRIDGE_SECRET")) {
+    notice("Add HERALD_BRIDGE_SECRET to your .dev.vars: the Worker lets no bridge in without it.");
   }
-}
-
-function init(named: string[], options: { dir: string; name?: string }): void {
-  const { dir } = options;
-  const channels = named.length ? named : ["orders"];
-  const files = starterFiles(workerName(dir, options.name), channels);
-  const textOf = (file: string): string => readFileSync(join(dir, file), "utf8");
-
-  // Beside another Worker, ours would be ignored, and a new .dev.vars would hide that Worker's .env.
-  const config = WRANGLER_FILES.find((file) => existsSync(join(dir, file)));
-  if (config && !(config === "wrangler.toml" && textOf(config).includes("edge/worker.ts"))) {
-    throw new Failure(
-      `${join(dir, config)} already exists and describes another Worker, so nothing was written. Give pgherald ` +
-        "a folder of its own (pgherald init --dir realtime), or mount it in that Worker as node_modules/pgherald/docs/deploying.md shows.",
-    );
-  }
-
-  for (const [file, text] of Object.entries(files)) {
-    const path = join(dir, file);
-    notice(create(path, text) ? `Created ${path}` : `Kept    ${path}, which already exists`);
-  }
-  if (!/^\W*\.dev\.vars/m.test(textOf(".gitignore"))) {
-    notice("Add .dev.vars and .wrangler/ to your .gitignore: .dev.vars holds secrets.");
-  }
-  if (!textOf(".dev.vars").includes("HERALD_BRIDGE_SECRET")) {
+  const open = parseAllowList(setting("HERALD_PUBLIC_CHANNELS") ?? "");
+  const closed = publicChannels.filter((channel) =>
+    parseAllowList([channel]).some((topic) => !allows(open, topic)),
+  );
+  if (closed.length)
     notice(
-      "Add HERALD_BRIDGE_SECRET and HERALD_PUBLIC_CHANNELS to your .dev.vars: the Worker is closed without them.",
+      `Add ${closed.join(",")} to HERALD_PUBLIC_CHANNELS in your .dev.vars: the page is refused without it.`,
     );
-  }
-  printSteps(dir, channels);
 }
 
-function printSteps(dir: string, channels: string[]): void {
-  const watched = channels.find((channel) => typeof parseTopic(channel) === "string");
-  // The table of a template such as orders.{tenant_id} is guessed from its first plain part.
-  const isTemplate = watched !== undefined && withWildcards(watched) !== watched;
-  const table = isTemplate
-    ? withWildcards(watched)
-        .split(".")
-        .find((part) => part !== "*")
-    : watched;
-  const channelFlag = isTemplate ? ` --channel ${shellWord(watched)}` : "";
-  // Only the log can match patterns.
-  const durable = parseAllowList(channels).some((topic) => typeof topic !== "string") ? " --durable" : "";
-  const bridge = (url: string): string =>
-    `npx pgherald bridge --edge ${url} --channels ${shellWord(channels.join(","))}${durable}`;
-  const section = (title: string, steps: string[]): void => {
-    print(`\n${paint("bold", title)}`);
-    for (const step of steps) print(`  ${safe(step)}`);
-  };
-  section("To run it here, with DATABASE_URL set:", [
-    ...(resolve(dir) === process.cwd() ? [] : [`cd ${shellWord(dir)}`]),
-    `npx pgherald install && npx pgherald watch ${table ? shellWord(table) : "<table>"}${channelFlag}${durable}`,
-    "npx wrangler dev",
-    `${bridge("http://localhost:8787")}   # in a second terminal`,
-    "Then open http://localhost:8787 and change a row.",
-  ]);
-  section("To deploy it:", [
-    "npx wrangler deploy",
-    "npx wrangler secret put HERALD_BRIDGE_SECRET   # a new, long, random value",
-    "npx wrangler secret put HERALD_JWT_SECRET      # or set HERALD_PUBLIC_CHANNELS in wrangler.toml",
-    "Then, near the database and with the same HERALD_BRIDGE_SECRET:",
-    bridge("<the URL that deploy printed>"),
-  ]);
+/** For each channel, a token that grants it for a day. */
+async function signTokens(
+  setting: ReadSetting,
+  channels: string[],
+): Promise<[channel: string, token: string][]> {
+  const secret = setting("HERALD_JWT_SECRET");
+  if (!secret) {
+    if (channels.length) notice("Add HERALD_JWT_SECRET to your .dev.vars: private channels need it.");
+    return [];
+  }
+  const claims = { iss: setting("HERALD_JWT_ISSUER"), aud: setting("HERALD_JWT_AUDIENCE") };
+  return Promise.all(
+    channels.map(
+      async (channel): Promise<[string, string]> => [
+        channel,
+        (await signToken({ ...claims, channels: [channel] }, secret, UNITS_MS.d)).signed,
+      ],
+    ),
+  );
+}
+
+async function init(named: string[], options: Options): Promise<void> {
+  const { host, dir, table } = options;
+  checkOptions(named, options);
+  const name = workerName(dir, options.name);
+  refuseOtherWorker(dir);
+
+  const live = table === undefined ? undefined : await prepareLiveTable(table, options.tenant, options);
+  const channels = live ? [] : named.length ? named : ["orders"];
+  const publicChannels = live?.publicChannel ? [live.publicChannel] : channels;
+  const page = live ? liveListPage(live.publicChannel) : messagesPage(channels);
+  writeFiles(dir, {
+    ...(host === "node" ? nodeFiles(page) : workerFiles(page, name)),
+    ...settingsFiles(publicChannels),
+  });
+
+  const elsewhere = resolve(dir) === process.cwd() ? undefined : dir;
+  process.chdir(dir);
+  const setting: ReadSetting =
+    host === "node"
+      ? (key) => findSetting(key, { local: true })?.value
+      : settingsReader(localWorkerSettings()).text;
+  noteMissingSettings(setting, host, publicChannels);
+  const tokens = await signTokens(setting, live?.privateChannels ?? []);
+  printSteps({ host, elsewhere, channels: live ? [live.channel] : channels, isWatched: !!live, tokens });
 }

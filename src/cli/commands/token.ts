@@ -4,6 +4,7 @@ import { byteLength, withWildcards } from "../../core/topics.ts";
 import { channelList, durationMs, examples, jsonOption } from "../arguments.ts";
 import { UsageError } from "../failure.ts";
 import { findSetting } from "../settings.ts";
+import { signToken } from "../sign-token.ts";
 import { notice, print, toJson } from "../terminal.ts";
 import { formatDuration, UNITS_MS } from "../wording.ts";
 
@@ -63,18 +64,13 @@ async function token(named: string[], options: Options): Promise<void> {
     );
   }
 
-  const { SignJWT } = await import("jose");
-  const expiry = Math.ceil((Date.now() + options.ttl) / 1000);
-  const signed = await new SignJWT({
+  const claims = {
     channels,
     sub: options.subject,
     iss: options.issuer ?? setting("HERALD_JWT_ISSUER"),
     aud: options.audience ?? setting("HERALD_JWT_AUDIENCE"),
-  })
-    .setProtectedHeader({ alg: "HS256", typ: "JWT" })
-    .setIssuedAt()
-    .setExpirationTime(expiry)
-    .sign(new TextEncoder().encode(secret.value));
+  };
+  const { signed, expiry } = await signToken(claims, secret.value, options.ttl);
 
   print(options.json ? toJson({ token: signed, channels, expiresAt: new Date(expiry * 1000) }) : signed);
   if (process.stdout.isTTY && !options.json) {

@@ -1,12 +1,12 @@
 // `pgherald watch` and `unwatch`: start, stop and list the reports of tables' changes.
 import type { Command } from "commander";
 import { withWildcards } from "../../core/topics.ts";
-import type { Query } from "../../drivers/sql-driver.ts";
 import { requireSchema } from "../../schema/version.ts";
 import { examples, jsonOption, list, urlOption } from "../arguments.ts";
 import { withSchema } from "../database.ts";
-import { Failure, UsageError } from "../failure.ts";
+import { UsageError } from "../failure.ts";
 import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
+import { findTable } from "../tables.ts";
 import { notice, print, toJson } from "../terminal.ts";
 import { printWatches, readWatches } from "../watches.ts";
 import { shellWord } from "../wording.ts";
@@ -69,33 +69,6 @@ export function addUnwatch(program: Command): void {
         notice(row?.was ? `Stopped watching ${table}.` : `${table} is not watched. Nothing to do.`);
       }),
     );
-}
-
-/** Reads the name as SQL does. Failing that, it takes the name literally, because a shell removes quotes. */
-async function findTable(query: Query, given: string): Promise<string> {
-  const name = given.trim();
-  const [asSql] = await query<{ found: string | null }>("select to_regclass($1::text)::text as found", [
-    name,
-  ]).catch((error: { code?: string }) => {
-    // These codes mean that the text is not a valid name in SQL.
-    if (["42601", "42602", "0A000"].includes(error.code ?? "")) return [];
-    throw error;
-  });
-  if (asSql?.found) return asSql.found;
-
-  const similar = await query<{ found: string; exact: boolean }>(
-    `select c.oid::regclass::text as found,
-       relname::text = $1 and pg_table_is_visible(c.oid) or nspname || '.' || relname = $1 as exact
-     from pg_class c join pg_namespace n on n.oid = relnamespace
-     where relkind in ('r', 'p') and nspname !~ '^(pg_|information_schema$|herald$)'
-       and (lower($1) in (lower(relname), lower(nspname || '.' || relname))
-         or lower(left(relname, 2)) = lower(left(regexp_replace($1, '^.*[.]|"', '', 'g'), 2)))
-     order by exact desc, abs(length(relname) - length($1)), 1 limit 3`,
-    [name],
-  );
-  if (similar[0]?.exact) return similar[0].found;
-  const hint = similar.length ? ` Did you mean ${similar.map(({ found }) => found).join(" or ")}?` : "";
-  throw new Failure(`There is no table "${name}" in this database.${hint}`);
 }
 
 function watch(name: string, options: Options): Promise<void> {
