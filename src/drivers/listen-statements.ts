@@ -7,6 +7,14 @@ import type { Query } from "./sql-driver.ts";
 export const statements = (verb: "listen" | "unlisten", topics: readonly Topic[]): string =>
   topics.map((topic) => `${verb} "${topicText(topic).replaceAll('"', '""')}"`).join(";");
 
+/** The database's encoding, as Postgres names it. */
+export async function readEncoding(query: Query): Promise<string> {
+  const [row] = await query<{ encoding: string }>(
+    "select pg_catalog.current_setting('server_encoding') as encoding",
+  );
+  return row?.encoding ?? "";
+}
+
 const UNTRANSLATABLE_CHARACTER = "22P05";
 
 /**

@@ -5,7 +5,7 @@ import type { HeraldError } from "../core/errors.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { Wakeup } from "../core/wakeup.ts";
-import { encodingRefusal } from "../drivers/listen-statements.ts";
+import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
@@ -77,10 +77,7 @@ class LogConnection implements Connection {
     const { signal } = this.#ended;
     const grown = new Wakeup();
     await takeLease(this.#session, LEASE_MS);
-    const [database] = await this.#session.query<{ encoding: string }>(
-      "select getdatabaseencoding()::text as encoding",
-    );
-    this.#encoding = database?.encoding ?? "";
+    this.#encoding = await readEncoding(this.#session.query);
     await this.#session.listen(LOG_CHANNEL, grown.wake, signal);
     this.#reading = true;
     Promise.all([this.#sequencer.run(signal), this.#follow(grown, signal)]).catch((error: unknown) => {

@@ -6,35 +6,10 @@ import { sleep } from "../../src/core/time.ts";
 import { consume } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
-import { logDatabase, numbers, QUICK, reader, record } from "../support/durable.ts";
+import { logDatabase, numbers, reader, record } from "../support/durable.ts";
 import { startProxy } from "../support/proxy.ts";
 import { onEachServer } from "../support/versions.ts";
-
-/** Joins the group "g" on the channel "c", and notes each payload that its handler returned from. */
-async function member(url, { handler = () => {}, ...options } = {}) {
-  const handled = [];
-  const errors = [];
-  const consumer = await consume(url, {
-    ...QUICK,
-    group: "g",
-    channels: "c",
-    probe: false,
-    takeoverDelayMs: 0,
-    minRetryMs: 1,
-    onError: (error) => errors.push(error),
-    async handler(message, delivery) {
-      await handler(message, delivery);
-      handled.push(message.payload);
-    },
-    ...options,
-  });
-  onTestFinished(() => consumer.close());
-  const handles = async (...expected) => {
-    await expect.poll(() => handled.length).toBeGreaterThanOrEqual(expected.flat().length);
-    expect(handled).toEqual(expected.flat());
-  };
-  return { consumer, handled, errors, handles };
-}
+import { member } from "./member.ts";
 
 const statusOf = async (db) =>
   (

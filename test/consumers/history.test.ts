@@ -1,0 +1,93 @@
+// A group's place and its messages' ids, when the log is emptied or the database goes back.
+import { expect, onTestFinished, test } from "vitest";
+import { logDatabase, numbers, reader, record } from "../support/durable.ts";
+import { startPostgres } from "../support/postgres.ts";
+import { member } from "./member.ts";
+
+const LOST_PLACE = { type: "gap", reason: "expired" };
+const later = numbers(12).map((number) => `later ${number}`);
+
+test.for([
+  ["is emptied", "delete from herald.log", false],
+  ["is emptied under a running member", "truncate herald.log", true],
+  ["is replaced", "delete from herald.log; update herald.log_state set name = 'another'", false],
+])("when the log %s, a group is told once and handles all that follows", async ([, change, running]) => {
+  const db = await logDatabase();
+  const gaps = [];
+  const join = () => member(db.url, { onGap: (gap) => gaps.push(gap) });
+  const first = await join();
+  await db.publishMany("c", 10);
+  await expect.poll(() => db.value("select seq::int from herald.groups")).toBe(10);
+  if (!running) await first.consumer.close();
+
+  await db.query(change);
+  await db.publish("c", ...later);
+
+  const next = running ? first : await join();
+  await next.handles(running ? numbers(10) : [], later);
+  await next.consumer.close();
+  await db.publish("c", "last");
+  await (await join()).handles("last");
+  expect(gaps).toEqual([LOST_PLACE]);
+});
+
+test("a truncate is told to a group and a reader that had not begun, and pruning does not hide it", async () => {
+  const db = await logDatabase();
+  await (await member(db.url)).consumer.close();
+  const since = await db.value("select herald.cursor_at(0)");
+  await db.publish("c", "lost");
+  await db.query("select herald.maintain(); truncate herald.log");
+  await (await record(await reader(db.url), "c", { since })).sees("gap:expired");
+  await db.publish("other", "pruned");
+  await db.pruneWith("retention = '0', group_retention = '0'");
+  await db.publish("c", "kept");
+
+  const group = await member(db.url);
+  await group.handles("kept");
+  expect(group.errors).toMatchObject([
+    { code: "SLOW_READER", message: expect.stringContaining("emptied or replaced") },
+  ]);
+});
+
+test("a message has one id for a listener, on each attempt, and as a retried dead letter", async () => {
+  const db = await logDatabase();
+  const live = await record(await reader(db.url), "c");
+  const ids = [];
+  const handler = ({ id }) => ids.push(id) < 3 && Promise.reject(new Error("not yet"));
+  const group = await member(db.url, { maxAttempts: 2, handler });
+  await db.publish("c", "1");
+  await expect.poll(() => db.value("select herald.retry_dead_letters()")).toBe(1);
+  await group.handles("1");
+  await db.publish("c", "1");
+  await live.sees("1", "1");
+  await group.handles("1", "1");
+
+  const [first, second] = live.events.map(({ id }) => id);
+  expect(first).not.toBe(second);
+  expect(ids).toEqual([first, first, first, second]);
+});
+
+test("after a standby that lacks the sequencer's commit is promoted, a message keeps its id and no other takes one", async () => {
+  const primary = await startPostgres();
+  onTestFinished(() => primary.destroy());
+  const db = await logDatabase(primary.url);
+  const since = await db.value("select herald.cursor_at(0)");
+  await db.publish("c", "survives");
+  // The standby is a copy from here, and cannot reach its primary.
+  const standby = await startPostgres({ standbyOf: primary, settings: { primary_conninfo: "" } });
+  onTestFinished(() => standby.destroy());
+  const before = await record(await reader(db.url), "c", { since });
+  await db.publish("c", "lost");
+  await before.sees("survives", "lost");
+
+  const url = Object.assign(new URL(db.url), { port: standby.port }).href;
+  const promoted = await db.session(url);
+  await promoted.query("select pg_promote()");
+  await promoted.query("select herald.publish('c', 'new')");
+  const after = await record(await reader(url), "c", { since });
+  await after.sees("survives", "new");
+
+  expect(after.events[0].cursor).not.toBe(before.events[0].cursor);
+  expect(after.events[0].id).toBe(before.events[0].id);
+  expect(after.events[1].id).not.toBe(before.events[1].id);
+});
