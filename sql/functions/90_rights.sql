@@ -6,7 +6,7 @@
 create or replace view herald.right_objects (right_name, names) as values
   ('publish', array['publish', 'log_change']),
   ('listen', array[
-    'read', 'head', 'cursor_at', 'last_on', 'sequence', 'take_turn', 'prune', 'maintain',
+    'read', 'head', 'cursor_at', 'last_on', 'read_rows', 'sequence', 'take_turn', 'prune', 'maintain',
     'log', 'log_state', 'log_status', 'settings'
   ]),
   ('read', array[
@@ -14,11 +14,11 @@ create or replace view herald.right_objects (right_name, names) as values
     'add_dead_letter', 'retry_dead_letters', 'discard_dead_letters', 'drop_group',
     'groups', 'group_status', 'dead_letters'
   ]),
-  ('public', array['migrations', 'right_objects', 'watch_triggers', 'watches']),
+  ('public', array['migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches']),
   ('owner', array[
     'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
     'expire_cursors', 'moved_cursor', 'reset_lost_groups', 'last_expired',
-    'set_right', 'settle_rights', 'reset_public_rights',
+    'log_for_watch', 'if_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);
 
@@ -100,6 +100,7 @@ begin
     execute format('revoke all on %s from public', target);
   end loop;
   perform herald.set_right('public', 'public', true);
+  perform herald.reset_watch_rights();
   grant usage on schema herald to public;
 end
 $$;

@@ -4,6 +4,7 @@ import type { Query } from "../drivers/sql-driver.ts";
 import { type Target, toSqlDriver } from "../drivers/target.ts";
 import { installScript, SCHEMA_LOCK } from "./script.ts";
 import { type InstalledSchema, readSchema, refuseNewer } from "./version.ts";
+import { compileWatches, DROP_SCHEMA } from "./watch-functions.ts";
 
 // Whoever waited for the lock must see what its holder committed, whatever the database's default is.
 const READ_COMMITTED = "set transaction isolation level read committed;";
@@ -55,6 +56,7 @@ export async function install(target?: Target): Promise<void> {
     if (state === "ready") return;
     if (state === "old" && version === 8) await sequenceBacklog(query);
     await query(`${READ_COMMITTED}\n${installScript()}`);
+    await compileWatches(query, READ_COMMITTED);
   });
 }
 
@@ -73,9 +75,7 @@ async function sequenceBacklog(query: Query): Promise<void> {
 export function uninstall(target?: Target, { force = false }: { force?: boolean } = {}): Promise<boolean> {
   return changeSchema(target, "uninstall", async (query, { state }) => {
     if (state === "missing") return false;
-    await query(
-      `${READ_COMMITTED} select ${SCHEMA_LOCK}; ${force ? "" : REFUSE_LOSS} drop schema if exists herald cascade;`,
-    );
+    await query(`${READ_COMMITTED} select ${SCHEMA_LOCK}; ${force ? "" : REFUSE_LOSS} ${DROP_SCHEMA}`);
     return true;
   });
 }

@@ -115,6 +115,7 @@ ${READ_GRANTS}
       perform set_config('lock_timeout', wait_ms::text, true);
 ${migrations.map(step).join("")}
 ${functions.map(({ sql }) => execute(sql)).join("")}${execute(RECORD_VERSION)}      perform herald.settle_rights(grants);
+      perform herald.reset_watch_rights();
       exit;
     exception when lock_not_available or deadlock_detected then
       if clock_timestamp() > deadline then
@@ -126,6 +127,8 @@ ${functions.map(({ sql }) => execute(sql)).join("")}${execute(RECORD_VERSION)}  
     perform pg_sleep(2 * wait_ms / 1000.0);
     wait_ms := least(2 * wait_ms, ${MAX_LOCK_WAIT_MS});
   end loop;
+  -- A table's writers may be waiting for this upgrade, so it waits for no table.
+  perform herald.compile_watches(patience => '1 ms');
   perform set_config('lock_timeout', callers_timeout, true);
   perform set_config('search_path', callers_path, true);
 end

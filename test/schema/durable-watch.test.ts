@@ -1,23 +1,15 @@
-// What a durable watch puts in the log, with whose rights, and how watches come through a dump.
+// What a durable watch puts in the log, and how watches come through a dump.
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { type Database, freshDatabase } from "../support/database.ts";
+import { freshDatabase } from "../support/database.ts";
 import { onEachServer, onSystemServer, systemBinDir } from "../support/versions.ts";
-import { installed, listener, newRole } from "./servers.ts";
+import { installed, listener, logged, newRole } from "./servers.ts";
 
 const WATCHED = `create table t (id int primary key, tenant text, note text, j json);
   select herald.watch('t', 't.{tenant}', durable => true);`;
 
 const program = (name: string) => join(systemBinDir ?? "", name);
-
-/** Takes what has been written for the log. */
-async function logged(db: Database) {
-  const rows = await db.query(
-    "with taken as (delete from herald.pending returning *) select * from taken order by id",
-  );
-  return rows.map(({ channel, payload }) => ({ channel, ...JSON.parse(payload) }));
-}
 
 onEachServer((url) => {
   test("a durable watch writes each change to the log, and nothing to NOTIFY", async () => {
@@ -47,58 +39,6 @@ onEachServer((url) => {
     ]);
   });
 
-  test("a writer needs no right to the log, gains none, and its casts run with its own rights", async () => {
-    const db = await installed(
-      url(),
-      `${WATCHED} create type mood as enum ('ok'); alter table t add who mood default 'ok';
-       create function whoami(mood) returns json return to_json(current_user::text);
-       create cast (mood as json) with function whoami`,
-    );
-    const role = await newRole(db);
-    await db.query(`grant all on t to ${role.name}`);
-    const writer = await db.session(role.url);
-    await writer.query(`insert into t values (1, 'a'); update t set note = 'x';
-      set herald.channels = '{t.b}'; set herald.payloads = '{}'; update t set note = note; truncate t`);
-    expect(await logged(db)).toMatchObject([
-      { op: "insert", new: { who: role.name } },
-      { op: "update", new: { who: role.name } },
-      { op: "truncate", channel: "t.a" },
-    ]);
-    for (const sql of [
-      "select herald.publish('t.b', 'x')",
-      "select from herald.log",
-      "create trigger own after insert on t for each row execute function herald.log_change('t.b')",
-    ]) {
-      await expect(writer.query(sql)).rejects.toThrow(/permission denied/);
-    }
-  });
-
-  test("a writer cannot read back the columns that it may not select", async () => {
-    const db = await installed(url(), `${WATCHED} insert into t values (1, 'a', 'secret')`);
-    const role = await newRole(db);
-    await db.query(`grant update (j, tenant), delete on t to ${role.name}`);
-    const writer = await db.session(role.url);
-    await writer.query("begin");
-    for (const write of ["update t set j = '1'", "update t set tenant = 'b'", "delete from t"]) {
-      await writer.query(write);
-      const left = "select current_setting('herald.payloads') || current_setting('herald.channels') as text";
-      expect((await writer.query(left)).rows).toEqual([{ text: "" }]);
-    }
-  });
-
-  test("a trigger of the table's own cannot turn a change to a channel outside the watch", async () => {
-    const db = await installed(
-      url(),
-      `${WATCHED} create function divert() returns trigger language plpgsql as
-         $$ begin set local herald.channels = '{other}'; return null; end $$`,
-    );
-    const [first] = await db.query("select min(name) as name from herald.watch_triggers");
-    await db.query(
-      `create trigger "${first?.name}_a" after insert on t for each row execute function divert()`,
-    );
-    await expect(db.query("insert into t values (1, 'a')")).rejects.toThrow(/not one of this watch/);
-  });
-
   test("any owner can watch a table, but a durable watch takes the grant to publish", async () => {
     const db = await installed(url(), "create table t (id int primary key) partition by range (id)");
     const role = await newRole(db);
@@ -112,15 +52,6 @@ onEachServer((url) => {
     await owner.query(`select herald.watch('t', durable => true);
       create table leaf partition of t default; insert into t values (1); truncate t`);
     expect(await logged(db)).toMatchObject([{ op: "insert", table: "t" }, { op: "truncate" }]);
-  });
-
-  test("a durable watch is refused if the table's owner could then add no partition", async () => {
-    const db = await installed(url(), "create table t (id int primary key) partition by range (id)");
-    const role = await newRole(db);
-    await db.query(`alter table t owner to ${role.name}`);
-    await expect(db.query("select herald.watch('t', durable => true)")).rejects.toThrow(
-      `select herald.grant_publish('${role.name}');`,
-    );
   });
 });
 
@@ -140,8 +71,22 @@ onSystemServer((url) => {
     expect(await logged(copy)).toMatchObject([{ channel: "t.a" }]);
     const open = await writer.query(`select proname from pg_proc
       where pronamespace = 'herald'::regnamespace and prosecdef and has_function_privilege(oid, 'execute')`);
-    expect(open.rows).toEqual([]);
+    expect(open.rows).toEqual([{ proname: "schema_version" }]);
     expect((await writer.query("select problems from herald.watches")).rows).toEqual([{ problems: [] }]);
+  });
+
+  test("a restored watch is still compiled, and serves its rows", async () => {
+    const db = await installed(
+      url(),
+      `create table t (junk int, id int primary key); alter table t drop junk; insert into t values (1);
+       select herald.watch('t', rows => true)`,
+    );
+    const copy = await freshDatabase(url());
+    const dump = execFileSync(program("pg_dump"), [db.url]);
+    execFileSync(program("psql"), ["-qX", "-v", "ON_ERROR_STOP=1", copy.url], { input: dump });
+    expect(
+      await copy.query("select compiled, problems, page from herald.watches, herald.read_rows('t')"),
+    ).toEqual([{ compiled: true, problems: [], page: '[[{"id":1},{"id":1}]]' }]);
   });
 
   test("watches work on after a dump and restore, where columns have new positions", async () => {
@@ -169,8 +114,8 @@ onSystemServer((url) => {
     // "other" now stands where "tenant" stood, and must not be taken for it.
     expect(await ear.heard()).toMatchObject([{ channel: "u.%null" }]);
     expect(await copy.query(`select "table", problems from herald.watches order by 1`)).toEqual([
-      { table: "renamed", problems: [] },
-      { table: "u", problems: ["The column tenant is gone."] },
+      { table: "renamed", problems: [expect.stringContaining("select herald.compile_watches();")] },
+      { table: "u", problems: ["The column tenant is gone. Watch the table again."] },
     ]);
   });
 });

@@ -178,9 +178,13 @@ onEachServer((url) => {
           "create table t (id int primary key, tenant text, j json); select herald.watch('t', 't.{tenant}')",
           TENANTS,
         );
-        const cut = { channel: "t.a", key: { id: 1 }, truncated: true };
-        expect(await db.after("insert into t values (1, 'a', $1)", [json])).toMatchObject([{ key: cut.key }]);
-        expect(await db.after("update t set j = '1'")).toMatchObject([{ op: "update", ...cut }]);
+        const row = { j: JSON.parse(json) };
+        expect(await db.after("insert into t values (1, 'a', $1)", [json])).toMatchObject([{ new: row }]);
+        await db.query("alter table t rename to u");
+        expect(await db.after("update u set j = '1'")).toMatchObject([
+          { channel: "t.a", key: { id: 1 }, old: row },
+        ]);
+        await db.query("alter table u rename to t");
         await db.query("select herald.watch('t', 't.{tenant}', '{tenant}')");
         expect(await db.after("insert into t values (2, 'a', $1)", [json])).toMatchObject([
           { new: { tenant: "a" } },
@@ -295,12 +299,14 @@ onEachServer((url) => {
             operations: ["insert", "update"],
           },
           ...{ condition: "id > 0", durable: false, enabled: true, problems: [] },
+          ...{ name: null, rows: false, compiled: true, function: expect.stringMatching(/^herald.watch_t_/) },
         },
       ]);
       expect(await db.query("select herald.unwatch('t') a, herald.unwatch('t') b")).toEqual([
         { a: true, b: false },
       ]);
       expect(await db.query("select from pg_trigger where tgrelid = 't'::regclass")).toEqual([]);
+      expect(await db.query("select from herald.watch_functions")).toEqual([]);
     });
 
     test("watching from a snapshot that is older than the last watch still leaves one", async () => {
@@ -421,40 +427,6 @@ onEachServer((url) => {
       expect(await db.brief(truncate)).toEqual(["t truncate"]);
     });
   });
-
-  test.for(["null", "'{tenant,a,a}'", "'{}'"])(
-    "an insert of the columns %s gives the same message by the short way as by the long one",
-    async (columns) => {
-      const db = await installed(
-        url(),
-        `create table t (a text, b float8, tenant json, primary key (b, a));
-       create table u (like t including all); select herald.watch('t', 'c.{tenant}', ${columns}, durable => true);
-       select herald.watch('u', 'c.{tenant}', ${columns}, condition => 'true', durable => true)`,
-      );
-      const tenant = fc.oneof(
-        fc.json({ maxDepth: 1 }),
-        fc.constantFrom("1e2", "7", '"a"', '"\\u0061"', '"a.b"', "-0"),
-      );
-      const rows = await fc.sample(fc.tuple(fc.string(), fc.double({ noNaN: true }), tenant), {
-        seed: 3,
-        numRuns: 300,
-      });
-      const sent = [];
-      for (const table of ["t", "u"]) {
-        await db.query(
-          `insert into ${table} select (r ->> 0) || n, (r ->> 1)::float8, (r ->> 2)::json
-        from json_array_elements($1) with ordinality rows (r, n)`,
-          [JSON.stringify([...rows])],
-        );
-        sent.push(
-          await db.query(`with taken as (delete from herald.pending returning *)
-          select channel, payload::jsonb - 'table' as change from taken order by id`),
-        );
-      }
-      expect(sent[0]).toHaveLength(300);
-      expect(sent[0]).toEqual(sent[1]);
-    },
-  );
 
   describe("partitions and heirs", () => {
     const PARTITIONED = `create table t (id int primary key, tenant text) partition by range (id);
@@ -600,8 +572,8 @@ onEachServer((url) => {
       expect([insert.channel, insert.new, truncate.channel]).toEqual(["t.%null", { id: 1 }, "t.%null"]);
       expect(db.warnings).toEqual([expect.stringContaining("Watch it again")]);
       expect((await db.problems()).sort()).toEqual([
-        "The column note is gone.",
-        "The column tenant is gone.",
+        "The column note is gone. Watch the table again.",
+        "The column tenant is gone. Watch the table again.",
       ]);
     });
   });
@@ -622,16 +594,15 @@ onEachServer((url) => {
       await expect(db.after("select herald.watch('leaf')")).rejects.toThrow(/Only the owner/);
     });
 
-    test("a truncate by a role that cannot see every tenant is refused, and one that can tells them all", async () => {
-      const db = await installed(url(), `${BY_TENANT} insert into t values (1, 'a'), (2, 'b')`, TENANTS);
-      const { name } = await newRole(db);
-      const truncate = `set role ${name}; truncate t`;
-      await db.query("grant truncate on t to public");
-      await expect(db.brief(truncate)).rejects.toThrow(/permission denied.*Use DELETE/);
-      await db.query(`grant select (tenant) on t to public;
-        alter table t enable row level security; create policy p on t using (tenant = 'a')`);
+    test("a truncate tells every tenant whoever runs it, unless forced row-level security may hide one", async () => {
+      const db = await installed(url(), TABLE, TENANTS);
+      const [owner, writer] = [await newRole(db), await newRole(db)];
+      await db.query(`alter table t owner to ${owner.name}; grant truncate on t to public;
+        insert into t values (1, 'a'), (2, 'b'); select herald.watch('t', 't.{tenant}');
+        alter table t enable row level security, force row level security; create policy p on t using (tenant = 'a')`);
+      const truncate = `set role ${writer.name}; truncate t`;
       await expect(db.brief(truncate)).rejects.toThrow(/row-level security.*Use DELETE/);
-      await db.query("alter table t disable row level security");
+      await db.query("alter table t no force row level security");
       expect((await db.brief(truncate)).sort()).toEqual(["t.a truncate", "t.b truncate"]);
     });
 

@@ -12,16 +12,19 @@ export interface Database {
   session(url?: string): Promise<pg.Client>;
 }
 
-async function administer(url: string, sql: string): Promise<void> {
+export async function administer(url: string, sql: string): Promise<void> {
   const client = new pg.Client(url).on("error", () => {});
   await client.connect();
   await client.query(sql).finally(() => client.end());
 }
 
 /** Call it inside a test. `clusterUrl` defaults to the shared cluster. */
-export async function freshDatabase(clusterUrl: string = inject("postgresUrl")): Promise<Database> {
+export async function freshDatabase(
+  clusterUrl: string = inject("postgresUrl"),
+  template = "template1",
+): Promise<Database> {
   const name = `test_${randomUUID().replaceAll("-", "")}`;
-  await administer(clusterUrl, `create database ${name}`);
+  await administer(clusterUrl, `create database ${name} template ${template}`);
   const url = Object.assign(new URL(clusterUrl), { pathname: `/${name}` }).href;
   const pool = new pg.Pool({ connectionString: url, application_name: "test" }).on("error", () => {});
   pool.on("connect", (client) => client.on("error", () => {}));

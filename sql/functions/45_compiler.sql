@@ -1,0 +1,226 @@
+-- Writes the trigger function of one watch, with its table, channel, columns and condition written in.
+-- Nothing here runs the watch's condition, so an installer can compile a watch that another role wrote.
+
+-- Replaces each <<name>> in a template, in one pass, so that no value is searched for names. A line that holds only
+-- a name with no value is left out.
+create or replace function herald.fill_template(template text, parts jsonb) returns text
+language sql immutable set search_path = pg_catalog, pg_temp as $$
+  select string_agg(line, E'\n' order by number)
+  from string_to_table(template, E'\n') with ordinality as source (raw, number),
+    lateral (
+      select string_agg(case place % 2 when 1 then piece else parts ->> piece end, '' order by place)
+      from regexp_split_to_table(raw, '<<|>>') with ordinality as pieces (piece, place)
+    ) as filled (line)
+  where btrim(line) <> '' or raw = ''
+$$;
+
+-- Statements that set old_channel or new_channel, if that row meets the condition.
+create or replace function herald.placing_code(watch jsonb, root regclass, side text) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  names text[] := herald.current_names(watch, root, 'conditionColumns');
+  assignment text := format('%s_channel := %s;', side, herald.channel_sql(watch, root, side));
+begin
+  if not jsonb_exists(watch, 'condition') then
+    return assignment;
+  end if;
+  -- With its columns as variables, the condition needs no query. That takes types which can never be dropped, since
+  -- a declaration that fails would fail the write, and names that hide none of the function's own.
+  if (names || (watch ->> 'alias')) && '{old,new,old_channel,new_channel}' or exists (
+    select from pg_attribute join pg_type on pg_type.oid = atttypid
+    where attrelid = root and attname = any (names::name[])
+      and (typnamespace <> 'pg_catalog'::regnamespace or attcollation <> typcollation)
+  ) then
+    return format(E'if exists (%s) then\n          %s\n        end if;', herald.condition_sql(watch, root, side), assignment);
+  end if;
+  return format(
+    E'<<%s>> declare%s\n        begin\n          if (\n%s\n          ) then\n            %s\n          end if;\n        end;',
+    '"' || replace(watch ->> 'alias', '"', '""') || '"',
+    (
+      select string_agg(format(E'\n          "%s" %s := %s.%I;', replace(name, '"', '""'), type, side, name), '')
+      from unnest(names, herald.column_types(root, names)) as named (name, type)
+    ),
+    watch ->> 'condition',
+    assignment
+  );
+end
+$$;
+
+-- A statement that sends one message, in the quickest way that the table's owner has a right to.
+create or replace function herald.sending_code(watch jsonb, root regclass, sender regprocedure, channel text, payload text)
+returns text
+language sql stable set search_path = pg_catalog, pg_temp
+return case
+  -- An assignment is cheaper than PERFORM, which starts the executor.
+  when watch @> '{"durable": false}' then format('sent := pg_notify(%s, %s || herald.seq_field() || ''}'');', channel, payload)
+  when sender is not null then format('sent := %s(%s, %s);', split_part(sender::text, '(', 1), channel, payload)
+  else format('insert into herald.watch_outbox (root, channel, payload) values (%L::regclass, %s, %s);', root, channel, payload)
+end;
+
+-- The body of the function. It depends only on the watch and on the table as it is, so a watch is up to date exactly
+-- when its function has this body.
+create or replace function herald.trigger_body(watch jsonb, root regclass) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp set quote_all_identifiers = off as $body$
+declare
+  template constant text := $template$
+-- Written by herald.watch. To change it, call that again.
+#variable_conflict use_column
+declare
+  old_channel text;
+  new_channel text;
+  departure text;
+  arrival text;
+  ready boolean;
+  sent text;
+begin
+  -- Nothing is sent from inside this block, so it takes no subtransaction id.
+  begin
+    if tg_level = 'ROW' and <<is_table>>
+      and herald.fits(<<table>>, <<names>>, <<shape>>)
+      <<may_send>>
+    then
+      if tg_op <> 'INSERT' then
+        <<place_old>>
+      end if;
+      if tg_op <> 'DELETE' then
+        <<place_new>>
+      end if;
+
+      if old_channel = new_channel then
+        if <<unchanged>> then
+          return null;
+        end if;
+        arrival := <<update>> || <<new_key>>
+          <<changed_key>>
+          || ',"new":' || <<new_row>>
+          || ',"old":' || <<old_row>><<ending>>;
+        ready := octet_length(arrival) <= <<max_payload>> and octet_length(new_channel) <= <<max_channel>>;
+      else
+        if old_channel is not null then
+          departure := <<delete>> || <<old_key>>
+            || ',"new":null,"old":' || <<old_row>><<ending>>;
+          ready := octet_length(departure) <= <<max_payload>> and octet_length(old_channel) <= <<max_channel>>;
+        elsif new_channel is null then
+          return null;
+        end if;
+        if new_channel is not null then
+          arrival := <<insert>> || <<new_key>>
+            || ',"new":' || <<new_row>> || ',"old":null'<<ending>>;
+          ready := ready is not false
+            and octet_length(arrival) <= <<max_payload>> and octet_length(new_channel) <= <<max_channel>>;
+        end if;
+      end if;
+      <<check_order>>
+    end if;
+  exception when others then
+    ready := false;
+  end;
+
+  if ready then
+    if departure is not null then
+      <<send_departure>>
+    end if;
+    if arrival is not null then
+      <<send_arrival>>
+    end if;
+  else
+    -- The general path takes a truncate, an altered table, and any row that is out of the ordinary.
+    perform herald.deliver(tg_argv[0]::jsonb, herald.firing_table(tg_argv[0]::jsonb, tg_relid, tg_name), case tg_level
+      when 'ROW' then herald.row_messages(
+        tg_argv[0]::jsonb, tg_relid, tg_name, tg_op, old, new, old.xmin, old.cmax, new.xmax, new.cmin, new.ctid
+      )
+      else herald.truncate_messages(tg_argv[0]::jsonb, tg_relid, tg_name, tg_when)
+    end);
+  end if;
+  return null;
+end
+$template$;
+  order_template constant text := $template$
+      -- A later change has overtaken this one if the new row is gone, or another row has taken the old key.
+      if new.xmax <> '0' then
+        ready := ready and exists (select from <<rows>> as item where <<has_new_key>> and item.ctid = new.ctid);
+      end if;
+      if tg_op <> 'INSERT' and (<<kept_key>>) is not true then
+        ready := ready and not exists (select from <<rows>> as item where <<has_old_key>>);
+      end if;$template$;
+  durable boolean := watch -> 'durable';
+  keys text[] := herald.key_columns(root);
+  wanted text[] := herald.sent_columns(watch, root);
+  names text[] := array(
+    select distinct name collate "C" from unnest(keys || wanted || herald.current_names(watch, root, 'channelColumns')
+      || herald.current_names(watch, root, 'conditionColumns')) as name order by 1
+  );
+  old_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'old') end;
+  new_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'new') end;
+  constant_table text := format('%L::regclass', root);
+  own record;
+  sender regprocedure;
+begin
+  select relkind, relispartition, relowner, relrowsecurity and relforcerowsecurity as forced into own
+  from pg_class where oid = root;
+  select way into sender
+  from unnest(array['herald.append(text, text)', 'herald.publish(text, text)']::regprocedure[]) as way
+  where durable and has_function_privilege(own.relowner, way, 'execute')
+  limit 1;
+
+  return herald.fill_template(template, jsonb_build_object(
+    'table', constant_table,
+    'is_table', format(case
+      when own.relkind <> 'p' then 'tg_relid = %s::oid'
+      when not own.relispartition then 'pg_partition_root(tg_relid::regclass)::oid = %s::oid'
+      else '%s::oid in (select pg_partition_ancestors(tg_relid::regclass)::oid)'
+    end, constant_table),
+    'names', quote_literal(names),
+    'shape', quote_literal(herald.shape(root, names)),
+    'may_send', 'and has_function_privilege(' || quote_literal(sender) || '::regprocedure::oid, ''execute''::text)',
+    'place_old', herald.placing_code(watch, root, 'old'),
+    'place_new', herald.placing_code(watch, root, 'new'),
+    'unchanged', herald.same_values_sql(case when wanted <> '{}' then wanted || keys end, 'old', 'new'),
+    'insert', quote_literal(herald.message_head('insert', root)),
+    'update', quote_literal(herald.message_head('update', root)),
+    'delete', quote_literal(herald.message_head('delete', root)),
+    'old_key', old_key,
+    'new_key', new_key,
+    'changed_key', case when keys <> '{}' then format(
+      E'|| case when %s then '''' else\n            coalesce('',"oldKey":'' || nullif(%s, %s), '''') end',
+      herald.same_values_sql(keys, 'old', 'new'), old_key, new_key
+    ) end,
+    'old_row', replace(herald.object_sql(root, wanted, 'old'), case when wanted is null then '.*' else '' end, ''),
+    'new_row', replace(herald.object_sql(root, wanted, 'new'), case when wanted is null then '.*' else '' end, ''),
+    'ending', case when watch @> '{"rows": true}' then ' || herald.txid_field() || ''}''' when durable then ' || ''}''' end,
+    -- A NOTIFY message gets its number as it is sent, so this leaves room for the longest.
+    'max_payload', herald.max_payload_bytes(durable) - case when durable then 0 else 32 end,
+    'max_channel', herald.max_channel_bytes(durable),
+    'check_order', case when keys <> '{}' and not own.forced and watch -> 'operations' @> '["insert", "update", "delete"]'
+      then herald.fill_template(order_template, jsonb_build_object(
+        'rows', case own.relkind when 'p' then '' else 'only ' end || root::text,
+        'has_new_key', herald.same_key_sql(root, 'item', 'new'),
+        'has_old_key', herald.same_key_sql(root, 'item', 'old'),
+        'kept_key', herald.same_key_sql(root, 'old', 'new')
+      ))
+    end,
+    'send_departure', herald.sending_code(watch, root, sender, 'old_channel', 'departure'),
+    'send_arrival', herald.sending_code(watch, root, sender, 'new_channel', 'arrival')
+  ));
+end
+$body$;
+
+-- The SET clauses of the function.
+create or replace function herald.trigger_settings(watch jsonb, root regclass) returns text
+language sql stable set search_path = pg_catalog, pg_temp
+return concat_ws(' ',
+  'set search_path = ' || herald.search_path(watch) || ' set extra_float_digits = 1 set row_security = off',
+  case when herald.needs_fixed_settings(
+    watch, root, herald.key_columns(root) || herald.current_names(watch, root, 'channelColumns')
+  ) then herald.fixed_settings(
+    exists (
+      select from pg_attribute join pg_type on pg_type.oid = atttypid
+      where attrelid = root and 'money'::regtype in (atttypid, typbasetype, typelem)
+    ),
+    strpos(watch ->> 'condition', chr(92)) > 0 or watch ->> 'condition' ~* 'null'
+  ) end
+);
+
+grant execute on function
+  herald.fill_template, herald.placing_code, herald.sending_code, herald.trigger_body, herald.trigger_settings
+to public;
