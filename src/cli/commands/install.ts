@@ -4,8 +4,7 @@ import { install, uninstall } from "../../schema/install.ts";
 import { installScript } from "../../schema/script.ts";
 import { readSchema, SCHEMA_VERSION } from "../../schema/version.ts";
 import { examples, urlOption } from "../arguments.ts";
-import { withDatabase } from "../database.ts";
-import { type DatabaseOptions, requireDatabase } from "../settings.ts";
+import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
 import { notice, print } from "../terminal.ts";
 
 export function addInstall(program: Command): void {
@@ -16,15 +15,19 @@ export function addInstall(program: Command): void {
       "Add the schema herald, which watches and durable mode need, or upgrade it. Safe to run again.",
     )
     .option("--print", "print the SQL for your own migration tool, and connect to nothing")
+    .addOption(lockTimeoutOption())
     .addOption(urlOption())
     .addHelpText(
       "after",
       examples("pgherald install", "pgherald install --print > migrations/0007_herald.sql"),
     )
-    .action(async (options: DatabaseOptions & { print?: boolean }) => {
+    .action(async (options: LockOptions & { print?: boolean }) => {
       if (options.print) return print(installScript().trimEnd());
-      const before = await withDatabase(options, ({ query }) => readSchema(query));
-      await install(requireDatabase(options).target);
+      const before = await withLocks(options, async (driver) => {
+        const schema = await readSchema(driver.query);
+        await install(driver);
+        return schema;
+      });
       if (before.state === "missing")
         notice(`Installed the schema herald, version ${SCHEMA_VERSION}. Next: pgherald watch <table>`);
       else if (before.state === "old")
@@ -40,10 +43,11 @@ export function addUninstall(program: Command): void {
     .summary("remove the schema and every watch")
     .description("Remove the schema herald and the triggers of every watch. Your tables and their rows stay.")
     .option("--force", "also drop stored messages, dead letters and whatever depends on the schema")
+    .addOption(lockTimeoutOption())
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald uninstall", "pgherald uninstall --force"))
-    .action(async (options: DatabaseOptions & { force?: boolean }) => {
-      const removed = await uninstall(requireDatabase(options).target, { force: !!options.force });
+    .action(async (options: LockOptions & { force?: boolean }) => {
+      const removed = await withLocks(options, (driver) => uninstall(driver, { force: !!options.force }));
       notice(removed ? "Removed the schema herald." : "The schema herald is not installed. Nothing to do.");
     });
 }
