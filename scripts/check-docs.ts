@@ -65,10 +65,14 @@ function checkBlocks(blocks: (Block & { path: string })[]): string[] {
   }
 }
 
+/** The ecosystem's examples need dependencies of their own, so `npm run check:ecosystem` checks their types. */
+const examples = (pattern: string): string[] =>
+  globSync(`examples/${pattern}`, { exclude: ["examples/ecosystem"] });
+
 function checkExamples(): string[] {
-  const results = globSync("examples/**/tsconfig.json").map(typecheck);
+  const results = examples("**/tsconfig.json").map(typecheck);
   const checked = new Set(results.flatMap(({ files }) => files));
-  const missed = globSync("examples/**/*.{ts,tsx}").filter((file) => !checked.has(resolve(file)));
+  const missed = examples("**/*.{ts,tsx}").filter((file) => !checked.has(resolve(file)));
   return [
     ...results.flatMap(({ errors }) => errors),
     ...missed.map((file) => `${file}: no tsconfig.json includes it.`),
@@ -87,7 +91,9 @@ function linkFault(page: string, target: string): string | undefined {
 }
 
 const chosen = process.argv.slice(2);
-const paths = chosen.length ? chosen : globSync(["README.md", "{docs,examples,bench}/**/*.md"]);
+const paths = chosen.length
+  ? chosen
+  : globSync(["README.md", "{docs,examples,bench}/**/*.md"], { exclude: ["**/node_modules"] });
 const pages = paths.map((path) => ({ path, ...parsePage(readFileSync(path, "utf8")) }));
 const blocks = pages.flatMap(({ path, blocks }) =>
   blocks.filter(({ language }) => /^(tsx?|typescript)$/.test(language)).map((block) => ({ ...block, path })),
