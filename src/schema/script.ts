@@ -12,9 +12,15 @@ const PATIENCE_MS = 30_000;
 const MIN_LOCK_WAIT_MS = 50;
 const MAX_LOCK_WAIT_MS = 400;
 
-// A checkout with CRLF, or a file with a BOM, must install the same functions.
-const execute = (sql: string): string =>
-  `      execute $migration$\n${sql.replaceAll("\r\n", "\n").trim()}\n$migration$;\n`;
+/** Some tools take a colon before a word for a parameter even in quoted text, such as the JSON `"old":null`. */
+const NAMED_PARAMETER = /(?<![:\w]):(?=[a-z_])/gi;
+
+function execute(sql: string): string {
+  // A checkout with CRLF, or a file with a BOM, must install the same functions.
+  const text = `$migration$\n${sql.replaceAll("\r\n", "\n").trim()}\n$migration$`;
+  const hidden = text.replace(NAMED_PARAMETER, ":~~");
+  return `      execute ${hidden === text ? text : `replace(${hidden}, ':~~', ':')`};\n`;
+}
 
 const versionOf = (name: string): number => Number.parseInt(name, 10);
 

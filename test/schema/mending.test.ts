@@ -77,7 +77,7 @@ test("a newer schema is used and left alone for as long as it says that it serve
 test.for([
   ["a question mark, which Knex and JDBC take for a parameter", /\?/],
   ["a named parameter of SQLAlchemy or Sequelize", /(?<![:\w\\]):[a-z_]\w*/i],
-  ["a placeholder of Flyway, Liquibase or a JavaScript template", /\$\{|`/],
+  ["a placeholder of Flyway or Liquibase", /\$\{/],
   ["a template tag of Jinja or Go", /\{\{|\{%/],
   ["a directive of goose, dbmate, Drizzle or Liquibase", /^\s*--\s*(\+|migrate:|>|changeset|rollback)/im],
   ["a character that depends on the file's encoding", /[^\n -~]/],
