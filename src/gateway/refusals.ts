@@ -8,10 +8,12 @@ export interface Refusal {
 
 /** By the code with which the upstream refused the topic. */
 export const UPSTREAM: Partial<Record<ErrorCode, string>> = {
-  FORBIDDEN: "This channel is not forwarded to the edge. Add it to the bridge's channels.",
-  UNSUPPORTED: "Patterns need durable mode. Use names, or run the bridge with --durable.",
+  FORBIDDEN:
+    "This channel may not leave the database. Add it to the channels of the bridge or the Node gateway, and check that its role may listen.",
+  UNSUPPORTED: "Patterns need durable mode. Use names, or make the bridge or the Node gateway durable.",
   INVALID_CHANNEL: "This name is too long for NOTIFY. Use at most 63 bytes, or durable mode.",
-  LIMIT_EXCEEDED: "The edge follows as many channels as it may. Try later, or raise HERALD_MAX_HUB_CHANNELS.",
+  LIMIT_EXCEEDED:
+    "As many channels are in use as are allowed. Try later, or raise HERALD_MAX_HUB_CHANNELS (maxPrivateChannels in Node).",
 };
 
 export const BAD_TOKEN: Refusal = {

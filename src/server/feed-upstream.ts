@@ -52,7 +52,10 @@ export class FeedUpstream implements Upstream {
     const { signal } = this.#closing;
     this.durable = durable;
     this.#state.up = false;
-    this.gateway = new GatewayCore({ settings, verifyToken, upstream: this }, this.#state);
+    this.gateway = new GatewayCore(
+      { settings, verifyToken, upstream: this, clockMs: () => performance.now(), sharesFrames: true },
+      this.#state,
+    );
     this.#ring = new Ring({ maxBytes: settings.windowBytes, maxAgeMs: settings.windowMs });
     this.#stream = new PacedStream({
       durable,
@@ -81,7 +84,10 @@ export class FeedUpstream implements Upstream {
     );
     this.#topics = new FollowedTopics({
       feed: this.feed,
-      maxTopics: settings.maxChannels ?? (durable ? Number.POSITIVE_INFINITY : MAX_NOTIFY_CHANNELS),
+      limits: {
+        public: settings.maxPublicChannels,
+        private: settings.maxPrivateChannels ?? (durable ? Number.POSITIVE_INFINITY : MAX_NOTIFY_CHANNELS),
+      },
       // The log keeps what a topic had while nobody followed it.
       lingerMs: durable ? 0 : settings.windowMs,
       isPublic: (topic) => this.gateway.sessions.isPublic(topic),

@@ -2,12 +2,12 @@
 import type { ErrorCode, HeraldError } from "../core/errors.ts";
 import type { Feed } from "../core/feed.ts";
 import { after, type Timer } from "../core/time.ts";
-import { type Topic, topicKey } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic, topicKey } from "../core/topics.ts";
 
 interface FollowedTopicsContext {
   readonly feed: Feed;
-  /** Public and private topics may each have this many, so that anonymous clients cannot crowd out the signed-in. */
-  readonly maxTopics: number;
+  /** Each kind of topic has a limit of its own, so that anonymous clients cannot crowd out the signed-in. */
+  readonly limits: { readonly public: number; readonly private: number };
   /** How long a topic is still followed after its last session, for a client that is about to resume. */
   readonly lingerMs: number;
   isPublic(topic: Topic): boolean;
@@ -28,6 +28,7 @@ interface Followed {
 }
 
 interface Quota {
+  readonly limit: number;
   used: number;
   /** The topics that no session wants, oldest first, with the timers that end them. */
   readonly lingering: Map<Followed, Timer>;
@@ -38,11 +39,16 @@ const RETRY_LISTEN_MS = 1_000;
 export class FollowedTopics {
   readonly #context: FollowedTopicsContext;
   readonly #followed = new Map<string, Followed>();
-  readonly #public: Quota = { used: 0, lingering: new Map() };
-  readonly #private: Quota = { used: 0, lingering: new Map() };
+  readonly #quotas: Record<"public" | "private" | "reserved", Quota>;
 
   constructor(context: FollowedTopicsContext) {
+    const quota = (limit: number): Quota => ({ limit, used: 0, lingering: new Map() });
     this.#context = context;
+    this.#quotas = {
+      public: quota(context.limits.public),
+      private: quota(context.limits.private),
+      reserved: quota(1),
+    };
   }
 
   get size(): number {
@@ -61,8 +67,11 @@ export class FollowedTopics {
       this.#stopLingering(known);
       return known.live;
     }
-    const quota = this.#context.isPublic(topic) ? this.#public : this.#private;
-    if (quota.used >= this.#context.maxTopics) {
+    const quota =
+      this.#quotas[
+        topic === RECHECK_CHANNEL ? "reserved" : this.#context.isPublic(topic) ? "public" : "private"
+      ];
+    if (quota.used >= quota.limit) {
       const [oldest] = quota.lingering.keys();
       if (!oldest) {
         this.#context.ended(topic, "LIMIT_EXCEEDED");

@@ -12,7 +12,7 @@ import { FeedUpstream } from "./feed-upstream.ts";
 import { send, toRequest, urlOf } from "./middleware.ts";
 import type { Gateway, GatewayOptions, HostOptions } from "./options.ts";
 import { serverMetrics, serverRoutes } from "./routes.ts";
-import { type ServerSettings, settingsFromOptions } from "./settings.ts";
+import { refuseUnknownOptions, type ServerSettings, settingsFromOptions } from "./settings.ts";
 import { linkStream } from "./stream-link.ts";
 import { takeUpgrades } from "./upgrades.ts";
 import { type Refusal, WebSockets } from "./websockets.ts";
@@ -36,6 +36,7 @@ const FULL: Refusal = {
  * Fails with `INVALID_OPTION` for an option that is not valid, and unless `lazy` is set, in the ways that `connect` does.
  */
 export async function createGateway(target?: Target, options: GatewayOptions = {}): Promise<Gateway> {
+  refuseUnknownOptions(options);
   return startGateway(target, settingsFromOptions(options), options);
 }
 

@@ -34,8 +34,10 @@ export interface SettingOptions {
   readonly maxSockets?: number | undefined;
   /** Default: 256. */
   readonly maxSocketChannels?: number | undefined;
-  /** Public channels in use, and as many private ones. Default: 10,000 with NOTIFY, and no limit in durable mode. */
-  readonly maxChannels?: number | undefined;
+  /** How many public names and patterns may be in use. Default: 10,000. */
+  readonly maxPublicChannels?: number | undefined;
+  /** How many private ones may be. Default: 10,000 with NOTIFY, and no limit in durable mode. */
+  readonly maxPrivateChannels?: number | undefined;
   /** The largest frame that a client may send. Default: 32 KiB. */
   readonly maxFrameBytes?: number | undefined;
   /** Default: 100. */
