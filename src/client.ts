@@ -10,6 +10,11 @@ export { type ErrorCode, HeraldError } from "./core/errors.ts";
 export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
 export type { Handler, ListenOptions, Subscription } from "./core/herald.ts";
 export type { Topic } from "./core/topics.ts";
+export type { Change } from "./live/change.ts";
+export { type LiveRows, type LiveRowsOptions, liveRows, type RowChange } from "./live/live-rows.ts";
+export { type LiveValue, type LiveValueOptions, liveValue } from "./live/live-value.ts";
+export type { OrderBy } from "./live/row-order.ts";
+export type { LiveStatus } from "./live/source.ts";
 
 export interface ClientOptions<Typed extends Channels = Channels>
   extends Omit<HeraldOptions<Typed>, "probe">,

@@ -95,8 +95,10 @@ export function websocketDriver(
     cursors: true,
     patterns: true,
     async connect(sink, context): Promise<Connection> {
+      let hasRows = false;
       const receive = (frame: ServerFrame): void => {
         if (frame.type === "events") for (const entry of frame.events) sink.deliver(entry);
+        if (frame.type === "subscribed" && frame.rows) hasRows = true;
         if (frame.type === "refused") sink.refuse(frame.topic, new HeraldError(frame.code, frame.message));
         if (frame.type === "status") sink.upstream(frame.bridge, "bridge");
         if (frame.type === "subscribed" && frame.durable && !durable) {
@@ -149,6 +151,14 @@ export function websocketDriver(
             limit,
           });
           return { entries: events, cursor, more };
+        },
+        async rows(request) {
+          // An older gateway would close the socket over a frame that it does not know.
+          if (hasRows) return gateway.request<"rows">({ type: "rows", ...request });
+          throw new HeraldError(
+            "UNSUPPORTED",
+            "Live rows need durable mode, and a Worker as new as this client.",
+          );
         },
         beforeLast: async (channel) =>
           (await gateway.request<"position">({ type: "beforeLast", channel })).cursor,

@@ -3,7 +3,7 @@
 import { reasonOf, throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
 import { parseCursor } from "./cursor.ts";
-import type { Driver, NotifyOptions } from "./driver.ts";
+import type { Driver, NotifyOptions, RowsPage, RowsRequest } from "./driver.ts";
 import { checkNumber, closedError, HeraldError } from "./errors.ts";
 import type { HeraldEvent, Status } from "./events.ts";
 import { Feed } from "./feed.ts";
@@ -227,6 +227,14 @@ export class Dispatcher {
   /** Passes an error to `onError`. */
   get report(): (error: unknown) => void {
     return this.#context.report;
+  }
+
+  /** Reads a page of a channel's rows, waiting out reconnects and passing faults. */
+  rows(request: RowsRequest, signal: AbortSignal): Promise<RowsPage> {
+    return this.#context.feed.ask(
+      (connection) => connection.rows?.(request) ?? Promise.reject(needsLog("live rows")),
+      signal,
+    );
   }
 
   /** Retries or checks the connection now. */

@@ -42,6 +42,22 @@ export interface Page {
   readonly more: boolean;
 }
 
+/** Asks for a page of a channel's rows, or with `txid` only whether that transaction has ended. */
+export interface RowsRequest {
+  readonly channel: string;
+  /** The `next` of the page before. */
+  readonly after?: string | undefined;
+  readonly txid?: string | undefined;
+}
+
+export interface RowsPage {
+  /** The JSON text of `[key, row]` pairs. It stays text so that no number is rounded on the way. */
+  readonly rows: string;
+  readonly next?: string | undefined;
+  /** On the last page, or once `txid` has ended: a cursor past every message that the channel had by then. */
+  readonly fence?: string | undefined;
+}
+
 /** Where a connection reports. Calls on the sink of a connection that has ended are ignored. */
 export interface Sink {
   /** The next entry of the stream. The core keeps the object and adds to it, so never pass one twice. */
@@ -69,6 +85,8 @@ export interface Connection {
   read?(topics: readonly Topic[], after: string, limit: number): Promise<Page>;
   /** With cursors, optional: a cursor just before the last message that is kept for the channel. */
   beforeLast?(channel: string): Promise<string | undefined>;
+  /** For live rows, optional: reads from the table behind a channel that is being listened to. */
+  rows?(request: RowsRequest): Promise<RowsPage>;
 }
 
 export interface ConnectContext {

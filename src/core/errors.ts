@@ -16,6 +16,7 @@ export type ErrorCode =
   | "UNSUPPORTED"
   | "UNAUTHORIZED"
   | "FORBIDDEN"
+  | "TIMEOUT"
   | "LIMIT_EXCEEDED";
 
 /** Every error that pgherald raises. Branch on `code`; `cause` holds the error underneath, if any. */

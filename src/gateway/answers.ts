@@ -1,5 +1,5 @@
 // Answers a gateway's questions from Postgres. The bridge, direct mode and the gateway in Node all answer here.
-import type { Driver } from "../core/driver.ts";
+import type { Driver, RowsRequest } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Feed } from "../core/feed.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
@@ -8,7 +8,7 @@ import { allows } from "../protocol/topic-list.ts";
 import { checkRules, type RuleQuery } from "./rule-answers.ts";
 
 /** The types of question that `answerQuestion` knows. A source names them in `Hello.answers`. */
-export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast", "allowed"];
+export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast", "rows", "allowed"];
 
 export interface AnswerContext {
   readonly feed: Feed;
@@ -54,6 +54,8 @@ export async function answerQuestion(question: Question, context: AnswerContext)
         const source = { query: context.driver.query, serves, error: context.error };
         return { allowed: await feed.ask(() => checkRules(question.checks, source)) };
       }
+      case "rows":
+        return await answerRows(question, context);
       default:
         return refusal("UNSUPPORTED", "The bridge is older than the Worker. Upgrade pgherald on the bridge.");
     }
@@ -61,4 +63,22 @@ export async function answerQuestion(question: Question, context: AnswerContext)
     context.error(error);
     return { failed: true };
   }
+}
+
+/** A page that fails is not tried again here, so that a locked table holds up the loads of no other. */
+async function answerRows({ channel, after, txid }: RowsRequest, context: AnswerContext): Promise<Answer> {
+  const refused = topicRefusal(channel, context);
+  if (refused) return refusal(refused.code, refused.message);
+  return context.feed.ask(async (connection) => {
+    if (!connection.rows)
+      return refusal("UNSUPPORTED", "Live rows need durable mode. Start it with --durable.");
+    try {
+      return { rows: await connection.rows({ channel, after, txid }) };
+    } catch (error) {
+      if (error instanceof HeraldError && error.code !== "CONNECTION_FAILED")
+        return refusal(error.code, error.message);
+      context.error(error);
+      return { failed: true };
+    }
+  });
 }

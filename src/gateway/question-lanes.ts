@@ -16,6 +16,8 @@ interface LaneLimits {
 export function databaseLimits(settings: { readonly logReadsPerSecond: number }): (lane: Lane) => LaneLimits {
   const limits: Record<Lane, LaneLimits> = {
     past: { maxOutstanding: 4, perSecond: settings.logReadsPerSecond },
+    // Every visitor loads rows, where only one that has been away for long reads the log.
+    rows: { maxOutstanding: 4, perSecond: 4 * settings.logReadsPerSecond },
     allowed: { maxOutstanding: 4, perSecond: 100 },
   };
   return (lane) => limits[lane] ?? { maxOutstanding: 1 };

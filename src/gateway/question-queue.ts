@@ -106,12 +106,11 @@ export class QuestionQueue {
   }
 
   #pump(): void {
-    while (
-      this.#send &&
-      this.#queue.length &&
-      this.#outstanding.size < this.#maxOutstanding &&
-      !this.#timer
-    ) {
+    while (this.#send && this.#outstanding.size < this.#maxOutstanding && !this.#timer) {
+      // A question waits for an equal one that is outstanding, and gathers askers meanwhile.
+      const open = [...this.#outstanding.values()].map(({ key }) => key);
+      const next = this.#queue.findIndex(({ key }) => !open.includes(key));
+      if (next < 0) return;
       if (this.#rate && !this.#rate.take()) {
         this.#timer = after(this.#rate.msUntil(1), () => {
           this.#timer = undefined;
@@ -119,7 +118,7 @@ export class QuestionQueue {
         });
         return;
       }
-      const asked = this.#queue.shift() as PendingQuestion;
+      const asked = this.#queue.splice(next, 1)[0] as PendingQuestion;
       const refused = this.#refusal?.(asked.question);
       if (refused) {
         this.#settle(asked, refused);

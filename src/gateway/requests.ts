@@ -11,6 +11,7 @@ import { distinct } from "../protocol/topic-list.ts";
 import type { Access } from "./access.ts";
 import type { FanOut } from "./fan-out.ts";
 import type { Upstream } from "./host.ts";
+import { NOT_HELD, toRowsReply } from "./rows-reply.ts";
 import type { Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
 import type { GatewaySettings } from "./settings.ts";
@@ -26,7 +27,7 @@ interface RequestsContext {
   readonly upstream: Upstream;
 }
 
-type ReadFrame = ClientFrame & { type: "read" | "beforeLast" };
+type ReadFrame = ClientFrame & { type: "read" | "beforeLast" | "rows" };
 
 /** The burst is this many seconds' worth of frames. */
 const BURST_SECONDS = 4;
@@ -142,11 +143,11 @@ export class Requests {
       const answer = topics.length
         ? await upstream.ask(toQuestion(frame, topics), session.leaving.signal)
         : {};
-      await access.confirm(session, topics, isAhead(answer, fanOut.cursor));
+      await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
       if (session.deadline <= Date.now()) return sessions.expire(session);
       // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
       if (!topics.every(holds) || !fanOut.budget.hasRoom) continue;
-      if (answer.failed)
+      if (answer.failed && frame.type !== "rows")
         return sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
       if (this.closeIfFlooded(session)) return;
       const answered = new Set(topics);
@@ -166,6 +167,8 @@ function isAhead({ page, cursor }: Answer, live: string | undefined): boolean {
 
 function toQuestion(frame: ReadFrame, topics: Topic[]): Question {
   if (frame.type === "beforeLast") return { type: "beforeLast", channel: frame.channel };
+  if (frame.type === "rows")
+    return { type: "rows", channel: frame.channel, after: frame.after, txid: frame.txid };
   const limit = Math.min(frame.limit ?? MAX_PAGE_ENTRIES, MAX_PAGE_ENTRIES);
   return { type: "read", topics, after: frame.after.slice(0, MAX_CURSOR_CHARS), limit };
 }
@@ -173,11 +176,13 @@ function toQuestion(frame: ReadFrame, topics: Topic[]): Question {
 /** `live` is where the live stream stood when the question was asked. */
 function toReply(
   frame: ReadFrame,
-  { page, cursor }: Answer,
+  answer: Answer,
   unheld: Topic[],
   live: string | undefined,
-): ServerFrame {
+): ServerFrame | string {
   const { id } = frame;
+  const { page, cursor } = answer;
+  if (frame.type === "rows") return toRowsReply(id, unheld.length ? NOT_HELD : answer);
   if (frame.type === "beforeLast") return { type: "position", id, cursor };
   const gap: Entry[] = unheld.length ? [{ type: "gap", reason: "expired", topics: unheld }] : [];
   if (!page) return { type: "page", id, events: gap, cursor: live ?? frame.after, more: false };

@@ -158,7 +158,14 @@ export class Subscriptions {
       state.waiting = state.waiting.filter((other) => other !== request);
       state.topics = distinct([...state.topics, ...request.topics]);
       this.#sessions.update(session);
-      session.send({ type: "subscribed", id: request.id, topics: request.topics, cursor, durable });
+      session.send({
+        type: "subscribed",
+        id: request.id,
+        topics: request.topics,
+        cursor,
+        durable,
+        rows: durable || undefined,
+      });
     }
     this.#following = undefined;
   }

@@ -8,12 +8,12 @@ export function report(herald: object, error: unknown): void {
   ((herald as { report?: (error: unknown) => void }).report ?? console.error)(error);
 }
 
-/** Resolves once LISTEN is live. `seen` then gets each event, and `ended` is called when no more will come. */
+/** Resolves once LISTEN is live. `seen` then gets each event, and `ended` is called with the error, if any, that ended them. */
 export async function listenForInvalidations(
   herald: Pick<Herald, "listen">,
   topics: Topic | readonly Topic[],
   signal: AbortSignal,
-  calls: { seen(event: HeraldEvent): void; ended(): void },
+  calls: { seen(event: HeraldEvent): void; ended(error?: unknown): void },
 ): Promise<void> {
   // Not a handler, because middleware could delay or swallow a call.
   const subscription: Subscription = await herald.listen(topics, {
@@ -29,7 +29,8 @@ export async function listenForInvalidations(
   const read = async (): Promise<void> => {
     for await (const gap of subscription) calls.seen(gap);
   };
-  read()
-    .catch((error) => report(herald, error))
-    .finally(calls.ended);
+  read().then(calls.ended, (error) => {
+    report(herald, error);
+    calls.ended(error);
+  });
 }

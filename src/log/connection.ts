@@ -1,17 +1,26 @@
 // One reader of the log: a session that follows its head, serves replays, and stands for election as the sequencer.
 import { isAtOrBefore } from "../core/cursor.ts";
-import type { ConnectContext, Connection, GapEntry, Page, Sink } from "../core/driver.ts";
+import type {
+  ConnectContext,
+  Connection,
+  GapEntry,
+  Page,
+  RowsPage,
+  RowsRequest,
+  Sink,
+} from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import { abortable, settlesWithin } from "../core/time.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { Wakeup } from "../core/wakeup.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
-import type { SqlDriver } from "../drivers/sql-driver.ts";
+import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
 import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
 import { cursorBeforeLast, headCursor, type LogGap, readPage } from "./pages.ts";
 import { forbidden, rightsOf } from "./rights.ts";
+import { readRows } from "./rows.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
 
 /** Three times the longest that a reader goes without a query, whatever its heartbeat is. */
@@ -27,7 +36,7 @@ export async function openLogConnection(
   context: ConnectContext,
 ): Promise<Connection> {
   const session = await openSharedConnection(sql, context, (error) => sink.lost(error));
-  const connection = new LogConnection(session, sink);
+  const connection = new LogConnection(session, sql.query, sink);
   try {
     await abortable(connection.start(), context.signal);
     return connection;
@@ -49,6 +58,8 @@ function addressed(
 
 class LogConnection implements Connection {
   readonly #session: SharedConnection;
+  /** Runs on another session than the stream's. */
+  readonly #queryApart: Query;
   readonly #sink: Sink;
   readonly #sequencer: Sequencer;
   readonly #ended = new AbortController();
@@ -61,8 +72,9 @@ class LogConnection implements Connection {
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
   #turns: Promise<unknown> = Promise.resolve();
 
-  constructor(session: SharedConnection, sink: Sink) {
+  constructor(session: SharedConnection, queryApart: Query, sink: Sink) {
     this.#session = session;
+    this.#queryApart = queryApart;
     this.#sink = sink;
     this.#sequencer = new Sequencer(session);
   }
@@ -129,6 +141,14 @@ class LogConnection implements Connection {
   async beforeLast(channel: string): Promise<string | undefined> {
     if (!(await this.#storable([channel])).length) return undefined;
     return cursorBeforeLast(this.#session.query, channel);
+  }
+
+  rows(request: RowsRequest): Promise<RowsPage> {
+    return readRows(
+      this.#queryApart,
+      async () => (await this.#sequencer.fence(request.channel)).last,
+      request,
+    );
   }
 
   ping(): Promise<void> {

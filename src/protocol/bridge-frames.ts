@@ -1,5 +1,5 @@
 // The JSON frames and close codes between a bridge and the Hub.
-import type { MessageEntry, Page } from "../core/driver.ts";
+import type { MessageEntry, Page, RowsPage, RowsRequest } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import { type Topic, topicText } from "../core/topics.ts";
@@ -71,10 +71,12 @@ export type Verdict = boolean | null;
 export type Question =
   | { type: "allowed"; checks: readonly AccessCheck[] }
   | { type: "read"; topics: readonly Topic[]; after: string; limit: number }
+  | ({ type: "rows" } & RowsRequest)
   | { type: "beforeLast"; channel: string };
 
 export interface Answer {
   page?: Page | undefined;
+  rows?: RowsPage | undefined;
   cursor?: string | undefined;
   /** For each check of an `allowed` question, the verdict on each of its topics. */
   allowed?: Verdict[][] | undefined;

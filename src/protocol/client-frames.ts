@@ -1,5 +1,5 @@
 // The JSON frames and close codes between a client and a Gateway, as `docs/protocol.md` describes them.
-import type { Entry } from "../core/driver.ts";
+import type { Entry, RowsPage, RowsRequest } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { Topic } from "../core/topics.ts";
 
@@ -20,6 +20,8 @@ export type ClientFrame =
   | { type: "unsubscribe"; id?: number; topics: readonly Topic[] }
   /** Reply: `page`. A topic that the socket does not hold is a gap in it. */
   | { type: "read"; id?: number; topics: readonly Topic[]; after: string; limit?: number }
+  /** Reply: `rows` or `error`. The socket must hold the channel, and `subscribed` must have said `rows`. */
+  | ({ type: "rows"; id?: number } & RowsRequest)
   /** Reply: `position`. */
   | { type: "beforeLast"; id?: number; channel: string };
 
@@ -27,16 +29,24 @@ export type ServerFrame =
   /** The live stream, complete up to `cursor`. With no events, it only moves an idle cursor on. */
   | { type: "events"; events: Entry[]; cursor?: string }
   /** Postgres is listening on `topics`, and the stream stands at `cursor`. With no topics there is no cursor. */
-  | { type: "subscribed"; id?: number; topics: Topic[]; cursor?: string; durable?: boolean }
+  | {
+      type: "subscribed";
+      id?: number;
+      topics: Topic[];
+      cursor?: string;
+      durable?: boolean;
+      rows?: true | undefined;
+    }
   | { type: "unsubscribed"; id?: number; topics: readonly Topic[] }
   /** The topic was refused, or is no longer allowed. The socket and its other topics go on. */
   | { type: "refused"; topic: Topic; code: ErrorCode; message: string }
   | { type: "page"; id?: number; events: readonly Entry[]; cursor: string; more: boolean }
+  | ({ type: "rows"; id?: number } & RowsPage)
   /** The cursor just before the channel's last message, if one is kept. */
   | { type: "position"; id?: number; cursor?: string }
   /** `expiresInMs` is relative, so a client's clock need not be right. Send a fresh token before then. */
   | { type: "authorized"; id?: number; expiresInMs?: number }
-  /** The token was not accepted. Earlier rights stay until they expire. */
+  /** A request failed. After a token that was not accepted, earlier rights stay until they expire. */
   | { type: "error"; id?: number; code: ErrorCode; message: string }
   /** Whether messages can flow from Postgres. A new socket takes it as true until it is told otherwise. */
   | { type: "status"; bridge: boolean };

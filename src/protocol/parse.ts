@@ -28,6 +28,7 @@ const tuple =
 const topics = list(
   (value) => text(value) || (isRecord(value) && text(value.pattern) && Object.keys(value).length === 1),
 );
+const transactionId: Check = (value) => typeof value === "string" && /^\d{1,19}$/.test(value);
 const id = optional(whole);
 
 const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
@@ -36,6 +37,7 @@ const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
   unsubscribe: { id, topics },
   read: { id, topics, after: text, limit: optional((value) => whole(value) && value !== 0) },
   beforeLast: { id, channel: text },
+  rows: { id, channel: text, after: optional(text), txid: optional(transactionId) },
 };
 
 const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
@@ -65,6 +67,10 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     ),
     cursor: optional(cursor),
     allowed: optional(list(list((verdict) => verdict === null || flag(verdict)))),
+    rows: optional(
+      (page) =>
+        isRecord(page) && text(page.rows) && optional(text)(page.next) && optional(cursor)(page.fence),
+    ),
     failed: optional(flag),
     refused: optional((refused) => isRecord(refused) && text(refused.code) && text(refused.message)),
   },

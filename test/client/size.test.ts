@@ -3,8 +3,8 @@ import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 import { expect, test } from "vitest";
 
-/** Just over its present size, so that growth is a decision. */
-const CEILING_BYTES = 12.25 * 1024;
+/** Just over their present sizes, so that growth is a decision. */
+const CEILING_BYTES = { connect: 12.5 * 1024, "connect, liveRows": 14.5 * 1024 };
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({
@@ -18,14 +18,25 @@ async function weigh(contents) {
   });
   return {
     bytes: gzipSync(outputFiles[0].contents, { level: 9 }).length,
-    inputs: Object.keys(metafile.inputs),
+    inputs: Object.entries(Object.values(metafile.outputs)[0].inputs).flatMap(([path, { bytesInOutput }]) =>
+      bytesInOutput ? path : [],
+    ),
   };
 }
 
-test("the client, minified and gzipped, has no dependencies and stays under its ceiling and socket.io-client", async () => {
-  const client = await weigh('export * from "../../src/client.ts"');
-  const peer = await weigh('export { io } from "socket.io-client"');
-  expect(client.inputs.filter((path) => path.includes("node_modules"))).toEqual([]);
-  expect(client.bytes).toBeLessThanOrEqual(CEILING_BYTES);
-  expect(client.bytes).toBeLessThan(peer.bytes);
+const weighClient = (names) => weigh(`export { ${names} } from "../../src/client.ts"`);
+
+test.for(Object.entries(CEILING_BYTES))(
+  "%s, minified and gzipped, has no dependencies and stays under its ceiling",
+  async ([names, ceiling]) => {
+    const client = await weighClient(names);
+    expect(client.inputs.filter((path) => path.includes("node_modules"))).toEqual([]);
+    expect(client.bytes).toBeLessThanOrEqual(ceiling);
+  },
+);
+
+test("connect is smaller than socket.io-client, and carries nothing of what is not imported", async () => {
+  const client = await weighClient("connect");
+  expect(client.inputs.filter((path) => path.includes("src/live/"))).toEqual([]);
+  expect(client.bytes).toBeLessThan((await weigh('export { io } from "socket.io-client"')).bytes);
 });

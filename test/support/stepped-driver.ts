@@ -23,6 +23,7 @@ export function steppedDriver(abilities = {}) {
         listen: (topics) => call("listen", ...topics),
         unlisten: (topics) => call("unlisten", ...topics),
         read: (topics, after) => call("read", after, ...topics),
+        rows: ({ channel, after, txid }) => call("rows", ...[channel, after, txid].filter(Boolean)),
         ping: () => call("ping"),
         close: async () => {
           connection.closed = true;

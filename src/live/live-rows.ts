@@ -1,0 +1,182 @@
+// `liveRows`: one caller's view of a channel's rows, on a copy that all callers of a dispatcher share.
+import { reasonOf, throwIfAborted } from "../core/abort.ts";
+import type { Dispatcher } from "../core/dispatcher.ts";
+import { checkNumber, closedError, HeraldError } from "../core/errors.ts";
+import { ASYNC_DISPOSE } from "../core/subscription.ts";
+import { after } from "../core/time.ts";
+import { Listeners } from "./listeners.ts";
+import { RowCopy } from "./row-copy.ts";
+import { keyedComparerOf, moveRows, type OrderBy } from "./row-order.ts";
+import { type Columns, type KeyedRow, type RowDifference, RowTable } from "./row-table.ts";
+import type { LiveSource, LiveStatus } from "./source.ts";
+
+export interface LiveRowsOptions<Row> {
+  /** Default: by key, which also orders the rows that this leaves equal. */
+  readonly orderBy?: OrderBy<Row> | undefined;
+  /** Closes the rows. If they have not loaded yet, `liveRows` rejects with the signal's reason. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** How one key's row differs from what was shown before. A row whose key changed is a delete and an insert. */
+export type RowChange<Row> = { readonly key: Partial<Row> } & (
+  | { readonly op: "insert"; readonly new: Row; readonly old: null }
+  | { readonly op: "update"; readonly new: Row; readonly old: Row }
+  | { readonly op: "delete"; readonly new: null; readonly old: Row }
+);
+
+export interface LiveRows<Row> extends AsyncDisposable {
+  /** The result of whole transactions. The array is replaced on each change, and other rows keep their identity. */
+  readonly rows: readonly Row[];
+  readonly status: LiveStatus;
+  /** What closed it, such as `FORBIDDEN`. The rows are then dropped. */
+  readonly error: HeraldError | undefined;
+  /** The row with this key, which must have the key's columns and no others. */
+  get(key: Partial<Row>): Row | undefined;
+  /** Reports the changes of one or more whole transactions. Returns a function that removes the listener. */
+  on(event: "change", listener: (changes: readonly RowChange<Row>[]) => void): () => void;
+  on(event: "status", listener: (status: LiveStatus) => void): () => void;
+  /**
+   * Resolves once `rows` holds whatever the transaction did, which may be so already. `txid` is the writer's
+   * `pg_current_xact_id()::text`. Fails with `TIMEOUT` after `timeoutMs` (default: 10,000), or with what closes it.
+   */
+  awaitTransaction(
+    txid: string | number | bigint,
+    options?: { readonly timeoutMs?: number | undefined },
+  ): Promise<void>;
+  /** Stops following. `rows` stays as it is. */
+  close(): Promise<void>;
+}
+
+const copies = new WeakMap<object, Map<string, RowCopy>>();
+
+/**
+ * Keeps the rows of a channel that was watched with `rows => true`, and resolves once they are exact. Fails as `listen`
+ * does, with `UNSUPPORTED` if the channel or something on the way to it has no rows, or with `LIMIT_EXCEEDED`.
+ */
+export async function liveRows<Row = Record<string, unknown>>(
+  source: LiveSource,
+  channel: string,
+  { orderBy, signal }: LiveRowsOptions<Row> = {},
+): Promise<LiveRows<Row>> {
+  throwIfAborted(signal);
+  if (typeof channel !== "string")
+    throw new HeraldError("INVALID_CHANNEL", "liveRows takes one channel's name.");
+  const herald = source as Dispatcher;
+  const compare = keyedComparerOf(orderBy as OrderBy<Columns>);
+  const shared = copies.get(herald) ?? new Map<string, RowCopy>();
+  const known = shared.get(channel);
+  const copy = known && known.status !== "closed" ? known : new RowCopy(herald, channel);
+  copies.set(herald, shared.set(channel, copy));
+
+  const listeners = new Listeners(herald);
+  /** Each is called after every update, until it has what it waits for. */
+  const waiters = new Set<() => void>();
+  let { table, status } = copy;
+  let error: HeraldError | undefined;
+  let sorted: KeyedRow[] | undefined;
+  let rows: readonly Row[] | undefined;
+
+  function update(differences: readonly RowDifference[], next = copy.status): void {
+    if (status === "closed") return;
+    const before = status;
+    status = next;
+    if (status === "closed") leave();
+    if (differences.length) {
+      const previous = sorted;
+      sorted = rows = undefined;
+      try {
+        sorted = previous && moveRows(previous, differences, compare);
+      } catch (thrown) {
+        herald.report(thrown);
+      }
+      listeners.emit("change", differences.map(toRowChange));
+    }
+    // A listener of the change may have closed it, which has been reported.
+    if (status !== before && status === next) listeners.emit("status", status);
+    for (const check of waiters) check();
+  }
+
+  function leave(): void {
+    error = copy.error;
+    signal?.removeEventListener("abort", close);
+    copy.listeners.delete(update);
+    // The shared table may go on changing for other callers.
+    if (copy.listeners.size) table = new RowTable(table.rows);
+    else {
+      copy.close();
+      if (shared.get(channel) === copy) shared.delete(channel);
+    }
+  }
+
+  async function close(): Promise<void> {
+    update([], "closed");
+  }
+
+  /** Resolves once `isDone`, and rejects if the rows close first. `start` may fail it, and its signal ends with it. */
+  async function until(
+    isDone: () => boolean,
+    start?: (fail: (error: unknown) => void, signal: AbortSignal) => void,
+  ) {
+    const ended = new AbortController();
+    let check = (): void => {};
+    try {
+      await new Promise<void>((resolve, reject) => {
+        check = () => {
+          if (status === "closed") reject(error ?? (signal?.aborted ? reasonOf(signal) : closedError()));
+          else if (isDone()) resolve();
+        };
+        waiters.add(check);
+        check();
+        start?.(reject, ended.signal);
+      });
+    } finally {
+      waiters.delete(check);
+      ended.abort();
+    }
+  }
+
+  copy.listeners.add(update);
+  signal?.addEventListener("abort", close);
+  await until(() => status === "live");
+  listeners.on("status", () => error && herald.report(error));
+
+  return {
+    get rows() {
+      sorted ??= [...table.rows.values()].sort(compare);
+      rows ??= sorted.map((keyed) => keyed[1] as Row);
+      return rows;
+    },
+    get status() {
+      return status;
+    },
+    get error() {
+      return error;
+    },
+    get: (key) => table.get(key) as Row | undefined,
+    on: listeners.on,
+    async awaitTransaction(id, { timeoutMs = 10_000 } = {}) {
+      const txid = `${id}`.trim();
+      checkNumber("timeoutMs", timeoutMs, 0);
+      if (!/^\d{1,19}$/.test(txid))
+        throw new HeraldError("INVALID_OPTION", "txid is not a pg_current_xact_id().");
+      await until(
+        () => copy.txids.has(txid),
+        (fail, ended) => {
+          const late = `Transaction ${txid} did not arrive in ${timeoutMs} ms. It may still do so.`;
+          const timer = after(timeoutMs, () => fail(new HeraldError("TIMEOUT", late)));
+          ended.addEventListener("abort", () => clearTimeout(timer));
+          copy.askAbout(txid, ended).catch(fail);
+        },
+      );
+    },
+    close,
+    [ASYNC_DISPOSE]: close,
+  };
+}
+
+const toRowChange = ([before, after]: RowDifference) => ({
+  op: before ? (after ? "update" : "delete") : "insert",
+  key: (after ?? before)?.[0],
+  new: after?.[1] ?? null,
+  old: before?.[1] ?? null,
+});

@@ -1,0 +1,190 @@
+// One exact copy of a channel's rows: it joins a load to the stream, and applies only whole transactions.
+//
+// The copy subscribes, and then reads the rows in pages, each of which may see a later state than the one before.
+// The last page names a fence: a cursor that is past every change that any page saw. So once the stream has passed the
+// fence, a row is either untouched since the subscription began, and right in its page, or right in its last change.
+import { isAtOrBefore } from "../core/cursor.ts";
+import type { Dispatcher } from "../core/dispatcher.ts";
+import type { RowsPage, RowsRequest } from "../core/driver.ts";
+import type { HeraldError } from "../core/errors.ts";
+import type { HeraldEvent } from "../core/events.ts";
+import type { Subscription } from "../core/herald.ts";
+import { parseJson } from "../core/json.ts";
+import { nextTask, sleep } from "../core/time.ts";
+import type { Change } from "./change.ts";
+import { type KeyedRow, needsLoad, type RowDifference, RowTable } from "./row-table.ts";
+import type { LiveStatus } from "./source.ts";
+
+/** The most rows that a channel may have. */
+export const MAX_CHANNEL_ROWS = 100_000;
+
+/** How many transaction ids are remembered. Postgres is asked about any other. */
+const MAX_REMEMBERED = 10_000;
+
+export class RowCopy {
+  readonly table: RowTable = new RowTable();
+  /** The transactions that have been applied lately. */
+  readonly txids: Set<string | undefined> = new Set();
+  /** Called whenever the rows, the status or `txids` may have changed. None may throw. */
+  readonly listeners: Set<(differences: readonly RowDifference[]) => void> = new Set();
+  status: LiveStatus = "stale";
+  error: HeraldError | undefined;
+  readonly #herald: Dispatcher;
+  readonly #channel: string;
+  readonly #closing = new AbortController();
+  #subscription: Subscription | undefined;
+  /** Set while a load is running. */
+  #load: AbortController | undefined;
+  #lastRequest: Promise<unknown> | undefined;
+  /** The changes of a transaction whose last message has not come yet. */
+  #unfinished: Change[] = [];
+  /** Whole transactions that have not been applied yet, because a load is running or their batch has not ended. */
+  #finished: Change[][] = [];
+
+  constructor(herald: Dispatcher, channel: string) {
+    this.#herald = herald;
+    this.#channel = channel;
+    this.#follow().then(
+      () => this.close(),
+      (error) => this.close(error),
+    );
+  }
+
+  /** An error also drops the rows, because the user may have lost the right to see them. */
+  close(error?: HeraldError): void {
+    if (this.status === "closed") return;
+    this.status = "closed";
+    this.error = error;
+    this.#closing.abort();
+    this.#load?.abort();
+    if (error) this.table.replace([]);
+    this.#publish();
+  }
+
+  /**
+   * Adds `txid` to `txids` once Postgres says that it has ended and the stream has caught up with it. That finds a
+   * transaction that a load has already seen, or that changed nothing on this channel.
+   */
+  async askAbout(txid: string, signal: AbortSignal): Promise<void> {
+    for (let pauseMs = 200; ; pauseMs *= 1.5) {
+      await sleep(pauseMs, signal);
+      const { fence } = await this.#ask({ txid }, signal);
+      if (!fence) continue;
+      await this.#pass(fence, signal);
+      if (!signal.aborted) this.#finished.push([{ txid } as Change]);
+      this.#update();
+    }
+  }
+
+  async #follow(): Promise<void> {
+    const herald = this.#herald;
+    const { signal } = this.#closing;
+    // It has no handler, because middleware could delay or swallow a call.
+    const subscription = await herald.listen(this.#channel, {
+      signal,
+      bufferSize: Infinity,
+      gapOnReconnect: true,
+    });
+    this.#subscription = subscription;
+    // The pause lets the loop below take what a reconnect has replayed, before the copy calls itself live.
+    const stop = herald.on("status", () =>
+      herald.connected ? nextTask().then(() => this.#update()) : this.#update(),
+    );
+    this.#reload();
+    try {
+      for await (const events of subscription.batches()) {
+        for (const event of events) this.#take(event);
+        this.#update();
+      }
+    } finally {
+      stop();
+    }
+  }
+
+  #take(event: HeraldEvent): void {
+    if (event.type === "message") {
+      const change = changeIn(event.payload);
+      // An older bridge or Worker sends no id, and does not say where a transaction ends either.
+      if (change) this.#unfinished.push(event.id ? change : ({} as Change));
+      if (event.continues) return;
+    }
+    if (event.type === "gap" || this.#unfinished.some(needsLoad)) this.#reload();
+    else this.#finished.push(this.#unfinished);
+    this.#unfinished = [];
+  }
+
+  /** Whatever has arrived so far was committed before this load, which therefore sees it. */
+  async #reload(): Promise<void> {
+    if (this.status === "closed") return;
+    this.#load?.abort();
+    this.#load = new AbortController();
+    this.#finished = [];
+    this.txids.clear();
+    const { signal } = this.#load;
+    const pages: KeyedRow[][] = [];
+    let page: RowsPage | undefined;
+    try {
+      do {
+        // A burst of reloads must not become a burst of requests, so each waits for the one that it has cancelled.
+        await this.#lastRequest;
+        const request = this.#ask({ after: page?.next }, signal);
+        if (!signal.aborted) this.#lastRequest = request.catch(() => {});
+        page = await request;
+        pages.push(parseJson(page.rows) as KeyedRow[]);
+      } while (!page.fence);
+      await this.#pass(page.fence, signal);
+    } catch (error) {
+      if (signal.aborted) return;
+      // A page's position means nothing once the table's key has been altered.
+      return page && (error as HeraldError).code === "INVALID_OPTION"
+        ? this.#reload()
+        : this.close(error as HeraldError);
+    }
+    if (signal.aborted) return;
+    this.#load = undefined;
+    this.table.replace(pages.flat());
+    this.#update();
+  }
+
+  #ask(request: Omit<RowsRequest, "channel">, signal: AbortSignal): Promise<RowsPage> {
+    return this.#herald.rows({ ...request, channel: this.#channel }, signal);
+  }
+
+  /** The cursor is read only at the start of a task, when the loop in `#follow` has taken all that the cursor has passed. */
+  async #pass(fence: string, signal: AbortSignal): Promise<void> {
+    await nextTask();
+    for (let pauseMs = 1; !signal.aborted && !isAtOrBefore(fence, this.#subscription?.cursor); pauseMs++) {
+      await sleep(Math.min(pauseMs, 200), signal);
+    }
+  }
+
+  #update(): void {
+    if (this.status === "closed") return;
+    if (!this.#load) {
+      if (this.txids.size > MAX_REMEMBERED) this.txids.clear();
+      for (const change of this.#finished.splice(0).flat()) {
+        this.table.apply(change);
+        this.txids.add(change.txid);
+      }
+      // The load is refused, in the same words as for a channel that was too large from the start.
+      if (this.table.rows.size > MAX_CHANNEL_ROWS) this.#reload();
+    }
+    this.status = this.#load || !this.#herald.connected ? "stale" : "live";
+    this.#publish();
+  }
+
+  #publish(): void {
+    const differences = this.table.takeDifferences();
+    for (const listener of [...this.listeners]) listener(differences);
+  }
+}
+
+/** The payload is read here, since a codec of the user's could change or drop fields. Other messages have no `txid`. */
+function changeIn(payload: string): Change | undefined {
+  try {
+    const change = parseJson(payload) as Change;
+    return change.txid && change.table ? change : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,89 @@
+// Reads the rows of a channel from Postgres, a page at a time, and holds a load to the limits on a channel.
+import type { RowsPage, RowsRequest } from "../core/driver.ts";
+import { type ErrorCode, HeraldError, messageOf } from "../core/errors.ts";
+import type { Query } from "../drivers/sql-driver.ts";
+import { MAX_CHANNEL_ROWS } from "../live/row-copy.ts";
+import { forbidden } from "./rights.ts";
+
+const MAX_CHANNEL_BYTES = 64 * 1024 * 1024;
+const PAGE_ROWS = 5_000;
+/** Half of what a gateway lets a client leave unread by default, so that a page alone does not make it slow. */
+const PAGE_BYTES = 512 * 1024;
+
+/** The errors of herald.read_rows that asking again cannot mend, by SQLSTATE. A client may see their messages. */
+const REFUSALS: Record<string, ErrorCode> = {
+  "42704": "UNSUPPORTED",
+  "55000": "UNSUPPORTED",
+  "54000": "LIMIT_EXCEEDED",
+};
+
+/** What the earlier pages of a load have come to, and then the position that herald.read_rows gave. */
+const AFTER = /^(\d{1,9}) (\d{1,9}) ([^\0]*)$/;
+
+interface PageRow {
+  page: string;
+  row_count: number;
+  bytes: number;
+  next: string | null;
+}
+
+const lostPlace = (cause?: unknown): HeraldError =>
+  new HeraldError("INVALID_OPTION", "A load cannot go on from there. Load the rows again.", { cause });
+
+/**
+ * `query` must not be the log reader's session, whose stream would stand still behind a slow page or a locked table.
+ * `fence` gives a cursor that is past every message on the channel that has been committed.
+ */
+export async function readRows(
+  query: Query,
+  fence: () => Promise<string>,
+  { channel, after, txid }: RowsRequest,
+): Promise<RowsPage> {
+  if (txid !== undefined)
+    return { rows: "[]", fence: (await hasEnded(query, txid)) ? await fence() : undefined };
+  const place = after === undefined ? [] : AFTER.exec(after);
+  if (!place) throw lostPlace();
+  const [, rowsBefore = 0, bytesBefore = 0, position = null] = place;
+  const read = await readPage(query, channel, position);
+  const rows = Number(rowsBefore) + read.row_count;
+  const bytes = Number(bytesBefore) + read.bytes;
+  if (rows > MAX_CHANNEL_ROWS || bytes > MAX_CHANNEL_BYTES) {
+    const limit = rows > MAX_CHANNEL_ROWS ? "100,000 rows" : "64 MiB of rows";
+    throw new HeraldError(
+      "LIMIT_EXCEEDED",
+      `Channel ${JSON.stringify(channel)} has over ${limit}. Split it with a {column} in the watch's channel, or narrow the watch's columns or condition.`,
+    );
+  }
+  if (read.next === null) return { rows: read.page, fence: await fence() };
+  return { rows: read.page, next: `${rows} ${bytes} ${read.next}` };
+}
+
+async function hasEnded(query: Query, txid: string): Promise<boolean> {
+  const [row] = await query<{ ended: boolean }>(
+    "select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot()) as ended",
+    [txid],
+  );
+  return !!row?.ended;
+}
+
+async function readPage(query: Query, channel: string, position: string | null): Promise<PageRow> {
+  try {
+    const [row] = await query<PageRow>(
+      `select page, row_count, octet_length(page) as bytes, next
+       from herald.read_rows($1, $2, ${PAGE_ROWS}, ${PAGE_BYTES})`,
+      [channel, position],
+    );
+    return row as PageRow;
+  } catch (cause) {
+    const { code = "" } = cause as { code?: string };
+    const refusal = REFUSALS[code];
+    if (refusal) throw new HeraldError(refusal, messageOf(cause).replace(/^pgherald: /, ""), { cause });
+    if (code === "42501") throw forbidden("listen", cause);
+    if (code === "42883") {
+      const message = "The schema herald is too old for live rows. Run: pgherald install";
+      throw new HeraldError("NOT_INSTALLED", message, { cause });
+    }
+    // Class 22 is for data that Postgres cannot take, and only the position can be that.
+    throw position !== null && code.startsWith("22") ? lostPlace(cause) : cause;
+  }
+}

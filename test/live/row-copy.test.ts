@@ -1,0 +1,235 @@
+// Live rows on a stepped driver, through each race between a load and the stream.
+import { expect, test } from "vitest";
+import { HeraldError } from "../../src/core/errors.ts";
+import { liveRows } from "../../src/live/live-rows.ts";
+import { settle, steppedHerald } from "../support/stepped-driver.ts";
+
+const row = (id, n = 0) => ({ id, n });
+const page = (rows, end) => ({ rows: JSON.stringify(rows.map((each) => [{ id: each.id }, each])), ...end });
+const put = (id, n = 0) => ({ op: "update", key: { id }, new: row(id, n) });
+const remove = (id) => ({ op: "delete", key: { id }, new: null });
+
+async function rig(options = {}) {
+  const stepped = await steppedHerald(options, { cursors: true, durable: true });
+  const { herald, step } = stepped;
+  let seq = 0;
+  let txid = 100;
+  const deliver = (payload, continues) =>
+    step.sink.deliver({
+      type: "message",
+      channel: "c",
+      payload,
+      cursor: `l.${++seq}`,
+      id: `${seq}`,
+      continues,
+    });
+  const self = {
+    ...stepped,
+    deliver,
+    fence: (ahead = 0) => ({ fence: `l.${seq + ahead}` }),
+    /** Delivers the changes as one transaction, or with `unfinished` as the start of one. */
+    async commit(changes, { unfinished = false } = {}) {
+      for (const [index, change] of changes.entries()) {
+        const continues = unfinished || index < changes.length - 1 || undefined;
+        deliver(JSON.stringify({ table: "t", txid: `${txid}`, ...change }), continues);
+      }
+      await settle();
+      return `${unfinished ? txid : txid++}`;
+    },
+    async begin(options) {
+      const opening = liveRows(herald, "c", options);
+      opening.catch(() => {});
+      const listen = await step.take("listen c");
+      step.sink.advance(`l.${seq}`);
+      listen.resolve();
+      return { opening };
+    },
+    async open(rows, options) {
+      const { opening } = await self.begin(options);
+      await step.answer("rows c", page(rows, self.fence()));
+      const live = await opening;
+      const heard = [];
+      live.on("change", (changes) => heard.push(changes.map(({ op, key }) => `${op} ${key.id}`).join()));
+      live.on("status", (status) => heard.push(status));
+      return Object.assign(live, { heard });
+    },
+  };
+  return self;
+}
+
+test("a load is shown only once the stream has passed its fence, with every change since it began", async () => {
+  const { begin, step, commit, fence } = await rig();
+  const { opening } = await begin();
+  let live: unknown;
+  opening.then((opened) => (live = opened));
+  await step.answer("rows c", page([row(1, 10), row(2, 10)], { next: "2" }));
+  await commit([remove(2)]);
+  // The second page has seen a transfer from row 1 that the stream has not brought yet.
+  await step.answer("rows c 2", page([row(3, 15)], fence(2)));
+  await commit([put(1, 5)], { unfinished: true });
+  expect(live).toBeUndefined();
+  await commit([put(3, 15)]);
+  expect((await opening).rows).toEqual([row(1, 5), row(3, 15)]);
+});
+
+test("half a transaction is never shown, and another sender's message can end it", async () => {
+  const { open, commit, deliver } = await rig();
+  const live = await open([row(1), row(2), row(3)]);
+  const before = live.rows;
+  await commit([put(1, 1), put(2, 1), put(2, 0)], { unfinished: true });
+  for (const payload of ["null", '{"op":"truncate","table":"plain"}']) deliver(payload, true);
+  await settle();
+  expect(live.rows).toBe(before);
+  deliver("not JSON");
+  await settle();
+  expect([live.heard, live.rows, before]).toEqual([
+    ["update 1"],
+    [row(1, 1), row(2), row(3)],
+    [1, 2, 3].map((id) => row(id)),
+  ]);
+  expect(live.rows[1]).toBe(before[1]);
+  expect([live.get({ id: "1" }), live.get({ id: 1n }), live.get({ id: 9 })]).toEqual([
+    row(1, 1),
+    row(1, 1),
+    undefined,
+  ]);
+});
+
+test("a changed key, a truncate and a truncated delete need no load", async () => {
+  const { open, commit, step } = await rig();
+  const live = await open([row(1), row(2)]);
+  await commit([
+    { ...put(5), oldKey: { id: 1 } },
+    { ...remove(2), truncated: true },
+  ]);
+  await commit([{ op: "truncate", key: null }, put(7)]);
+  expect([live.heard, step.calls]).toEqual([["delete 1,insert 5,delete 2", "delete 5,insert 7"], []]);
+});
+
+test.for([
+  ["a truncated change", { op: "update", key: { id: 2 }, new: null, truncated: true }],
+  ["a partition's truncate", { op: "truncate", key: null, partition: { schema: "s", table: "p" } }],
+  ["a reload", { op: "reload", key: null }],
+  ["a gap", undefined],
+])(
+  "after %s the old rows stay as stale until a load, and unchanged ones keep their identity",
+  async ([, change]) => {
+    const { open, commit, step, fence } = await rig();
+    const live = await open([row(1), row(2), row(3)]);
+    const before = live.rows;
+    await commit(change ? [put(2, 1), change] : [put(2, 1)], { unfinished: !change });
+    if (!change) step.sink.deliver({ type: "gap", reason: "expired" });
+    const load = await step.take("rows c");
+    expect([live.status, live.rows]).toEqual(["stale", before]);
+    load.resolve(page([row(1), row(2, 2)], fence()));
+    await expect.poll(() => live.heard).toEqual(["stale", "update 2,delete 3", "live"]);
+    await commit([put(4)]);
+    expect(live.rows).toEqual([row(1), row(2, 2), row(4)]);
+    expect(live.rows[0]).toBe(before[0]);
+  },
+);
+
+test("any number of reloads during a load discard it, and lead to one more", async () => {
+  const { open, commit, step, fence } = await rig();
+  const live = await open([]);
+  await commit([{ op: "reload" }]);
+  const overtaken = await step.take("rows c");
+  for (let count = 0; count < 300; count++) await commit([{ op: "reload" }]);
+  overtaken.resolve(page([row(1)], fence()));
+  await step.answer("rows c", page([row(2)], fence()));
+  await expect.poll(() => live.heard).toEqual(["stale", "insert 2", "live"]);
+  expect(step.calls).toEqual([]);
+});
+
+test("a reconnect is stale, resumes from the cursor and loads nothing", async () => {
+  const { open, step, lose, reconnect } = await rig();
+  const live = await open([row(1)]);
+  await lose();
+  await reconnect();
+  await step.answer("listen c");
+  const payload = JSON.stringify({ table: "t", txid: "9", ...put(2) });
+  const entries = [{ type: "message", channel: "c", payload, cursor: "l.1", id: "1" }];
+  await step.answer("read l.0 c", { entries, cursor: "l.1", more: false });
+  await expect.poll(() => live.heard).toEqual(["stale", "insert 2", "live"]);
+  expect(step.calls).toEqual([]);
+});
+
+test("callers share one copy, each in its own order, and one that closes keeps what it had", async () => {
+  const { open, herald, commit, step } = await rig();
+  const byKey = await open([row(10, 1), row(2, null), row(3, 1)]);
+  const byCount = await liveRows(herald, "c", { orderBy: ["n", "-id"] });
+  const byFunction = await liveRows(herald, "c", { orderBy: (a, b) => (b.n ?? 0) - (a.n ?? 0) });
+  const ids = () => [byKey, byCount, byFunction].map((live) => live.rows.map(({ id }) => id).join());
+  expect([ids(), step.calls]).toEqual([["2,3,10", "10,3,2", "3,10,2"], []]);
+  await commit([put(3, 0), put(1, 1)]);
+  expect(ids()).toEqual(["1,2,3,10", "3,10,1,2", "1,10,2,3"]);
+  await byKey.close();
+  await commit([remove(1)]);
+  expect([ids(), byKey.get({ id: 1 }), byKey.heard.at(-1)]).toEqual([
+    ["1,2,3,10", "3,10,2", "10,2,3"],
+    row(1, 1),
+    "closed",
+  ]);
+  await Promise.all([byCount.close(), byFunction.close()]);
+  await step.take("unlisten c");
+});
+
+test("losing the right to the channel closes the rows and drops them", async () => {
+  const { open, step, errors } = await rig();
+  const live = await open([row(1)]);
+  const waiting = live.awaitTransaction("7").catch((error) => error.code);
+  step.sink.refuse("c", new HeraldError("FORBIDDEN", "No."));
+  expect(await waiting).toBe("FORBIDDEN");
+  expect([live.rows, live.heard, live.error.code, errors]).toEqual([
+    [],
+    ["delete 1", "closed"],
+    "FORBIDDEN",
+    [live.error],
+  ]);
+});
+
+test("a signal gives up a load, and closing the dispatcher closes the rows", async () => {
+  const { begin, open, step, herald } = await rig();
+  const stop = new AbortController();
+  const { opening } = await begin({ signal: stop.signal });
+  await step.take("rows c");
+  stop.abort(new Error("Enough."));
+  await expect(opening).rejects.toThrow("Enough.");
+  await step.answer("unlisten c");
+  const live = await open([row(1)]);
+  await herald.close();
+  expect([live.status, live.rows, live.error]).toEqual(["closed", [row(1)], undefined]);
+});
+
+test("codecs, middleware and a listener that throws change nothing", async () => {
+  const { open, herald, commit, errors } = await rig({
+    channels: { c: { decode: () => "mine" } },
+    bufferSize: 1,
+  });
+  herald.use(() => {});
+  const live = await open([]);
+  live.on("change", () => Promise.reject(new Error("listener")));
+  await commit([put(1), put(2), put(3)]);
+  expect([live.rows.length, errors.map(String)]).toEqual([3, ["Error: listener"]]);
+});
+
+test("awaitTransaction resolves for one that has come or comes later, and times out", async () => {
+  const { open, commit } = await rig();
+  const live = await open([]);
+  await live.awaitTransaction(await commit([put(1)]));
+  const later = live.awaitTransaction(101n).then(() => live.rows.length);
+  await commit([put(2)], { unfinished: true });
+  await commit([put(3)]);
+  expect(await later).toBe(3);
+  await expect(live.awaitTransaction("500", { timeoutMs: 1 })).rejects.toMatchObject({ code: "TIMEOUT" });
+  await expect(live.awaitTransaction(undefined)).rejects.toMatchObject({ code: "INVALID_OPTION" });
+});
+
+test("a change that came through an older bridge, which marks no transaction's end, is not applied", async () => {
+  const { open, step } = await rig();
+  const live = await open([]);
+  const payload = JSON.stringify({ table: "t", txid: "9", ...put(1) });
+  step.sink.deliver({ type: "message", channel: "c", payload, cursor: "l.1" });
+  await step.fail("rows c", new HeraldError("UNSUPPORTED", "The bridge is older."));
+  expect(live.heard).toEqual(["stale", "closed"]);
+});
