@@ -1,15 +1,17 @@
 // Starts the cluster that most tests share.
 import type { TestProject } from "vitest/node";
-import { startPostgres } from "./postgres.ts";
+import { type ClusterOptions, startPostgres } from "./postgres.ts";
 
 declare module "vitest" {
   interface ProvidedContext {
     postgresUrl: string;
+    /** Set when the shared cluster is one of `npm run check:awkward`. */
+    cluster: ClusterOptions | undefined;
   }
 }
 
 export default async function setup(project: TestProject): Promise<() => Promise<void>> {
-  const cluster = await startPostgres();
+  const cluster = await startPostgres(project.getProvidedContext().cluster);
   project.provide("postgresUrl", cluster.url);
   return cluster.destroy;
 }

@@ -12,6 +12,8 @@ const run = promisify(execFile);
 export interface ClusterOptions {
   /** A folder with `initdb` and `postgres`. Default: the embedded PostgreSQL. */
   binDir?: string;
+  /** Default: UTF8. */
+  encoding?: string;
   /** Default: a free one. */
   port?: number;
   /** Server settings. `fsync` is off unless it is given here: a crash of Postgres alone loses nothing by that. */
@@ -83,7 +85,7 @@ export async function startPostgres(options: ClusterOptions = {}): Promise<Clust
     writeFileSync(passwordFile, "herald");
     chmodSync(passwordFile, 0o644);
     const flags = [
-      "--encoding=UTF8",
+      `--encoding=${options.encoding ?? "UTF8"}`,
       "--locale=C",
       "--no-sync",
       "--auth=password",

@@ -15,6 +15,8 @@ export function onEachServer(suite: (clusterUrl: () => string) => void): void {
 }
 
 export function onSystemServer(suite: (clusterUrl: () => string) => void): void {
+  // The system's PostgreSQL has default settings, so an awkward run would learn nothing from it.
+  if (inject("cluster")) return;
   describe.skipIf(!systemBinDir)("on the system's PostgreSQL", () => {
     let cluster: Cluster;
     beforeAll(async () => {
