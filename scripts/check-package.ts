@@ -9,6 +9,7 @@ import pg from "pg";
 import { chromiumPath, launchBrowser } from "../test/support/browser.ts";
 import { freePort } from "../test/support/ports.ts";
 import { startPostgres } from "../test/support/postgres.ts";
+import { checkLiveList } from "./package/live-list.ts";
 import { CHECKOUT, Project, pinned, tool } from "./package/project.ts";
 
 const CLI = "node_modules/.bin/pgherald";
@@ -147,6 +148,17 @@ async function checkQuickStart(): Promise<void> {
   await project.stop();
 }
 
+async function checkLiveLists(): Promise<void> {
+  await using browser = await launchBrowser();
+  for (const [host, tenants] of [
+    ["node", false],
+    ["node", true],
+    ["cloudflare", true],
+  ] as const) {
+    await checkLiveList(project, (await emptyDatabase()).DATABASE_URL, browser, { host, tenants });
+  }
+}
+
 async function checkPeers(): Promise<void> {
   const without = await bundleWorker();
   const types = ["@types/react", "@types/react-dom", "@cloudflare/workers-types"];
@@ -173,6 +185,7 @@ try {
   await step("a user's bundler, for Node and for a page", checkBundled);
   await step("the CLI and the SQL", checkCli);
   await step("from init to a row on a page, through wrangler dev", checkQuickStart);
+  if (chromiumPath) await step("from a table to a live list, on both hosts", checkLiveLists);
   await step("the Worker with and without postgres.js, and the peers' entry points", checkPeers);
 } finally {
   await project.stop();

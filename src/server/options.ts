@@ -1,5 +1,6 @@
 // What `createGateway` takes and gives.
-import type { IncomingMessage, Server, ServerResponse } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Server } from "node:net";
 import type { Status } from "../core/events.ts";
 import type { TimingOptions } from "../core/supervisor.ts";
 import type { Topic } from "../core/topics.ts";
@@ -83,7 +84,7 @@ export interface HostOptions extends TimingOptions {
 export interface GatewayOptions extends SettingOptions, HostOptions {}
 
 export interface Gateway extends AsyncDisposable {
-  /** Takes the server's WebSocket upgrades at `/ws`, and leaves all others to their owners. */
+  /** Takes an HTTP or HTTPS server's WebSocket upgrades at `/ws`, and leaves all others to their owners. */
   attach(server: Server): void;
   /** Serves `/events` and `/health`. Other requests go to `next`, or without one get 404. */
   readonly middleware: (request: IncomingMessage, response: ServerResponse, next?: () => void) => void;

@@ -1,5 +1,6 @@
 // Shares a server's upgrade requests with its other users, such as Vite and Socket.IO.
-import type { IncomingMessage, Server } from "node:http";
+import type { IncomingMessage } from "node:http";
+import type { Server } from "node:net";
 import type { Duplex } from "node:stream";
 import { HeraldError } from "../core/errors.ts";
 import { urlOf } from "./middleware.ts";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { parse } from "dotenv";
 import { jwtVerify } from "jose";
 import { expect, test } from "vitest";
-import { emptyFolder, run } from "./run.ts";
+import { emptyFolder, installedDatabase, run } from "./run.ts";
 
 const read = (...path) => readFileSync(join(...path), "utf8");
 
@@ -37,6 +37,27 @@ test("beside another Worker, init writes nothing until it has a folder of its ow
   expect(readdirSync(cwd)).toEqual(["wrangler.jsonc"]);
   expect((await run(["init", "--dir", "Live Feed"], { cwd })).stdout).toContain("cd 'Live Feed'");
   expect(read(cwd, "Live Feed/wrangler.toml")).toContain('name = "live-feed-herald"');
+});
+
+test("init --table names what is wrong before it writes, and keeps the watch and the settings that are there", async () => {
+  const [db, cwd] = [await installedDatabase(), emptyFolder()];
+  await db.query("select herald.watch('orders', columns => '{total}', durable => true)");
+  const init = (...flags) => run(["init", "--host", "node", ...flags], { db, cwd });
+  expect(await init("--table", "orders", "--tenant", "shop")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("one of: id, item, total"),
+  });
+  expect(readdirSync(cwd)).toEqual([]);
+
+  writeFileSync(join(cwd, ".dev.vars"), "HERALD_PUBLIC_CHANNELS=news");
+  const { stdout, stderr } = await init("--table", "ORDERS ");
+  expect(stdout).toContain("npx pgherald serve --page herald/index.html --durable");
+  expect(stderr).toContain("Add live.orders to HERALD_PUBLIC_CHANNELS");
+  expect(await db.query("select channel, rows from herald.watches order by 1")).toEqual([
+    { channel: "live.orders", rows: true },
+    { channel: "orders", rows: false },
+  ]);
+  expect(readdirSync(cwd).sort()).toEqual([".dev.vars", ".gitignore", "herald"]);
 });
 
 test("token signs with the secret that init made", async () => {
