@@ -20,8 +20,20 @@ export type Authorize<Env extends EdgeEnv = EdgeEnv> = (
 export const verifyJwt = async (token: string, env: EdgeEnv): Promise<JwtGrant> =>
   verifyWithSettings(token, settingsOf(env));
 
-export async function hasBridgeSecret(request: Request, env: EdgeEnv): Promise<boolean> {
+function bridgeSecrets(env: EdgeEnv): string[] {
   const { text } = settingsReader(env);
   const current = text("HERALD_BRIDGE_SECRET");
-  return !!current && bearsSecret(request, [current, text("HERALD_BRIDGE_SECRET_PREVIOUS") ?? current]);
+  return current ? [current, text("HERALD_BRIDGE_SECRET_PREVIOUS") ?? current] : [];
 }
+
+export const hasBridgeSecret = (request: Request, env: EdgeEnv): Promise<boolean> =>
+  bearsSecret(request, bridgeSecrets(env));
+
+/** Stands for a secret on a bridge's socket, so that the Hub can check it again without keeping the secret itself. */
+export async function fingerprint(secret: string): Promise<string> {
+  const digest = await crypto.subtle.digest("SHA-256", new TextEncoder().encode(`pgherald bridge ${secret}`));
+  return [...new Uint8Array(digest)].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+}
+
+export const acceptedFingerprints = (env: EdgeEnv): Promise<string[]> =>
+  Promise.all(bridgeSecrets(env).map(fingerprint));

@@ -19,8 +19,11 @@ export type Region = keyof typeof CENTRES;
 
 export const REGIONS = Object.keys(CENTRES) as Region[];
 
-/** The two halves of `apac` are used only when they are asked for. */
-export const DEFAULT_REGIONS = REGIONS.filter((region) => !region.startsWith("apac-"));
+/**
+ * The others are used only when they are asked for. Cloudflare places no objects in `sam`, `afr` or `me`, so Gateways
+ * there would add cost and be no nearer.
+ */
+export const DEFAULT_REGIONS: Region[] = ["wnam", "enam", "weur", "eeur", "apac", "oc"];
 
 const CONTINENTS: Record<string, Region> = {
   NA: "enam",

@@ -1,13 +1,14 @@
 // The Worker's routes: who may use each, and which object serves it.
 import { HeraldError, messageOf } from "../src/core/errors.ts";
 import { refuseConnection } from "../src/gateway/admission.ts";
-import { json, refuseMethod, secretRequired, upgradeRequired } from "../src/gateway/http.ts";
+import { bearerToken, json, refuseMethod, secretRequired, upgradeRequired } from "../src/gateway/http.ts";
 import { METRICS_HEADERS } from "../src/gateway/metrics.ts";
 import { STREAM_QUERY } from "../src/gateway/sse/event-stream.ts";
 import { serveEvents } from "../src/gateway/sse/route.ts";
+import { CELLS_HEADER, cellOfCursor } from "../src/protocol/cells.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../src/protocol/client-frames.ts";
 import type { EdgeHealth } from "../src/protocol/reports.ts";
-import { hasBridgeSecret } from "./authorization.ts";
+import { fingerprint, hasBridgeSecret } from "./authorization.ts";
 import { linkStream } from "./events.ts";
 import { callGateway, callHub, gatewayName } from "./objects.ts";
 import { byDistance, type Whereabouts } from "./regions.ts";
@@ -19,6 +20,8 @@ type Route = (request: Request, env: EdgeEnv) => Response | Promise<Response>;
 
 /** A Worker may make only so many calls for one request, and a client should not wait for them all. */
 const MAX_GATEWAYS_TRIED = 16;
+
+const BRIDGE_OF_CELL = /\/bridge\/(\d{1,2})$/;
 
 const FULL = "The edge is full. Try later, or raise HERALD_SHARDS.";
 
@@ -32,13 +35,25 @@ const turnAway = (code: number, reason: string): Response =>
     closeSocket(socket, code, reason);
   });
 
-/** The nearest region's shards, from a random one on, and then those of the next nearest. */
-function candidates({ regions, shards }: Settings, request: Request, query: URLSearchParams): string[] {
-  const asked = query.get("shard") ?? "";
-  const first = /^\d{1,3}$/.test(asked) ? Number(asked) : Math.floor(Math.random() * shards);
+/** The number that a client asked for, or else a random one below `count`. */
+const choose = (asked: string | null, count: number): number =>
+  /^\d{1,3}$/.test(asked ?? "") ? Number(asked) : Math.floor(Math.random() * count);
+
+/** The nearest region's shards in one cell, then in the other cells, and then the same in the next nearest region. */
+function candidates(
+  { regions, shards, cells }: Settings,
+  request: Request,
+  query: URLSearchParams,
+): string[] {
+  const cursor = request.headers.get("Last-Event-ID") ?? query.get("cursor") ?? query.get("since") ?? "";
+  const firstCell = cellOfCursor(cursor.trim()) ?? choose(query.get("cell"), cells);
+  const firstShard = choose(query.get("shard"), shards);
+  const length = Math.min(shards * cells, MAX_GATEWAYS_TRIED);
   return byDistance(regions, request.cf as Whereabouts | undefined, query.get("region"))
     .flatMap((region) =>
-      Array.from({ length: shards }, (_, step) => gatewayName(region, (first + step) % shards)),
+      Array.from({ length }, (_, step) =>
+        gatewayName(region, (firstShard + step) % shards, (firstCell + Math.floor(step / shards)) % cells),
+      ),
     )
     .slice(0, MAX_GATEWAYS_TRIED);
 }
@@ -91,10 +106,15 @@ const guarded =
     return route(request, env);
   };
 
-const bridge: Route = (request, env) => {
-  if (settingsOf(env).databaseUrl)
-    return json({ error: "HERALD_DATABASE_URL is set, so no bridge is needed." }, 409);
-  return isUpgrade(request) ? callHub(env, "bridge") : new Response(null, { status: 204 });
+/** `/bridge` leads to the Hub of cell 0, and `/bridge/2` to that of cell 2. */
+const bridge: Route = async (request, env) => {
+  const { databaseUrl, cells } = settingsOf(env);
+  const cell = Number(BRIDGE_OF_CELL.exec(new URL(request.url).pathname)?.[1] ?? 0);
+  if (databaseUrl) return json({ error: "HERALD_DATABASE_URL is set, so no bridge is needed." }, 409);
+  if (cell >= cells) return json({ error: `There is no cell ${cell}, since HERALD_CELLS is ${cells}.` }, 404);
+  if (!isUpgrade(request))
+    return new Response(null, { status: 204, headers: { [CELLS_HEADER]: String(cells) } });
+  return callHub(env, cell, "bridge", `?secret=${await fingerprint(bearerToken(request) ?? "")}`);
 };
 
 const health: Route = (_, env) => {
@@ -124,7 +144,7 @@ const ROUTES = new Map<string, Route>([
 export async function route(request: Request, env: EdgeEnv, basePath: string): Promise<Response | undefined> {
   const { pathname } = new URL(request.url);
   const name = pathname.startsWith(basePath) ? pathname.slice(basePath.length) : "";
-  const serve = ROUTES.get(name);
+  const serve = ROUTES.get(name.replace(BRIDGE_OF_CELL, "/bridge"));
   if (!serve) return undefined;
   try {
     return refuseMethod(request, name) ?? (await serve(request, env));

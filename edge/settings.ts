@@ -44,6 +44,9 @@ function read(env: EdgeEnv) {
 
 export type Settings = Readonly<ReturnType<typeof read>>;
 
+/** A Hub also knows which cell it is of. */
+export type HubSettings = Settings & { readonly cell: number };
+
 const known = new WeakMap<EdgeEnv, Settings>();
 
 /** Throws `INVALID_OPTION`, naming the setting and never a secret. */

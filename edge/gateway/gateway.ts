@@ -15,7 +15,7 @@ import type { HubLink } from "./hub-link.ts";
 import { HubUpstream } from "./hub-upstream.ts";
 import { StoredGatewayState } from "./stored-state.ts";
 
-/** Holds clients' sockets for one region and shard. */
+/** Holds clients' sockets for one region, shard and cell. */
 export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
   readonly #object: DurableObjectState;
   readonly #state: StoredGatewayState;
@@ -34,12 +34,12 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
       state: this.#state,
       // The runtime frees a socket that is never read only when the object is reset. Clients then resume.
       onExhausted: () => object.abort("Sockets that are never read have filled the Gateway's memory."),
-      dial: () => callHub(env, "link"),
+      dial: () => callHub(env, placeOf(this.#state.stored.name).cell, "link"),
       verifyToken: async (token) => authorize(token, env),
     });
     this.#gateway = gateway;
     this.#link = link;
-    this.#restoreSessions();
+    this.#restoreSessions(settings.cells);
     answerPings(object);
   }
 
@@ -101,7 +101,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
   }
 
   /** Makes a session for each socket that outlived a hibernation. */
-  #restoreSessions(): void {
+  #restoreSessions(cells: number): void {
     const { sessions } = this.#gateway;
     const restored = this.#object
       .getWebSockets()
@@ -113,8 +113,10 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
         return session;
       });
     this.#gateway.restore(restored);
-    if (this.#state.stored.parked) return;
-    // The Gateway stopped without parking, so its stored cursor is old, and going on from it would repeat messages.
+    const { parked, name } = this.#state.stored;
+    if (parked && (placeOf(name).cell < cells || !sessions.size)) return;
+    // Either a deploy has removed this Gateway's cell, which no bridge feeds any more, or the Gateway stopped without
+    // parking, so that its stored cursor is old and going on from it would repeat messages.
     // Each client knows its own cursor, and loses nothing by resuming.
     for (const session of sessions.all())
       sessions.close(session, CloseCode.restart, "The Gateway restarted. Connect again and resume.");

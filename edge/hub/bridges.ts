@@ -2,27 +2,34 @@
 import { BRIDGE_VERSION, FENCED, type Hello } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { parseBridgeFrame } from "../../src/protocol/parse.ts";
+import type { Settings } from "../settings.ts";
 import { closeSocket, isOpen, pingedAt, sendText } from "../sockets.ts";
+import type { Store } from "../store.ts";
 import type { HubCore, Source } from "./core.ts";
 
+/** A bridge's socket also has the fingerprint of its secret as a tag. */
 export const BRIDGE_TAG = "bridge";
 
-/** Only the attached bridge's socket has one. */
+/** Only the attached bridge's socket has one. The allow-list may not fit its 16 KiB, and is stored as a row. */
 interface Attachment {
   readonly hello: Hello;
   readonly at: number;
 }
 
-/** The allow-list is only for show, and must leave the attachment under its 16 KiB. */
-const SHOWN_ALLOWED_CHARS = 6000;
+const NEEDS_ONE_CELL =
+  "This bridge can feed only one cell. Upgrade pgherald on the bridge, or set HERALD_CELLS to 1.";
 
 export class Bridges {
   readonly #state: DurableObjectState;
+  readonly #store: Store;
+  readonly #settings: Settings;
   readonly #core: () => HubCore;
   #socket: WebSocket | undefined;
   #heardAt = 0;
 
-  constructor(state: DurableObjectState, core: () => HubCore) {
+  constructor(state: DurableObjectState, store: Store, settings: Settings, core: () => HubCore) {
+    this.#store = store;
+    this.#settings = settings;
     this.#state = state;
     this.#core = core;
   }
@@ -31,9 +38,21 @@ export class Bridges {
   restore(): Source | undefined {
     for (const socket of this.#state.getWebSockets(BRIDGE_TAG)) {
       const attachment = socket.deserializeAttachment() as Attachment | null;
-      if (attachment && isOpen(socket)) return this.#adopt(socket, attachment);
+      if (!attachment || !isOpen(socket)) continue;
+      const hello = { ...attachment.hello, allowed: this.#store.one<string[]>("allowed") ?? [] };
+      return this.#adopt(socket, { ...attachment, hello });
     }
     return undefined;
+  }
+
+  /** Closes the sockets that the present settings would not let in. A bridge that may come back does so by itself. */
+  review(fingerprints: readonly string[]): void {
+    for (const socket of this.#state.getWebSockets(BRIDGE_TAG).filter(isOpen)) {
+      const { hello } = (socket.deserializeAttachment() as Attachment | null) ?? {};
+      const hasSecret = this.#state.getTags(socket).some((tag) => fingerprints.includes(tag));
+      if (!hasSecret || this.#settings.databaseUrl || (hello && !this.#canFeed(hello)))
+        this.#close(socket, CloseCode.restart, "The Worker's settings have changed. Connect again.");
+    }
   }
 
   receive(socket: WebSocket, data: unknown): void {
@@ -47,7 +66,7 @@ export class Bridges {
   }
 
   closed(socket: WebSocket): void {
-    // A close that wakes the Hub finds the bridge already gone, and the Gateways not yet told.
+    // If this close woke the Hub, `restore` found no bridge, so nothing changes now. The Gateways must still be told.
     const unseen = !this.#socket && !!socket.deserializeAttachment();
     this.#close(socket, 1000, "");
     if (unseen) this.#core().gateways.announce();
@@ -61,16 +80,24 @@ export class Bridges {
     }
   }
 
+  #canFeed({ cell }: Hello): boolean {
+    return cell !== undefined || this.#settings.cells === 1;
+  }
+
   #greet(socket: WebSocket, greeting: Hello): void {
-    const { version, session, sent, term, durable, allowed, silenceMs, answers } = greeting;
+    const { version, session, sent, term, cell, durable, allowed, silenceMs, answers } = greeting;
     if (version !== BRIDGE_VERSION) {
       const reason = `The Worker speaks bridge protocol ${BRIDGE_VERSION}. Run the same pgherald on both.`;
       this.#close(socket, CloseCode.unsupportedVersion, reason);
       return;
     }
+    if (!this.#canFeed(greeting)) {
+      this.#close(socket, CloseCode.unsupportedVersion, NEEDS_ONE_CELL);
+      return;
+    }
     this.sweep();
     const core = this.#core();
-    // Only a live bridge fences. A stored term would lock everyone out after a clock was set back.
+    // The term is compared only with that of a live bridge. A stored one would lock all out after a clock was set back.
     if (term < (core.source?.hello.term ?? 0)) {
       this.#close(socket, FENCED, "A bridge that was elected later is attached.");
       return;
@@ -79,25 +106,22 @@ export class Bridges {
       this.#socket.serializeAttachment(null);
       closeSocket(this.#socket, FENCED, "Another bridge has taken over.");
     }
-    let chars = 0;
-    const shown = allowed.filter((entry) => {
-      chars += entry.length + 2;
-      return chars <= SHOWN_ALLOWED_CHARS;
-    });
     const hello: Hello = {
       type: "hello",
       version,
       session,
       sent,
       term,
+      cell,
       durable,
-      allowed: shown,
+      allowed,
       silenceMs,
       answers,
     };
-    const attachment: Attachment = { hello, at: Date.now() };
-    socket.serializeAttachment(attachment);
-    core.attach(this.#adopt(socket, attachment));
+    const at = Date.now();
+    this.#store.put("allowed", 0, allowed);
+    socket.serializeAttachment({ hello: { ...hello, allowed: [] }, at } satisfies Attachment);
+    core.attach(this.#adopt(socket, { hello, at }));
   }
 
   #adopt(socket: WebSocket, { hello, at }: Attachment): Source {

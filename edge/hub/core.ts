@@ -3,7 +3,7 @@ import { after, type Timer } from "../../src/core/time.ts";
 import type { Batch, BridgeFrame, Hello, HubFrame } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { HubStats } from "../../src/protocol/reports.ts";
-import type { Settings } from "../settings.ts";
+import type { HubSettings } from "../settings.ts";
 import type { Store } from "../store.ts";
 import { FollowedTopics } from "./followed-topics.ts";
 import { Gateways } from "./gateways.ts";
@@ -21,7 +21,7 @@ export interface Source {
 export class HubCore {
   readonly gateways: Gateways;
   readonly interests: Interests;
-  readonly #settings: Settings;
+  readonly #settings: HubSettings;
   readonly #stream: Stream;
   readonly #followedTopics: FollowedTopics;
   readonly #history: History;
@@ -33,7 +33,12 @@ export class HubCore {
   #storing: Timer | undefined;
 
   /** `source` is a bridge whose socket outlived a hibernation. */
-  constructor(store: Store, settings: Settings, wake: (name: string) => Promise<unknown>, source?: Source) {
+  constructor(
+    store: Store,
+    settings: HubSettings,
+    wake: (name: string) => Promise<unknown>,
+    source?: Source,
+  ) {
     this.#settings = settings;
     const isUp = (): boolean => this.#isUp();
     const stream = new Stream(store, settings);
@@ -124,6 +129,7 @@ export class HubCore {
   stats(): HubStats {
     const { head, durable, messages, breaks } = this.#stream.progress;
     return {
+      cell: this.#settings.cell,
       source: this.#settings.databaseUrl ? "direct" : "bridge",
       connected: this.#isUp(),
       durable,

@@ -1,8 +1,9 @@
 // The Hub's Durable Object, which hands each event to the part that it concerns.
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { Alarm } from "../alarm.ts";
+import { acceptedFingerprints } from "../authorization.ts";
 import type { UpFrame } from "../link-frames.ts";
-import { allGateways, callGateway } from "../objects.ts";
+import { allGateways, callGateway, cellOfHub } from "../objects.ts";
 import { type EdgeEnv, settingsOf } from "../settings.ts";
 import { answerPings, closeSocket, isOpen, upgrade } from "../sockets.ts";
 import { Store } from "../store.ts";
@@ -15,7 +16,7 @@ const TIDY_MS = 30_000;
 /** In direct mode the alarm is also what brings an evicted Hub, and so its connection, back. */
 const DIRECT_TIDY_MS = 10_000;
 
-/** Orders every message, keeps the replay window, and knows what each Gateway wants. Bind it as `HERALD_HUB`. */
+/** Orders one cell's messages, keeps the replay window, and knows what each Gateway wants. Bind it as `HERALD_HUB`. */
 export class Hub implements DurableObject {
   readonly #state: DurableObjectState;
   readonly #core: HubCore;
@@ -24,11 +25,11 @@ export class Hub implements DurableObject {
   readonly #alarm: Alarm;
 
   constructor(state: DurableObjectState, env: EdgeEnv) {
-    const settings = settingsOf(env);
+    const settings = { ...settingsOf(env), cell: cellOfHub(env, state.id) };
     const store = new Store(state.storage);
     const wake = (name: string): Promise<unknown> => callGateway(env, name, "wake");
     this.#state = state;
-    this.#bridges = new Bridges(state, () => this.#core);
+    this.#bridges = new Bridges(state, store, settings, () => this.#core);
     this.#core = new HubCore(store, settings, wake, this.#bridges.restore());
     this.#direct = settings.databaseUrl ? new Direct(settings.databaseUrl, settings, this.#core) : undefined;
     this.#alarm = new Alarm(
@@ -38,26 +39,28 @@ export class Hub implements DurableObject {
     answerPings(state);
 
     // A link's place in the stream was in memory only, so its Gateway must dial again and say where it stands.
-    // The close makes it do so. A call would count as traffic, and the two would keep each other awake for ever.
+    // Closing the link makes it do so. Waking it would count as traffic, and the two would keep each other awake.
     for (const socket of state.getWebSockets(LINK_TAG).filter(isOpen)) {
       socket.serializeAttachment(null);
       closeSocket(socket, CloseCode.restart);
     }
     // After a reset, parked Gateways wait for a call from a Hub that no longer knows them.
-    if (store.fresh) for (const name of allGateways(env)) this.#core.gateways.wake(name);
+    if (store.fresh) for (const name of allGateways(env, settings.cell)) this.#core.gateways.wake(name);
+    // A bridge's socket can outlive a deploy. No event is delivered until its right to be here has been checked again.
+    void state.blockConcurrencyWhile(async () => this.#bridges.review(await acceptedFingerprints(env)));
   }
 
   async fetch(request: Request): Promise<Response> {
-    const route = new URL(request.url).pathname.slice(1);
+    const { pathname, searchParams } = new URL(request.url);
+    const route = pathname.slice(1);
     this.#bridges.sweep();
     if (route === "stats")
       return Response.json({
         hub: { ...this.#core.stats(), problem: this.#direct?.problem },
         names: this.#core.interests.names,
       });
-    return upgrade((socket) =>
-      this.#state.acceptWebSocket(socket, [route === "bridge" ? BRIDGE_TAG : LINK_TAG]),
-    );
+    const tags = route === "bridge" ? [BRIDGE_TAG, searchParams.get("secret") ?? "unknown"] : [LINK_TAG];
+    return upgrade((socket) => this.#state.acceptWebSocket(socket, tags));
   }
 
   async webSocketMessage(socket: WebSocket, data: string | ArrayBuffer): Promise<void> {
@@ -86,6 +89,6 @@ export class Hub implements DurableObject {
   }
 
   #isBridge(socket: WebSocket): boolean {
-    return this.#state.getTags(socket)[0] === BRIDGE_TAG;
+    return this.#state.getTags(socket).includes(BRIDGE_TAG);
   }
 }

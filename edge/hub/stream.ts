@@ -4,7 +4,8 @@ import type { Entry } from "../../src/core/driver.ts";
 import { countExcess } from "../../src/gateway/ring.ts";
 import { firstAfter, seqOf, type Trimmed, Window } from "../../src/gateway/window.ts";
 import { type Batch, fromBatchMessage, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
-import type { Settings } from "../settings.ts";
+import { newHubLog } from "../../src/protocol/cells.ts";
+import type { HubSettings } from "../settings.ts";
 import type { Store } from "../store.ts";
 
 /** Where things stood after a batch. It rides in the batch's row, so that a batch costs one write. */
@@ -33,7 +34,7 @@ interface Base {
   readonly trimmed: Trimmed;
 }
 
-/** A stored row, as remembered: where it ends, and what it costs. */
+/** What is kept in memory of a stored row: where it ends, and its size. */
 interface Span {
   readonly id: number;
   readonly at: number;
@@ -61,12 +62,12 @@ export class Stream {
   progress: Progress;
   bytes = 0;
   readonly #store: Store;
-  readonly #settings: Settings;
+  readonly #settings: HubSettings;
   #spans: Span[] = [];
   #unstored: Row[] = [];
   #base: string | undefined;
 
-  constructor(store: Store, settings: Settings) {
+  constructor(store: Store, settings: HubSettings) {
     this.#store = store;
     this.#settings = settings;
     const base = store.one<Base>("base");
@@ -111,18 +112,18 @@ export class Stream {
     if (durable) {
       head = batch.cursor ?? (continuous ? before.head : undefined);
       entries = batch.messages.map(fromBatchMessage);
-      // A break is no gap here. The log still has what the bridge skipped, and tells each reader if it does not.
+      // In durable mode a break makes no gap. The log still has what the bridge skipped, or else tells each reader.
       continuous &&= batch.broken ? batch.cursor === before.head : isAtOrBefore(before.head, head);
     } else {
       const last = continuous ? (parseCursor(before.head as string) as Position) : undefined;
-      const log = last?.log ?? `h${crypto.randomUUID().slice(-10)}`;
+      const log = last?.log ?? newHubLog(this.#settings.cell);
       let seq = last?.seq ?? 0;
       if (last && batch.broken) seq = Math.max(seq + MAX_UNSTORED, Date.now() * NUMBERS_PER_MS);
       entries = broke ? [{ type: "gap", reason: broke, cursor: formatCursor(log, ++seq) }] : [];
       for (const [channel, payload] of batch.messages) {
         entries.push({ type: "message", channel, payload, cursor: formatCursor(log, ++seq) });
       }
-      // Starting to follow a topic takes a position, which sets every earlier cursor apart as no good for it.
+      // Starting to follow a topic takes a number, so that a cursor from before then cannot pass for a later one.
       head = formatCursor(log, batch.listening.length ? seq + 1 : seq);
     }
     const progress: Progress = {

@@ -1,8 +1,8 @@
-// `startBridge`: stands for election, and while it leads runs a relay and keeps that attached to the Hub.
+// `startBridge`: stands for election, and while it leads keeps a relay attached to each cell's Hub.
 import type { Driver } from "../core/driver.ts";
 import { checkNumber, HeraldError, messageOf } from "../core/errors.ts";
-import { type Pingable, resolveTiming, Supervisor } from "../core/supervisor.ts";
-import { settlesWithin, sleep } from "../core/time.ts";
+import { resolveTiming } from "../core/supervisor.ts";
+import { settlesWithin } from "../core/time.ts";
 import type { Topic } from "../core/topics.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
@@ -12,11 +12,13 @@ import { logDriver } from "../log/driver.ts";
 import type { HubFrame } from "../protocol/bridge-frames.ts";
 import { parseAllowList } from "../protocol/topic-list.ts";
 import { requireSchema } from "../schema/version.ts";
+import { type Cell, Cells } from "./cells.ts";
 import { checkEdge, type EdgeAddress, edgeAddress } from "./edge-address.ts";
-import { isFenced, openHubSocket } from "./hub-socket.ts";
+import { isFenced } from "./hub-socket.ts";
 import { bridgeMetrics } from "./metrics.ts";
 import type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats } from "./options.ts";
 import { Relay } from "./relay.ts";
+import { SharedFeed, type SharedFeedOptions } from "./shared-feed.ts";
 
 /**
  * Forwards what clients at the edge want from Postgres to the Worker. Several may run; one leads.
@@ -35,6 +37,8 @@ export async function startBridge(target: Target, options: BridgeOptions): Promi
   return bridge;
 }
 
+type Peer = "database" | Cell;
+
 class RunningBridge implements Bridge {
   readonly #options: BridgeOptions;
   readonly #address: EdgeAddress;
@@ -42,13 +46,16 @@ class RunningBridge implements Bridge {
   readonly #channels: Topic[];
   readonly #sql: SqlDriver;
   readonly #counts = { messages: 0, batches: 0, dropped: 0, gaps: {}, logReads: 0 };
-  /** Connections made after a loss, and whether there is a loss to mend. */
+  /** How many connections were made after a loss, and which are lost now. */
   readonly #reconnects = { database: 0, edge: 0 };
-  readonly #lost = { database: false, edge: false };
+  readonly #lost = new Set<Peer>();
   #leadership: Leadership | undefined;
   #state: LeaderState = "disconnected";
-  #relay: Relay | undefined;
-  #attached = false;
+  /** Set while it leads. */
+  #leading: { readonly shared: SharedFeed; readonly cells: Cells } | undefined;
+  /** The cells that the Worker had at the start, and for those that have been tried, whether they attached. */
+  #cellCount = 1;
+  readonly #tried = new Map<Cell, boolean>();
   /** Set until `start` has its answer. */
   #starting: { resolve(): void; reject(error: unknown): void } | undefined;
 
@@ -75,7 +82,7 @@ class RunningBridge implements Bridge {
     const timing = resolveTiming(this.#options);
     let ready: Promise<void> | undefined;
     if (!lazy) {
-      await checkEdge(this.#address, timing.connectTimeoutMs);
+      this.#cellCount = await checkEdge(this.#address, timing.connectTimeoutMs);
       ready = new Promise((resolve, reject) => {
         this.#starting = { resolve, reject };
       });
@@ -101,18 +108,33 @@ class RunningBridge implements Bridge {
 
   health(): BridgeHealth {
     const role = this.#state === "leading" ? "leader" : this.#state === "closed" ? "closed" : "standby";
-    const database = role === "leader" ? !!this.#relay?.connected : this.#state === "standby";
-    return { ok: database && (role === "standby" || this.#attached), role, database, edge: this.#attached };
+    const database = role === "leader" ? !!this.#leading?.shared.feed.connected : this.#state === "standby";
+    const attached = this.#leading?.cells.all.map((cell) => cell.attached) ?? [];
+    // One dead cell must not get the bridge restarted, which would interrupt the others.
+    const ok = database && (role === "standby" || attached.includes(true));
+    return { ok, role, database, edge: attached.length > 0 && !attached.includes(false) };
   }
 
   stats(): BridgeStats {
-    const batches = this.#relay?.batches;
+    const cells = (this.#leading?.cells.all ?? []).map(
+      ({ number, attached, relay: { channels, batches } }) => ({
+        cell: number,
+        attached,
+        channels,
+        queuedMessages: batches.messages,
+        queuedBytes: batches.bytes,
+        lagMs: batches.lagMs,
+      }),
+    );
+    const sum = (key: "channels" | "queuedMessages" | "queuedBytes"): number =>
+      cells.reduce((total, cell) => total + cell[key], 0);
     return {
       ...this.health(),
-      channels: this.#relay?.channels ?? 0,
-      queuedMessages: batches?.messages ?? 0,
-      queuedBytes: batches?.bytes ?? 0,
-      lagMs: batches?.lagMs ?? 0,
+      cells,
+      channels: sum("channels"),
+      queuedMessages: sum("queuedMessages"),
+      queuedBytes: sum("queuedBytes"),
+      lagMs: Math.max(0, ...cells.map(({ lagMs }) => lagMs)),
       ...structuredClone(this.#counts),
       databaseReconnects: this.#reconnects.database,
       edgeReconnects: this.#reconnects.edge,
@@ -138,59 +160,52 @@ class RunningBridge implements Bridge {
       "select floor(extract(epoch from clock_timestamp()) * 1000)::float8 as term",
     )) as [{ term: number }];
     const driver: Driver = durable ? logDriver(this.#sql) : this.#sql;
-    const relay = new Relay(driver, {
+    const options: SharedFeedOptions = {
       ...timing,
-      // The election's session has proved it already.
+      // The election's session has already proved that notifications arrive.
       probe: false,
-      channels: this.#channels,
-      term,
-      maxQueueBytes,
-      counts: this.#counts,
       status: (status) => {
         if (status.state === "disconnected") this.#lose("database", status.error);
         else this.#regain("database", "listening", "Listening to Postgres.");
       },
       error: (error) => this.#fault("database", error),
+    };
+    const shared = new SharedFeed(driver, options);
+    const relayOptions = { ...options, channels: this.#channels, term, maxQueueBytes, counts: this.#counts };
+    const cells = new Cells(this.#address, timing, {
+      newRelay: (cell) => new Relay(shared, { ...relayOptions, cell }),
+      attached: (cell) =>
+        this.#regain(cell, "attached", `Attached to the Hub at ${this.#address.url.origin}.`),
+      detached: (cell, error) => this.#lose(cell, error),
+      failed: (cell, error) => this.#fault(cell, error),
+      heard: (cell, frame) => this.#hear(cell, frame),
     });
-    this.#relay = relay;
-    const supervisor = new Supervisor<Pingable>(
-      {
-        open: (attempt) => openHubSocket(this.#address, relay, attempt, (frame) => this.#hear(frame)),
-        up: () => {
-          this.#attached = true;
-          this.#regain("edge", "attached", `Attached to the Hub at ${this.#address.url.origin}.`);
-        },
-        down: (error) => {
-          this.#attached = false;
-          this.#lose("edge", error);
-        },
-        failed: (error) => this.#fault("edge", error),
-      },
-      timing,
-    );
-    // With retries, it can fail only by being closed.
-    supervisor.start(true).catch(() => {});
-    while (!signal.aborted) await sleep(Number.POSITIVE_INFINITY, signal);
+    this.#leading = { shared, cells };
+    await cells.follow(this.#cellCount, signal);
 
-    // Draining is safe even without the lock: the Hub fences this bridge as soon as a later one attaches.
-    const stopping = relay.stop();
-    if (!(await settlesWithin(relay.batches.drained(), drainTimeoutMs))) {
-      this.#log(
-        "warn",
-        "undrained",
-        `The Hub did not acknowledge ${relay.batches.messages} messages in time.`,
-      );
+    // Draining is safe even without the lock: a Hub fences this bridge as soon as a later one attaches.
+    const relays = cells.all.map(({ relay }) => relay);
+    const stopping = Promise.all([shared.feed.close(), ...relays.map((relay) => relay.stop())]);
+    if (!(await settlesWithin(Promise.all(relays.map(({ batches }) => batches.drained())), drainTimeoutMs))) {
+      const message = `The Hub did not acknowledge ${this.stats().queuedMessages} messages in time.`;
+      this.#log("warn", "undrained", message);
     }
-    await Promise.all([supervisor.close(), stopping]);
-    relay.batches.clear();
-    this.#attached = false;
-    this.#relay = undefined;
+    await Promise.all([cells.close(), stopping]);
+    this.#leading = undefined;
   }
 
-  #hear(frame: HubFrame): void {
+  #hear(cell: Cell, frame: HubFrame): void {
     if (frame.type === "ask") this.#counts.logReads++;
     // The first batch is what makes the Hub count this bridge as connected.
-    if (frame.type === "ack") this.#started();
+    if (frame.type === "ack" && this.#starting) this.#settleStart(cell);
+  }
+
+  /** The start waits until every cell has been tried, and fails only if none has attached. */
+  #settleStart(cell: Cell, error?: unknown): void {
+    this.#tried.set(cell, !error);
+    if (this.#leading?.cells.all.some((each) => !this.#tried.has(each))) return;
+    if ([...this.#tried.values()].includes(true)) this.#started();
+    else this.#starting?.reject(error);
   }
 
   #started(): void {
@@ -201,7 +216,7 @@ class RunningBridge implements Bridge {
   #enter(state: LeaderState): void {
     const was = this.#state;
     this.#state = state;
-    if (state === "disconnected") this.#lost.database = true;
+    if (state === "disconnected") this.#lost.add("database");
     if (state === "leading") this.#log("info", "leading", "Elected as the leader.");
     if (state === "closed") this.#log("info", "closed", "Closed.");
     if (state === "standby" && was !== "leading") {
@@ -210,18 +225,28 @@ class RunningBridge implements Bridge {
     }
   }
 
-  #regain(peer: "database" | "edge", event: string, message: string): void {
-    if (this.#lost[peer]) this.#reconnects[peer]++;
-    this.#lost[peer] = false;
-    this.#log("info", event, message);
+  #regain(peer: Peer, event: string, message: string): void {
+    if (this.#lost.delete(peer)) this.#reconnects[peer === "database" ? peer : "edge"]++;
+    this.#log("info", event, this.#about(peer) + message);
   }
 
-  #lose(peer: "database" | "edge", error: unknown): void {
-    this.#lost[peer] = true;
-    this.#log("warn", peer === "edge" ? "detached" : "disconnected", messageOf(error), error);
+  #lose(peer: Peer, error: unknown): void {
+    this.#lost.add(peer);
+    this.#log(
+      "warn",
+      peer === "database" ? "disconnected" : "detached",
+      this.#about(peer) + messageOf(error),
+      error,
+    );
   }
 
-  #fault(peer: "database" | "edge", error: unknown): void {
+  /** Starts a line of the log with the cell that it concerns, if there are several. */
+  #about(peer: Peer): string {
+    return peer !== "database" && (this.#leading?.cells.all.length ?? 0) > 1 ? `Cell ${peer.number}: ` : "";
+  }
+
+  #fault(peer: Peer, error: unknown): void {
+    const event = peer === "database" ? "database-error" : "edge-error";
     if (isFenced(error)) {
       this.#log(
         "warn",
@@ -230,8 +255,12 @@ class RunningBridge implements Bridge {
         error,
       );
       this.#started();
-    } else if (this.#starting) this.#starting.reject(error);
-    else this.#log("error", `${peer}-error`, messageOf(error), error);
+      return;
+    }
+    if (!this.#starting || this.#about(peer))
+      this.#log("error", event, this.#about(peer) + messageOf(error), error);
+    if (peer === "database") this.#starting?.reject(error);
+    else if (this.#starting) this.#settleStart(peer, error);
   }
 
   #log(level: BridgeLogEntry["level"], event: string, message: string, error?: unknown): void {

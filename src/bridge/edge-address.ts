@@ -1,5 +1,6 @@
 // Where the Worker is and how to be let in: checks the URL and the secret, and explains a refusal.
 import { HeraldError, messageOf } from "../core/errors.ts";
+import { CELLS_HEADER, MAX_CELLS } from "../protocol/cells.ts";
 
 export interface EdgeAddress {
   /** The `/bridge` route, as `http:` or `https:`. */
@@ -29,6 +30,10 @@ export function edgeAddress(edge: string, secret: string | undefined): EdgeAddre
   return { url, headers: { authorization: `Bearer ${token}` } };
 }
 
+/** Where the Hub of `cell` is. A Worker that knows no cells has only the address of cell 0. */
+export const addressOfCell = (address: EdgeAddress, cell: number): EdgeAddress =>
+  cell ? { ...address, url: new URL(`${address.url.href}/${cell}`) } : address;
+
 const MEANINGS: Record<number, string> = {
   409: "It has HERALD_DATABASE_URL set, so it listens to Postgres itself and takes no bridge.",
   500: "Its /stats and its log say what is wrong.",
@@ -51,9 +56,17 @@ export const unreachable = ({ url }: Pick<EdgeAddress, "url">, cause: unknown): 
     cause,
   });
 
-/** Proves the URL and the secret without attaching, so that a standby's mistake shows before it is needed. */
-export async function checkEdge(address: EdgeAddress, timeoutMs: number): Promise<void> {
-  const signal = AbortSignal.timeout(Math.min(Math.ceil(timeoutMs), 2 ** 31 - 1));
+/**
+ * Proves the URL and the secret without attaching, so that a standby's mistake shows before it is needed. Resolves
+ * with the Worker's number of cells.
+ */
+export async function checkEdge(
+  address: EdgeAddress,
+  timeoutMs: number,
+  stop?: AbortSignal,
+): Promise<number> {
+  const timeout = AbortSignal.timeout(Math.min(Math.ceil(timeoutMs), 2 ** 31 - 1));
+  const signal = stop ? AbortSignal.any([timeout, stop]) : timeout;
   // A redirect is not followed, so the secret goes only where it was meant to.
   const response = await fetch(address.url, { headers: address.headers, redirect: "manual", signal }).catch(
     (error: Error) => {
@@ -62,4 +75,5 @@ export async function checkEdge(address: EdgeAddress, timeoutMs: number): Promis
   );
   await response.body?.cancel();
   if (response.status !== 204) throw refusal(address, response.status);
+  return Math.min(Math.max(Number(response.headers.get(CELLS_HEADER)) || 1, 1), MAX_CELLS);
 }

@@ -1,5 +1,14 @@
 // The bridge's figures as Prometheus text.
-import type { BridgeStats } from "./options.ts";
+import type { BridgeCellStats, BridgeStats } from "./options.ts";
+
+const BY_CELL: [name: string, help: string, read: (cell: BridgeCellStats) => number][] = [
+  ["cell_connected", "1 while the cell's Hub is attached.", ({ attached }) => Number(attached)],
+  [
+    "cell_lag_seconds",
+    "The age of the oldest message that it has not acknowledged.",
+    ({ lagMs }) => lagMs / 1000,
+  ],
+];
 
 export async function bridgeMetrics(stats: BridgeStats): Promise<string> {
   // Loaded on first use, so that those who only listen do not pay for it at start-up.
@@ -40,5 +49,9 @@ export async function bridgeMetrics(stats: BridgeStats): Promise<string> {
     database: stats.databaseReconnects,
     edge: stats.edgeReconnects,
   });
+  for (const [name, help, read] of stats.cells.length > 1 ? BY_CELL : []) {
+    const metric = new Gauge({ ...describe(name, help), labelNames: ["cell"] });
+    for (const each of stats.cells) metric.set({ cell: each.cell }, read(each));
+  }
   return registry.metrics();
 }

@@ -28,7 +28,7 @@ export interface BridgeOptions extends TimingOptions {
   readonly lazy?: boolean | undefined;
   /** Whether to prove at the start that notifications arrive, which catches a pooler. Default: true. */
   readonly probe?: boolean | undefined;
-  /** How much may wait for the Hub. Past it the oldest is dropped: a gap, unless durable. Default: 32 MiB. */
+  /** How much may wait for each cell's Hub. Past it the oldest is dropped: a gap, unless durable. Default: 32 MiB. */
   readonly maxQueueBytes?: number | undefined;
   /** How long `close` waits for the Hub to acknowledge what is queued. Default: 5,000. */
   readonly drainTimeoutMs?: number | undefined;
@@ -37,16 +37,28 @@ export interface BridgeOptions extends TimingOptions {
 }
 
 export interface BridgeHealth {
-  /** True for a leader that has both Postgres and the Hub, and for a standby that has Postgres. */
+  /** True for a leader that has Postgres and the Hub of at least one cell, and for a standby that has Postgres. */
   readonly ok: boolean;
   readonly role: "leader" | "standby" | "closed";
   /** Whether Postgres is connected. */
   readonly database: boolean;
-  /** Whether the Hub is attached. A standby's never is. */
+  /** Whether the Hub of every cell is attached. A standby's never is. */
   readonly edge: boolean;
 }
 
+/** A leader's link to one cell. */
+export interface BridgeCellStats {
+  readonly cell: number;
+  readonly attached: boolean;
+  readonly channels: number;
+  readonly queuedMessages: number;
+  readonly queuedBytes: number;
+  readonly lagMs: number;
+}
+
+/** With several cells each figure is their sum, and `lagMs` is the greatest. */
 export interface BridgeStats extends BridgeHealth {
+  readonly cells: readonly BridgeCellStats[];
   /** Names and patterns that the Hub has asked for. */
   readonly channels: number;
   /** What the Hub has not acknowledged yet, and the age of the oldest of it. */

@@ -1,11 +1,11 @@
-// Does what the Hub asks of Postgres, and streams back what it hears. It runs in a bridge, or in the Hub itself.
+// Listens on the topics that one Hub asks for, and streams their messages to it. It runs in a bridge, or in the Hub itself.
 import type { Driver, Entry } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
-import type { GapReason, Status } from "../core/events.ts";
-import { Feed, type FeedOptions } from "../core/feed.ts";
+import type { GapReason } from "../core/events.ts";
+import type { Feed } from "../core/feed.ts";
 import { resolveTiming } from "../core/supervisor.ts";
 import { after, type Timer } from "../core/time.ts";
-import { RECHECK_CHANNEL, type Topic, topicKey, topicText } from "../core/topics.ts";
+import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
 import { ANSWERED_QUESTIONS, type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import {
   type Batch,
@@ -16,14 +16,15 @@ import {
   type Ticket,
 } from "../protocol/bridge-frames.ts";
 import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
+import { SharedFeed, type SharedFeedListener, type SharedFeedOptions } from "./shared-feed.ts";
 
-interface RelayOptions extends FeedOptions {
+interface RelayOptions extends SharedFeedOptions {
+  /** The cell that it feeds. Default: 0. */
+  readonly cell?: number;
   readonly channels: readonly Topic[];
   readonly term: number;
   readonly maxQueueBytes?: number | undefined;
   readonly counts: Counts;
-  status(status: Status): void;
-  error(error: unknown): void;
 }
 
 export type Send = (frame: Exclude<BridgeFrame, Hello>) => void;
@@ -39,7 +40,7 @@ interface Held {
 /** When only other channels are busy, the log's cursor is worth a row in the Hub this often. */
 const ADVANCE_MS = 10_000;
 const RETRY_LISTEN_MS = 1_000;
-/** Stands among the unsettled tickets for a round trip to Postgres. */
+/** A ticket that no topic has. While it is unsettled, the stream waits for a round trip to Postgres. */
 const ROUND_TRIP: Ticket = -1;
 
 export class Relay {
@@ -49,7 +50,11 @@ export class Relay {
   readonly #options: RelayOptions;
   readonly #feed: Feed;
   #answering: AnswerContext;
-  #held = new Map<Ticket, Held>();
+  /** Ends its use of the feed. */
+  readonly #leave: () => Promise<void>;
+  readonly #held = new Map<Ticket, Held>();
+  /** How many tickets each topic has. Messages on other topics are for other cells. */
+  readonly #ticketCounts = new TopicMap<number>();
   /**
    * The stream begins with a break once all of the Hub's topics have settled, so that
    * the break stands exactly where the loss ends. Until then messages are dropped, and answers are kept here.
@@ -60,7 +65,10 @@ export class Relay {
   #advancing: Timer | undefined;
   #stopped = false;
 
-  constructor(driver: Driver, options: RelayOptions) {
+  /** Given a driver, it opens a connection of its own. */
+  constructor(source: Driver | SharedFeed, options: RelayOptions) {
+    const shared = source instanceof SharedFeed ? source : new SharedFeed(source, options);
+    const { driver } = shared;
     const { heartbeatMs, heartbeatTimeoutMs } = resolveTiming(options);
     this.#driver = driver;
     this.#options = options;
@@ -69,30 +77,28 @@ export class Relay {
       version: BRIDGE_VERSION,
       session: crypto.randomUUID(),
       term: options.term,
+      cell: options.cell ?? 0,
       durable: !!driver.durable,
       allowed: options.channels.map(topicText),
       silenceMs: Math.min(Math.ceil(2 * (heartbeatMs + heartbeatTimeoutMs)) + 1_000, Number.MAX_SAFE_INTEGER),
       answers: ANSWERED_QUESTIONS,
     };
     this.batches = new Batches(options.maxQueueBytes ?? DEFAULT_MAX_QUEUE_BYTES, options.counts);
-    this.#feed = new Feed(
-      driver,
-      {
-        deliver: (entry) => this.#deliver(entry),
-        advance: () => this.#advance(),
-        refuse: (topic, error) => {
-          for (const held of [...this.#held.values()])
-            if (held.live && topicKey(held.topic) === topicKey(topic)) held.settled(error);
-        },
-        status: (status) => {
-          if (this.#begun) this.#stamp();
-          else this.#begin();
-          options.status(status);
-        },
-        error: options.error,
+    this.#feed = shared.feed;
+    const listener: SharedFeedListener = {
+      deliver: (entry) => this.#deliver(entry),
+      advance: () => this.#advance(),
+      refuse: (topic, error) => {
+        for (const held of [...this.#held.values()])
+          if (held.live && topicKey(held.topic) === topicKey(topic)) held.settled(error);
       },
-      options,
-    );
+      statusChanged: () => void (this.#begun ? this.#stamp() : this.#begin()),
+    };
+    shared.listeners.add(listener);
+    this.#leave = async () => {
+      shared.listeners.delete(listener);
+      if (shared !== source) await shared.feed.close();
+    };
     this.#answering = {
       feed: this.#feed,
       driver,
@@ -101,8 +107,6 @@ export class Relay {
         if (!this.#stopped) options.error(error);
       },
     };
-    // With retries, it can fail only by being closed.
-    this.#feed.start(true).catch(() => {});
   }
 
   get hello(): Hello {
@@ -154,8 +158,8 @@ export class Relay {
   async stop(): Promise<void> {
     this.#stopped = true;
     clearTimeout(this.#advancing);
-    for (const { retry } of this.#held.values()) clearTimeout(retry);
-    await this.#feed.close();
+    for (const ticket of [...this.#held.keys()]) this.#release(ticket);
+    await this.#leave();
   }
 
   #welcome(acked: number | undefined, topics: [Ticket, Topic][], send: Send): void {
@@ -197,7 +201,7 @@ export class Relay {
         });
         return;
       }
-      if (error) this.#held.delete(ticket);
+      if (error) this.#forget(ticket, topic);
       if (!this.#priming) {
         this.#report(ticket, error);
         return;
@@ -208,6 +212,7 @@ export class Relay {
     };
     const held: Held = { topic, settled, live: false };
     this.#held.set(ticket, held);
+    this.#ticketCounts.set(topic, (this.#ticketCounts.get(topic) ?? 0) + 1);
     const refusal = topicRefusal(topic, this.#answering);
     if (refusal) settled(refusal);
     else this.#feed.acquire(topic, settled);
@@ -217,14 +222,21 @@ export class Relay {
     const held = this.#held.get(ticket);
     this.#priming?.unsettled.delete(ticket);
     if (!held) return;
-    this.#held.delete(ticket);
+    this.#forget(ticket, held.topic);
     if (held.retry) clearTimeout(held.retry);
     else this.#feed.release(held.topic, held.settled);
   }
 
+  #forget(ticket: Ticket, topic: Topic): void {
+    const left = (this.#ticketCounts.get(topic) ?? 0) - 1;
+    this.#held.delete(ticket);
+    if (left > 0) this.#ticketCounts.set(topic, left);
+    else this.#ticketCounts.delete(topic);
+  }
+
   #begin(): void {
     const priming = this.#priming;
-    if (!priming || priming.unsettled.size || !this.#feed.connected) return;
+    if (!priming || this.#stopped || priming.unsettled.size || !this.#feed.connected) return;
     this.#priming = undefined;
     this.#begun = true;
     this.batches.break("reconnect", this.#cursor(), true);
@@ -239,7 +251,8 @@ export class Relay {
 
   #deliver(entry: Entry): void {
     if (!this.#begun) return;
-    if (entry.type === "message") this.batches.message(entry, this.#cursor());
+    if (entry.type === "message" && !this.#ticketCounts.match(entry.channel).length) this.#advance();
+    else if (entry.type === "message") this.batches.message(entry, this.#cursor());
     else this.#break(entry.reason);
   }
 
@@ -250,7 +263,8 @@ export class Relay {
   }
 
   #advance(): void {
-    if (this.#stopped || !this.#driver.durable) return;
+    // A Hub that follows nothing has no use for the cursor, and is left asleep.
+    if (!this.#held.size || !this.#driver.durable) return;
     this.#advancing ??= after(ADVANCE_MS, () => {
       this.#advancing = undefined;
       if (this.#begun && this.batches.cursor !== this.#feed.cursor) this.#stamp();

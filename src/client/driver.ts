@@ -105,6 +105,8 @@ export function websocketDriver(
           durable = true;
           listener.durable();
         }
+        // With NOTIFY, only the cell that gave out a cursor can resume from it, so the next socket asks for that cell.
+        if (frame.type === "subscribed" && frame.cursor) url.searchParams.set("cursor", frame.cursor);
         if ((frame.type === "events" || frame.type === "subscribed") && frame.cursor)
           sink.advance(frame.cursor);
       };

@@ -18,6 +18,8 @@ export interface Hello {
   sent: number;
   /** When this bridge was elected, by the database's clock. The later of two is the real leader. */
   term: number;
+  /** The cell that this socket feeds. A bridge that does not say can feed only one. */
+  cell?: number | undefined;
   durable: boolean;
   allowed: string[];
   /** How long the Hub may hear nothing from it before taking it for dead. */

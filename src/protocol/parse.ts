@@ -46,6 +46,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     session: text,
     sent: whole,
     term: whole,
+    cell: optional(whole),
     durable: flag,
     allowed: list(text),
     silenceMs: whole,

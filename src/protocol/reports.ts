@@ -15,6 +15,9 @@ export interface EdgeHealth {
 }
 
 export interface HubStats {
+  readonly cell: number;
+  /** Set if the Hub did not answer. Its figures are then zero. */
+  readonly unreachable?: boolean | undefined;
   /** What feeds the Hub, or fed it last. */
   readonly source: "bridge" | "direct";
   /** Whether that source is attached and listening to Postgres. In direct mode: only while there is interest. */
@@ -68,13 +71,17 @@ export interface GatewayFigures extends GatewayCounts {
 export interface GatewayStats extends GatewayFigures {
   readonly region: string;
   readonly shard: number;
+  readonly cell: number;
   /** Whether its link to the Hub is open. If not, it is parked and may hibernate. */
   readonly linked: boolean;
 }
 
 /** `/stats`, with the bridge secret. */
 export interface EdgeStats {
+  /** The Hub of cell 0. */
   readonly hub: HubStats;
+  /** The Hub of each cell. */
+  readonly cells: HubStats[];
   readonly sockets: number;
   /** Sockets by region. */
   readonly regions: Record<string, number>;

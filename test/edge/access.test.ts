@@ -308,7 +308,7 @@ describe("routes", () => {
     [{ latitude: "52.23", longitude: "21.01" }, "eeur"],
     [{ latitude: "35.68", longitude: "139.69" }, "apac"],
     [{ latitude: "-36.85", longitude: "174.76" }, "oc"],
-    [{ continent: "SA" }, "sam"],
+    [{ continent: "SA" }, "enam"],
   ])("a client at %o goes to a Gateway with the hint %s, in the jurisdiction", async (cf, region) => {
     const rig = startEdge({ HERALD_REGIONS: "", HERALD_JURISDICTION: "EU", HERALD_HUB_REGION: "weur" });
     rig.faults.of = () => new Error("only the call is of interest");

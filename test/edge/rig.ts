@@ -84,8 +84,8 @@ export function startEdge(vars = {}, options = {}) {
   // The local runtime has no jurisdictions and ignores hints, so both are recorded here.
   const namespace = (binding, jurisdiction) => ({
     jurisdiction: (name) => namespace(binding, name),
-    idFromName: (name) => name,
-    get: (name, hint) => ({
+    idFromName: (name) => ({ name, toString: () => idOf(binding, name).toString() }),
+    get: ({ name }, hint) => ({
       async fetch(url, init) {
         const call = { name, route: new URL(url).pathname.split("/")[1], jurisdiction, ...hint };
         calls.push(call);
@@ -106,7 +106,7 @@ export function startEdge(vars = {}, options = {}) {
     ...vars,
   };
   const stub = (name) => {
-    const binding = name === "hub" ? "HERALD_HUB" : "HERALD_GATEWAY";
+    const binding = name.startsWith("hub") ? "HERALD_HUB" : "HERALD_GATEWAY";
     return bindings[binding].get(idOf(binding, name));
   };
   const fetch = (path, headers = {}, init = {}) =>

@@ -483,7 +483,9 @@ describe("sources and links", () => {
     const bridge = await rig.bridge();
     const client = await rig.listener();
     const slow = hold(
-      await rig.env.HERALD_HUB.get("hub").fetch("https://object/link", { headers: { Upgrade: "websocket" } }),
+      await rig.env.HERALD_HUB.get({ name: "hub" }).fetch("https://object/link", {
+        headers: { Upgrade: "websocket" },
+      }),
     );
     slow.send({ type: "hello", name: "enam/0", cursor: client.cursor(), topics: ["orders"] });
     await expect.poll(() => slow.of("status")).toHaveLength(1);

@@ -1,7 +1,7 @@
 // `pgherald status`: what is watched, what is waiting, and who is connected.
 import type { Command } from "commander";
 import type { Query } from "../../drivers/sql-driver.ts";
-import type { EdgeStats, ServerStats } from "../../protocol/reports.ts";
+import type { EdgeStats, HubStats, ServerStats } from "../../protocol/reports.ts";
 import { type InstalledSchema, readSchema, schemaFault } from "../../schema/version.ts";
 import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
 import { withDatabase } from "../database.ts";
@@ -125,9 +125,19 @@ function printDatabase({
   }
 }
 
-function printEdge({ hub, sockets, regions, gateways }: EdgeStats): void {
+function describeHub(hub: HubStats): string {
+  if (hub.unreachable) return "the Hub does not answer";
   const source = `${hub.source === "direct" ? "direct mode" : "bridge"} ${hub.connected ? "connected" : "not connected"}`;
-  line("Edge", `${source}${hub.durable ? ", durable" : ""}, ${counted(hub.channels, "channel")}`);
+  return `${source}${hub.durable ? ", durable" : ""}, ${counted(hub.channels, "channel")}`;
+}
+
+/** An older Worker reports no `cells`. */
+function printEdge({ hub, cells = [hub], sockets, regions, gateways }: EdgeStats): void {
+  line("Edge", cells.length > 1 ? counted(cells.length, "cell") : describeHub(hub));
+  const socketsIn = (cell: number): number =>
+    gateways.reduce((sum, gateway) => sum + (gateway.cell === cell ? gateway.sockets : 0), 0);
+  const cellRows = cells.map((each) => [each.cell, socketsIn(each.cell), describeHub(each)]);
+  if (cells.length > 1) printTable(["CELL", "SOCKETS", "HUB"], cellRows, "  ");
   line("Sockets", counted(sockets, "socket"));
   const rows = Object.entries(regions).map(([region, count]) => [
     region,

@@ -11,10 +11,14 @@ import type { Finding, Report } from "./finding.ts";
 
 function checkBridge(
   edge: URL,
-  { source, connected, durable, allowed }: HubStats,
+  { source, connected, unreachable, durable, allowed }: HubStats,
   watches: Watch[],
 ): Finding {
   const check = "bridge";
+  if (unreachable) {
+    const fix = "See the Worker's log with `wrangler tail`. If the Hub is overloaded, raise HERALD_CELLS.";
+    return { check, status: "fail", message: "The Hub does not answer.", fix };
+  }
   if (source === "bridge" && !connected) {
     const message = "No bridge is attached, so nothing reaches the edge and subscriptions wait.";
     return {
@@ -84,6 +88,17 @@ async function checkNodeGateway(
   return { durable };
 }
 
+/** Makes one finding of those that are alike, and names its cells. `findings` has one for each cell, in order. */
+function byCell(findings: Finding[]): Finding[] {
+  return [...new Map(findings.map((finding) => [finding.message, finding])).values()].map((finding) => {
+    const cells = findings.flatMap(({ message }, cell) => (message === finding.message ? [cell] : []));
+    return {
+      ...finding,
+      message: `${cells.length > 1 ? "Cells" : "Cell"} ${cells.join(", ")}: ${finding.message}`,
+    };
+  });
+}
+
 const SAME_SECRET =
   "Give HERALD_BRIDGE_SECRET one value here and on the Worker (`wrangler secret put`, or .dev.vars locally).";
 
@@ -113,11 +128,11 @@ export async function checkEdge(
       report({ check: "edge", status: "ok", message: `A pgherald Worker answers at ${edge.href}` });
     }
     const secret = requireBridgeSecret(edge);
-    const { hub } = await fetchStats(edge, secret);
+    const { hub, cells = [hub] } = await fetchStats(edge, secret);
     report({ check: "secret", status: "ok", message: `The Worker takes the secret from ${secret.origin}.` });
-    const bridge = checkBridge(edge, hub, watches);
-    report(bridge);
-    return bridge.status === "fail" ? undefined : hub;
+    const findings = cells.map((each) => checkBridge(edge, each, watches));
+    for (const finding of findings.length > 1 ? byCell(findings) : findings) report(finding);
+    return findings.some(({ status }) => status === "fail") ? undefined : hub;
   } catch (error) {
     report(explain(error));
     return undefined;
