@@ -1,7 +1,7 @@
 // The driver that listens through the edge, over one WebSocket.
 import type { Connection, Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
-import { byteLength, type Topic } from "../core/topics.ts";
+import { byteLength, type Topic, topicKey } from "../core/topics.ts";
 import { PROTOCOL_VERSION, type ServerFrame } from "../protocol/client-frames.ts";
 import { openGatewaySocket, type SendLimits, type Socket } from "./socket.ts";
 import { keepAuthorized, type TokenRenewal, type TokenSource } from "./token.ts";
@@ -96,10 +96,16 @@ export function websocketDriver(
     patterns: true,
     async connect(sink, context): Promise<Connection> {
       let hasRows = false;
+      /** The topic whose refusal is being handled. The gateway has ended it, so it needs no `unsubscribe`. */
+      let refused: Topic | undefined;
       const receive = (frame: ServerFrame): void => {
         if (frame.type === "events") for (const entry of frame.events) sink.deliver(entry);
         if (frame.type === "subscribed" && frame.rows) hasRows = true;
-        if (frame.type === "refused") sink.refuse(frame.topic, new HeraldError(frame.code, frame.message));
+        if (frame.type === "refused") {
+          refused = frame.topic;
+          sink.refuse(frame.topic, new HeraldError(frame.code, frame.message));
+          refused = undefined;
+        }
         if (frame.type === "status") sink.upstream(frame.bridge, "bridge");
         if (frame.type === "subscribed" && frame.durable && !durable) {
           durable = true;
@@ -138,7 +144,11 @@ export function websocketDriver(
       };
       return {
         listen: (topics) => change("subscribe", topics),
-        unlisten: (topics) => change("unsubscribe", topics),
+        unlisten: (topics) =>
+          change(
+            "unsubscribe",
+            topics.filter((topic) => !refused || topicKey(topic) !== topicKey(refused)),
+          ),
         ping() {
           renewal?.catchUp();
           return gateway.ping();

@@ -57,3 +57,13 @@ test("a long run of listens is paced, so that it stays inside a token bucket", a
   const allowed = 50 + (20 * (performance.now() - start)) / 1000;
   expect(edge.sent("subscribe").length).toBeLessThanOrEqual(allowed + 1);
 });
+
+test("refusals cost no frames, so hundreds of them do not hold up the next request", async () => {
+  const edge = await scriptedEdge();
+  const client = await edge.connect();
+  const subscriptions = await Promise.all(longNames.map((name) => client.listen(name)));
+  for (const topic of longNames) edge.send({ type: "refused", topic, code: "FORBIDDEN", message: "No." });
+  await Promise.allSettled(subscriptions.map(({ closed }) => closed));
+  await client.listen("orders");
+  expect(edge.sent("unsubscribe")).toEqual([]);
+});
