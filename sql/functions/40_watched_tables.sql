@@ -25,7 +25,7 @@ where tgname ~ '^0_herald_[0-9a-f]{8}_(member_|)(rows|truncate|truncated|log|row
 -- The columns of the primary key or, failing that, of the replica identity index. They come in the table's order,
 -- so one row's key is always the same text.
 create or replace function herald.key_columns(relation regclass) returns text[]
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
 declare
   numbers int2[];
 begin
@@ -77,6 +77,8 @@ declare
 begin
   if jsonb_typeof(watch -> list) is distinct from 'array' then
     return null;
+  elsif watch -> list = '[]' then
+    return '{}';
   elsif watch ->> 'origin' = herald.origin(root) then
     positions := watch -> 'positions';
   end if;

@@ -6,9 +6,13 @@
 
 -- The start of a message, up to the value of its key.
 create or replace function herald.message_head(op text, root regclass) returns text
-language sql stable set search_path = pg_catalog, pg_temp
-return format('{"op":"%s","schema":%s,"table":%s,"key":',
-  op, to_json((parse_ident(root::text))[1]), to_json((parse_ident(root::text))[2]));
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  names text[] := parse_ident(root::text);
+begin
+  return format('{"op":"%s","schema":%s,"table":%s,"key":', op, to_json(names[1]), to_json(names[2]));
+end
+$$;
 
 -- The last field of a NOTIFY message. Postgres folds a transaction's equal notifications into one, so each is numbered.
 create or replace function herald.seq_field() returns text

@@ -268,11 +268,12 @@ $$;
 
 -- The messages for one firing of a row trigger on `relation`. The last five arguments are system columns of the two
 -- rows, which only the trigger can read. A row that one transaction both wrote and replaced holds no true command.
+-- Without generic plans, Postgres would plan most look-ups in the catalog afresh for each row.
 create or replace function herald.row_messages(
   watch jsonb, relation regclass, trigger_name name, operation text, old_item anyelement, new_item anyelement,
   old_xmin xid, old_cmax cid, new_xmax xid, new_cmin cid, new_ctid tid
 ) returns text[]
-language plpgsql set search_path = pg_catalog, pg_temp as $$
+language plpgsql set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan set jit = off as $$
 declare
   root regclass := herald.firing_table(watch, relation, trigger_name);
   keys text[] := herald.key_columns(root);

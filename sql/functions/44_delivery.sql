@@ -36,24 +36,32 @@ create or replace view herald.watch_outbox as
 select null::name as author, null::oid as root, null::text as channel, null::text as payload where false;
 alter view herald.watch_outbox alter column author set default current_user;
 
+-- The author must have the rights of the table's owner or, after a change of owner, of the watch's function.
 create or replace function herald.log_for_watch() returns trigger
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  allowed boolean;
+  sent text;
 begin
-  if not exists (
-    select from herald.watch_triggers as proof
-    join herald.watch_triggers as reporter using (relation, prefix)
-    join pg_proc on pg_proc.oid = reporter.function
-    where relation::oid = new.root and proof.function = 'herald.log_change'::regproc and reporter.on_root
-      and herald.is_channel_of(proof.argument, new.channel)
-      and (pg_has_role(new.author, proowner, 'usage') and prosecdef
-        or pg_has_role(new.author, (select relowner from pg_class where oid = new.root), 'usage'))
-  ) then
+  select pg_has_role(new.author, (select relowner from pg_class where oid = new.root), 'usage')
+  into allowed
+  from pg_trigger
+  where tgrelid = new.root and tgfoid = 'herald.log_change'::regproc and tgnargs = 1
+    and herald.is_channel_of(convert_from(rtrim(tgargs, decode('00', 'hex')), getdatabaseencoding()), new.channel);
+  if not allowed then
+    allowed := exists (
+      select from pg_trigger join pg_proc on pg_proc.oid = tgfoid
+      where tgrelid = new.root and prosecdef and tgname ~ '^0_herald_' and pg_has_role(new.author, proowner, 'usage')
+    );
+  end if;
+  if allowed is not true then
     -- Above READ COMMITTED, the writer's snapshot may be older than the watch, and a retry will see it.
     raise exception 'pgherald: % has no durable watch with the channel "%".', new.author, new.channel
       using errcode = case when current_setting('transaction_isolation') like 'read %'
         then 'insufficient_privilege' else 'serialization_failure' end;
   end if;
-  perform herald.publish(new.channel, new.payload);
+  sent := herald.publish(new.channel, new.payload);
   return new;
 end
 $$;

@@ -105,12 +105,12 @@ begin
         end if;
         if new_channel is not null then
           arrival := <<insert>> || <<new_key>>
-            || ',"new":' || <<new_row>> || ',"old":null'<<ending>>;
+            || ',"new":' || <<new_row>> || (',"old":null'<<ending>>);
           ready := ready is not false
             and octet_length(arrival) <= <<max_payload>> and octet_length(new_channel) <= <<max_channel>>;
         end if;
       end if;
-      <<check_order>>
+<<check_order>>
     end if;
   exception when others then
     ready := false;
@@ -209,7 +209,9 @@ $body$;
 create or replace function herald.trigger_settings(watch jsonb, root regclass) returns text
 language sql stable set search_path = pg_catalog, pg_temp
 return concat_ws(' ',
-  'set search_path = ' || herald.search_path(watch) || ' set extra_float_digits = 1 set row_security = off',
+  'set search_path = ' || herald.search_path(watch) || ' set extra_float_digits = 1',
+  -- A policy that applied to the owner could hide a row from the condition. With this, the condition raises instead.
+  case when jsonb_exists(watch, 'condition') then 'set row_security = off' end,
   case when herald.needs_fixed_settings(
     watch, root, herald.key_columns(root) || herald.current_names(watch, root, 'channelColumns')
   ) then herald.fixed_settings(

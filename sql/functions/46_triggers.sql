@@ -100,7 +100,7 @@ $$;
 
 -- Whether the watch's functions are what compiling it now would give.
 create or replace function herald.is_compiled(watch jsonb, root regclass) returns boolean
-language sql stable set search_path = pg_catalog, pg_temp as $$
+language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
   select exists (
     select from herald.watch_triggers as t
     join pg_proc on pg_proc.oid = t.function

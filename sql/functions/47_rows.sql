@@ -235,7 +235,7 @@ create or replace function herald.read_rows(
   out page text, out row_count integer, out next text, out snapshot text
 )
 language plpgsql security definer
-set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set lock_timeout = '1s' as $$
+set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set lock_timeout = '1s' set jit = off as $$
 declare
   source record;
   result text[];

@@ -179,7 +179,7 @@ $$;
 
 -- Removes the table's watch of this name or, with no name, all its watches. It tells whether there was one.
 create or replace function herald.unwatch("table" regclass, name text default null) returns boolean
-language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning as $$
+language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning set jit = off as $$
 declare
   watches constant text := 'select array_agg(distinct watch || jsonb_build_object(''prefix'', prefix)) '
     'from herald.watch_triggers where relation = $1 and on_root and ($2 is null or watch ->> ''name'' = $2)';
@@ -222,7 +222,7 @@ create or replace function herald.watch(
   name text default null,
   rows boolean default false
 ) returns text
-language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
   known constant text[] := '{insert,update,delete,truncate}';
   bookkeeping constant text[] := '{function,origin,positions}';

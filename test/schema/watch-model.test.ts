@@ -78,8 +78,8 @@ function statementsOf({ types, steps }: Scenario): string[] {
       `(select ${VALUES[types[column]]} from (select ${y} + id as n) as given)`;
     const insert = `insert into t (id, a, ${b}) select id, ${value(0)}, ${value(1)} from generate_series(${x}, ${x + 2}) id`;
     const some = `where id between ${x} and ${x + y}`;
-    if (kind === "rename")
-      return `alter table t rename ${b} to ${(b = `b${index}`)}; select herald.reload('t')`;
+    const rename = `alter table t rename ${b} to b${index}; select herald.reload('t')`;
+    if (kind === "rename") b = `b${index}`;
     return {
       insert: `${insert} where id not in (select id from t)`,
       upsert: `${insert} on conflict on constraint t_pkey do update set a = excluded.a`,
@@ -92,6 +92,7 @@ function statementsOf({ types, steps }: Scenario): string[] {
       truncate: "truncate t",
       zone: `set timezone = ${x}; set extra_float_digits = ${-y}`,
       add: `alter table t add extra${index} int default ${x}; select herald.reload('t')`,
+      rename,
       retype: "alter table t alter part type bigint",
       compile: "select herald.compile_watches()",
     }[kind];
