@@ -18,16 +18,21 @@ export function parseEvents(text: string) {
 }
 
 /** Resolves once the stream has said that it is subscribed, or that it is closed. */
-export async function openEvents(url: string | URL, headers: Record<string, string> = {}) {
-  const leaving = new AbortController();
-  onTestFinished(() => leaving.abort());
-  const response = await fetch(url, { headers, signal: leaving.signal });
+export const openEvents = async (url: string | URL, headers: Record<string, string> = {}) =>
+  readEvents(await fetch(url, { headers }), headers["Last-Event-ID"]);
+
+/** The same for a response that is at hand. */
+export async function readEvents(response: Response, since?: string) {
+  const reader = response.body.getReader();
+  const close = (): void => void reader.cancel().catch(() => {});
+  onTestFinished(close);
+  const decoder = new TextDecoder();
   const events = [];
-  let lastId = headers["Last-Event-ID"];
+  let lastId = since;
   const read = async () => {
     let rest = "";
-    for await (const chunk of response.body.pipeThrough(new TextDecoderStream())) {
-      const parsed = parseEvents(rest + chunk);
+    for (let next = await reader.read(); !next.done; next = await reader.read()) {
+      const parsed = parseEvents(rest + decoder.decode(next.value, { stream: true }));
       events.push(...parsed.events);
       lastId = parsed.lastId ?? lastId;
       rest = parsed.rest;
@@ -47,6 +52,6 @@ export async function openEvents(url: string | URL, headers: Record<string, stri
       events.flatMap(
         ({ name, data }) => ({ message: [data.payload], gap: [`gap:${data.reason}`] })[name] ?? [],
       ),
-    close: () => leaving.abort(),
+    close,
   };
 }
