@@ -1,0 +1,97 @@
+// Live rows through the gateway in Node, beside Zero.
+import { setTimeout as sleep } from "node:timers/promises";
+import { median, type Suite } from "../harness.ts";
+import { type System, startSystem } from "./system.ts";
+
+const TITLES = {
+  load: "First load of 10,000 live rows",
+  one: "Commit to changed rows, one client",
+  twenty: "Commit to changed rows, the last of twenty clients",
+  rate: "One writer's commits kept up with, twenty clients",
+  cpu: "Database CPU for a change to 100 live rows",
+  time: "Time of a load, for each 1,000 rows",
+  memory: "Memory of a copy, for each row",
+};
+const SMALL_SHOP = 100;
+/** Each change finds the system at rest. */
+const PAUSE_MS = 20;
+
+const suite: Suite = async (bench) => {
+  if (!Object.values(TITLES).some((title) => bench.wants(title))) return;
+  const { quick } = bench;
+  const [shop, largeShop] = quick ? [1_000, 10_000] : [10_000, 100_000];
+  const samples = quick ? 10 : 60;
+  await using stack = new AsyncDisposableStack();
+  const herald = await startSystem("herald", [SMALL_SHOP, shop, largeShop], stack);
+
+  const load = (system: System, rows = shop) => system.viewing(rows, 1, (loaded) => loaded);
+  const delay = (system: System, clients: number) =>
+    system.viewing(shop, clients, async () => {
+      const delays: number[] = [];
+      while (delays.length < samples) delays.push(await sleep(PAUSE_MS).then(() => system.change(shop, 1)));
+      return median(delays);
+    });
+  const rate = (system: System, commits = quick ? 200 : 3_000) =>
+    system.viewing(shop, 20, async () => (1000 * commits) / (await system.change(shop, commits)));
+  const cpu = (clients: number) => () =>
+    herald.viewing(SMALL_SHOP, clients, async () => {
+      const before = await herald.cpuMs();
+      for (let count = 0; count < 3 * samples; count++) {
+        // The pace is the same however long the viewers take, so that the database is as idle between changes.
+        await Promise.all([herald.change(SMALL_SHOP, 1), sleep(3 * PAUSE_MS)]);
+      }
+      let totalMs = 0;
+      for (const [pid, ms] of await herald.cpuMs()) totalMs += ms - (before.get(pid) ?? 0);
+      return totalMs / (3 * samples);
+    });
+
+  const compared = [TITLES.load, TITLES.one, TITLES.twenty, TITLES.rate];
+  if (compared.some((title) => bench.wants(title))) {
+    await using zeroStack = new AsyncDisposableStack();
+    const zero = await startSystem("zero", [shop], zeroStack);
+    const beside = (title: string, run: (system: System) => Promise<number>, times: number) =>
+      bench.compare({
+        title,
+        unit: title === TITLES.rate ? "commits/s" : "ms",
+        better: title === TITLES.rate ? "higher" : "lower",
+        warmUp: title === TITLES.load,
+        contenders: { pgherald: () => run(herald), Zero: () => run(zero) },
+        targets: [
+          title === TITLES.rate
+            ? { against: "Zero", atLeast: times }
+            : { against: "Zero", atMost: 1 / times },
+        ],
+      });
+    await beside(TITLES.load, async (system) => (await load(system)).ms, 3);
+    await beside(TITLES.one, (system) => delay(system, 1), 2);
+    await beside(TITLES.twenty, (system) => delay(system, 20), 5);
+    await beside(TITLES.rate, rate, 10);
+  }
+
+  if (process.platform === "linux") {
+    await bench.compare({
+      title: TITLES.cpu,
+      unit: "ms",
+      better: "lower",
+      maxRounds: 3,
+      contenders: { "1,000 viewers": cpu(quick ? 50 : 1_000), "one viewer": cpu(1) },
+      targets: [{ against: "one viewer", atMost: 1.2 }],
+    });
+  }
+  const bySize = (title: string, unit: string, figure: (loaded: { ms: number; bytes: number }) => number) =>
+    bench.compare({
+      title,
+      unit,
+      better: "lower",
+      warmUp: true,
+      contenders: {
+        "100,000 rows": async () => figure(await load(herald, largeShop)) / largeShop,
+        "10,000 rows": async () => figure(await load(herald)) / shop,
+      },
+      targets: [{ against: "10,000 rows", atMost: 1.25 }],
+    });
+  await bySize(TITLES.time, "ms", ({ ms }) => 1000 * ms);
+  await bySize(TITLES.memory, "bytes", ({ bytes }) => bytes);
+};
+
+export default suite;
