@@ -44,7 +44,7 @@ export function createRoutes(pool: pg.Pool, bridgeName: string): Record<string, 
   };
   const gone = "That order no longer exists.";
   return {
-    // `to_json` gives a row the shape that it has in a change.
+    // This one is for scripts. The page gets its rows through the edge.
     "GET /api/orders": async () => {
       const { rows } = await pool.query("select to_json(orders) as row from orders order by id");
       return rows.map(({ row }) => row);
@@ -70,11 +70,11 @@ export function createRoutes(pool: pg.Pool, bridgeName: string): Record<string, 
       );
       return rows[0];
     },
-    // The bridge has two backends: the one that listens, and one that holds the lock of its leadership.
+    // The backend that holds the lock of the bridge's leadership is spared.
     "POST /api/terminate": () =>
       write(
         `select pg_terminate_backend(pid) from pg_stat_activity
-         where application_name = $1 and pid not in (select pid from pg_locks where locktype = 'advisory')`,
+         where application_name = $1 and pid is distinct from herald.leader_pid('bridge:' || $1)`,
         [bridgeName],
         "The bridge is not listening right now. Try again once it has reconnected.",
       ),

@@ -23,5 +23,5 @@ export async function prepareDatabase(pool: pg.Pool): Promise<void> {
     const schema = await readFile(new URL("schema.sql", import.meta.url), "utf8");
     await pool.query(`${schema} comment on table orders is '${MARK}'`);
   }
-  await pool.query("select herald.watch('orders', channel => 'orders')");
+  await pool.query("select herald.watch('orders', channel => 'orders', rows => true)");
 }

@@ -78,6 +78,7 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
     edge: worker.url,
     secret,
     channels: "orders",
+    durable: true,
     name: bridgeName,
     // Slower than the default, so that people can watch the recovery.
     minBackoffMs: 1500,

@@ -13,7 +13,8 @@ let pool: pg.Pool;
 
 beforeAll(async () => {
   urls = await example.live;
-  pool = new pg.Pool({ connectionString: urls.database });
+  // An ended pool's sockets may still be open when Postgres shuts down, and then hear of it as an error.
+  pool = new pg.Pool({ connectionString: urls.database }).on("error", () => {});
 });
 afterAll(async () => {
   await pool?.end();
@@ -105,19 +106,16 @@ describe.skipIf(!chromiumPath)("the orders page", () => {
     await items(tab).toContain("jam");
   });
 
-  test("the button ends the LISTEN backend: the page shows a gap, and recovers what it missed", async () => {
+  test("the button ends the LISTEN backend: the page is stale, and then gets what was written meanwhile", async () => {
     const tab = await openTab();
-    // The trigger does not report this row, so only a reload can find it.
-    await pool.query(`begin; set local session_replication_role = replica;
-      insert into orders (item) values ('unannounced'); commit`);
 
     await tab.getByRole("button", { name: "Terminate the LISTEN backend" }).click();
+    await texts(tab, "#events .kind").toContain("stale");
+    await pool.query("insert into orders (item) values ('meanwhile')");
 
-    await items(tab).toContain("unannounced");
-    await texts(tab, "#events .kind").toEqual(expect.arrayContaining(["down", "gap", "up"]));
+    await items(tab).toContain("meanwhile");
+    await texts(tab, "#events .kind").toEqual(expect.arrayContaining(["down", "stale", "insert", "live"]));
     await connection(tab).toBe("Live");
-    await pool.query("insert into orders (item) values ('afterwards')");
-    await texts(tab, "#events [data-kind=insert] .text").toEqual([expect.stringContaining("afterwards")]);
   });
 
   test("an item that looks like HTML stays text, live and after a reload", async () => {
@@ -134,7 +132,7 @@ describe.skipIf(!chromiumPath)("the orders page", () => {
     }
   });
 
-  test("a row too big for NOTIFY still appears, and does not widen a phone's page", async () => {
+  test("a very long item appears, and does not widen a phone's page", async () => {
     const item = "x".repeat(9000);
     const tab = await openTab((page) => page.setViewportSize({ width: 320, height: 640 }));
 

@@ -22,7 +22,7 @@ const rows = new Map<number, { element: HTMLElement; order: Order }>();
 function drawOrder(order: Order): HTMLElement {
   const before = rows.get(order.id);
   const element = before?.element ?? copyTemplate("#order-template");
-  if (before?.order.written_at === order.written_at) return element;
+  if (before?.order === order) return element;
   rows.set(order.id, { element, order });
   element.dataset.status = order.status;
   for (const field of ["item", "quantity", "status"] as const) {
@@ -48,8 +48,7 @@ function drawOrder(order: Order): HTMLElement {
   return element;
 }
 
-export function drawOrders(orders: ReadonlyMap<number, Order>): void {
-  const all = [...orders.values()].sort((a, b) => b.id - a.id);
+export function drawOrders(all: readonly Order[]): void {
   const shown = all.slice(0, MAX_SHOWN);
   for (const [id, { element }] of rows) {
     if (shown.some((order) => order.id === id)) continue;
