@@ -11,6 +11,7 @@ import { addInit } from "./commands/init.ts";
 import { addInstall, addUninstall } from "./commands/install.ts";
 import { addListen } from "./commands/listen.ts";
 import { addNotify } from "./commands/notify.ts";
+import { addRows } from "./commands/rows.ts";
 import { addServe } from "./commands/serve.ts";
 import { addStatus } from "./commands/status.ts";
 import { addToken } from "./commands/token.ts";
@@ -54,7 +55,7 @@ Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
   );
 
 const groups = {
-  "Messages:": [addListen, addNotify],
+  "Messages:": [addListen, addRows, addNotify],
   "Schema:": [addInstall, addUninstall, addWatch, addUnwatch],
   "Browsers:": [addInit, addServe, addDev, addBridge, addToken],
   "Operations:": [addStatus, addDeadLetters, addDoctor],

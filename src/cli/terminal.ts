@@ -55,7 +55,7 @@ export function progress(text: string): void {
   if (process.stderr.isTTY && process.env.TERM !== "dumb") process.stderr.write(`\r\x1b[K${safe(text)}`);
 }
 
-export function printTable(headings: string[], rows: (string | number)[][], indent: string = ""): void {
+export function tableLines(headings: string[], rows: (string | number)[][], indent: string = ""): string[] {
   const [head = [], ...body] = [headings, ...rows].map((row) => row.map((cell) => safe(String(cell))));
   const widths = head.map((heading, column) =>
     body.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), heading.length),
@@ -66,6 +66,9 @@ export function printTable(headings: string[], rows: (string | number)[][], inde
       .map((cell, column) => cell.padEnd(widths[column] ?? 0))
       .join("  ")
       .trimEnd();
-  print(paint("dim", line(head)));
-  for (const row of body) print(line(row));
+  return [paint("dim", line(head)), ...body.map(line)];
+}
+
+export function printTable(headings: string[], rows: (string | number)[][], indent: string = ""): void {
+  for (const line of tableLines(headings, rows, indent)) print(line);
 }
