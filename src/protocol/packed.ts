@@ -40,6 +40,8 @@ export function parseServerFrame(text: string): ServerFrame {
     : typeof frame.type === "string";
   if (!wellFormed || !Array.isArray(continues) || !continues.every(isIndex))
     throw new SyntaxError("This is not a frame of pgherald's protocol.");
+  // A dispatcher keeps a channel's last message, and in V8 a slice keeps its whole frame alive. Joining makes a copy.
+  if (count > 1) fields.push(...fields.splice(-3).map((field) => ` ${field}`.slice(1)));
   for (let at = 1; at < fields.length; ) {
     const id = ids?.[frame.events.length] ?? undefined;
     frame.events.push({
