@@ -158,7 +158,9 @@ export class FanOut {
       // A queue that still has entries will fill the next frames anyway, so it needs no longer pause.
       const stretchMs =
         this.#busy && !this.#queue.length ? Math.min(framesMs * (STRETCH - 1), MAX_STRETCH_MS) : 0;
-      this.#pause = after(costMs + stretchMs, () => {
+      // A measured round has been written already. The first of a burst need only pause for the rest to be read.
+      const pauseMs = this.#host.clockMs && !this.#busy ? 1 : costMs + stretchMs;
+      this.#pause = after(pauseMs, () => {
         this.#pause = undefined;
         this.#busy = this.#queue.length > 0;
         this.#run();
