@@ -20,14 +20,15 @@ begin
 end
 $$;
 
--- Numbers the given rows of herald.pending into the log, in the given order, and counts them. The caller holds the
--- row lock of herald.log_state.
+-- Numbers the given rows of herald.pending into the log, in the given order, and counts them. Any rechecks go before
+-- them, as one more message. The caller holds the row lock of herald.log_state.
 create or replace function herald.move(row_ids tid[], continuing boolean[]) returns integer
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   head bigint := herald.head();
   stamp timestamptz := clock_timestamp();
   last_stamp timestamptz := (select sequenced_at from herald.log where seq = head);
+  rechecks text := herald.take_rechecks();
   moved integer;
 begin
   -- Readers rely on stamps that never go back, and on new ones after a restore, even if the clock was set back.
@@ -39,6 +40,10 @@ begin
     perform set_config('synchronous_commit', 'on', true);
   end if;
 
+  if rechecks is not null then
+    head := head + 1;
+    insert into herald.log (seq, sequenced_at, channel, payload) values (head, stamp, 'herald.recheck', rechecks);
+  end if;
   with taken as (
     delete from herald.pending p
     using unnest(row_ids, continuing) with ordinality as batch (row_id, continues, place)
@@ -51,7 +56,10 @@ begin
     to_hex((date_part('epoch', written_at) * 1000000)::bigint) || '-' || to_hex(id), continues
   from taken;
   get diagnostics moved = row_count;
-  notify "herald.log";
+  moved := moved + (rechecks is not null)::integer;
+  if moved > 0 then
+    notify "herald.log";
+  end if;
   return moved;
 end
 $$;
@@ -111,6 +119,7 @@ begin
   more := false;
   if not exists (select from herald.pending_of(writers, 0, 1))
     and not exists (select from herald.backlog where only_row)
+    and not exists (select from herald.pending_rechecks where id > 0)
   then
     bookmark := ended.here::text;
     return;
@@ -134,7 +143,7 @@ begin
     ) waiting;
     bookmark := ended.here::text;
     if too_many is not true then
-      moved := case when row_ids is null then 0 else herald.move(row_ids, continuing) end;
+      moved := herald.move(row_ids, continuing);
       return;
     end if;
     insert into herald.backlog (unplanned) values (writers) returning * into state;

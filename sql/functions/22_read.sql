@@ -109,6 +109,8 @@ as $$
 declare
   -- Matching against a tree is several times slower than the other two.
   max_scanned constant integer := case when tree is null then 20000 else 4000 end;
+  -- The first release never sets `check_text`, and would pass rechecks on to a client with a wide pattern.
+  knows_rechecks constant boolean := check_text;
   bytes_left integer := 1024 * 1024;
   rows_left integer := greatest(max_rows, 1);
   head bigint := herald.head();
@@ -148,7 +150,10 @@ begin
     (
       select * from herald.log
       where seqs is null and seq > place and seq <= horizon
-        and (names is null or herald.wants(names, pattern, tree, log.channel))
+        and case
+          when names is null then knows_rechecks or log.channel <> 'herald.recheck'
+          else herald.wants(names, pattern, tree, log.channel)
+        end
       order by seq limit rows_left
     ) union all (
       select * from herald.log where seqs is not null and seq = any (seqs) order by seq

@@ -4,7 +4,7 @@
 -- 'owner' is for nobody else, and 'public' for every role. A function that is not listed keeps the rights that its
 -- own file gives it.
 create or replace view herald.right_objects (right_name, names) as values
-  ('publish', array['publish', 'log_change']),
+  ('publish', array['publish', 'log_change', 'recheck']),
   ('listen', array[
     'read', 'head', 'cursor_at', 'last_on', 'read_rows', 'sequence', 'take_turn', 'prune', 'maintain',
     'log', 'log_state', 'log_status', 'settings'
@@ -14,7 +14,10 @@ create or replace view herald.right_objects (right_name, names) as values
     'add_dead_letter', 'retry_dead_letters', 'discard_dead_letters', 'drop_group',
     'groups', 'group_status', 'dead_letters'
   ]),
-  ('public', array['migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches']),
+  ('rules', array['allow', 'store_rule', 'disallow']),
+  ('public', array[
+    'migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches', 'access_rules', 'rules'
+  ]),
   ('owner', array[
     'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
     'expire_cursors', 'moved_cursor', 'reset_lost_groups', 'last_expired',
@@ -89,6 +92,14 @@ return herald.set_right(role, 'publish', true);
 create or replace function herald.revoke_publish(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'publish', false);
+
+create or replace function herald.grant_rules(role name) returns void
+language sql set search_path = pg_catalog, pg_temp
+return herald.set_right(role, 'rules', true);
+
+create or replace function herald.revoke_rules(role name) returns void
+language sql set search_path = pg_catalog, pg_temp
+return herald.set_right(role, 'rules', false);
 
 -- Gives PUBLIC what writers need, and takes the log from it. A restore without privileges undoes both.
 create or replace function herald.reset_public_rights() returns void

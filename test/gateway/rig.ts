@@ -46,21 +46,24 @@ export class FakeSocket {
   }
 }
 
-/** `env` holds `HERALD_*` settings, and `host` replaces parts of the host. */
-export function startGateway(env = {}, host = {}) {
+/** `env` holds `HERALD_*` settings, and `host` replaces parts of the host. `state` is an earlier gateway's. */
+export function startGateway(env = {}, host = {}, state = undefined) {
   const calls = [];
   const questions = [];
   let seq = 0;
-  const gateway = new GatewayCore({
-    settings: readGatewaySettings(settingsReader({ HERALD_PUBLIC_CHANNELS: "open.>", ...env })),
-    upstream: {
-      follow: (topics) => calls.push(["follow", ...topics]),
-      drop: (topics) => calls.push(["drop", ...topics]),
-      ask: (question) => new Promise((answer) => questions.push({ question, answer })),
+  const gateway = new GatewayCore(
+    {
+      settings: readGatewaySettings(settingsReader({ HERALD_PUBLIC_CHANNELS: "open.>", ...env })),
+      upstream: {
+        follow: (topics) => calls.push(["follow", ...topics]),
+        drop: (topics) => calls.push(["drop", ...topics]),
+        ask: (question) => new Promise((answer) => questions.push({ question, answer })),
+      },
+      verifyToken: async (token) => JSON.parse(token),
+      ...host,
     },
-    verifyToken: async (token) => JSON.parse(token),
-    ...host,
-  });
+    state,
+  );
   const confirm = async () => {
     await settle();
     gateway.confirmFollow(`log.${seq}`, true);
