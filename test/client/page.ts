@@ -1,4 +1,4 @@
-// Opens tabs in Chromium on a page that has the client, React and the hook as globals.
+// Opens tabs in Chromium on a page that has the client, React and the hooks as globals.
 import { once } from "node:events";
 import { createServer, type Server } from "node:http";
 import { build } from "esbuild";
@@ -11,10 +11,10 @@ const GLOBALS = `
   import { flushSync } from "react-dom";
   import { createRoot } from "react-dom/client";
   import { connect } from "../../src/client.ts";
-  import { useSubscription } from "../../src/react.ts";
+  import { useLiveRows, useLiveValue, useSubscription } from "../../src/react.ts";
   const seen = [];
   const note = (event) => void seen.push(event.type === "gap" ? "gap:" + event.reason : event.data);
-  Object.assign(window, { React, flushSync, createRoot, connect, useSubscription, seen, note });`;
+  Object.assign(window, { React, flushSync, createRoot, connect, useLiveRows, useLiveValue, useSubscription, seen, note });`;
 
 /** Call it at the top of a test file. It gives the function that opens a tab, inside a test. */
 export function browserTabs() {

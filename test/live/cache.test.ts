@@ -1,4 +1,4 @@
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { connect, createCache, liveValue, memoryDriver } from "../../src/index.ts";
 import { freshDatabase } from "../support/database.ts";
 import { nextStatus } from "../support/events.ts";
@@ -145,6 +145,25 @@ test("a failed reload keeps the last value and is retried, and a failed first lo
   expect([live.value, errors[0].message, herald.stats().subscriptions]).toEqual(["old", "later", 1]);
   loads[2].resolve("new");
   await expect.poll(() => live.value).toBe("new");
+});
+
+test("minIntervalMs spaces the loads, jitter spreads them, and a default parameter is left alone", async () => {
+  const { herald, send } = await open();
+  const starts = [];
+  const load = (source = "primary") => starts.push(source);
+  const live = await liveValue(herald, "c", load, { minIntervalMs: 3_600_000 });
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  const random = vi.spyOn(Math, "random").mockReturnValue(0.5);
+  onTestFinished(() => {
+    random.mockRestore();
+    vi.useRealTimers();
+  });
+  await send(1, 2);
+  await vi.advanceTimersByTimeAsync(5_300_000);
+  await send(3);
+  expect([live.status, starts.length]).toEqual(["stale", 1]);
+  await vi.advanceTimersByTimeAsync(100_000);
+  expect([live.status, starts]).toEqual(["live", ["primary", "primary"]]);
 });
 
 test("on Postgres, a write that no message announced is picked up after the gap", async () => {
