@@ -6,7 +6,7 @@ import { UsageError } from "./failure.ts";
 import { UNITS_MS } from "./wording.ts";
 
 export const urlOption = (): Option =>
-  new Option("--url <url>", "the database (default: DATABASE_URL, the PG* variables, then .env)");
+  new Option("--url <url>", "the database's URL (default: DATABASE_URL, the PG* variables, then .env)");
 
 export const jsonOption = (): Option => new Option("--json", "print JSON");
 
@@ -37,7 +37,8 @@ export function durationMs(text: string): number {
 /** Reads a comma-separated list. Giving the flag again adds to it. */
 export function list(text: string, previous: string[] = []): string[] {
   const items = splitList(text);
-  if (!items.length) throw new InvalidArgumentError("Name at least one.");
+  if (!items.length)
+    throw new InvalidArgumentError("The list is empty. Give one or more values, separated by commas.");
   return [...new Set([...previous, ...items])];
 }
 

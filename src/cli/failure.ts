@@ -1,4 +1,4 @@
-// How a command fails: with words for the user and an exit code.
+// The errors that end a command with a message for the user and an exit code.
 
 /** Ends the command with its message and exit code 1. */
 export class Failure extends Error {

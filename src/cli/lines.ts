@@ -3,7 +3,7 @@ import { fitsBytes } from "../core/topics.ts";
 import { Failure } from "./failure.ts";
 
 export interface Line {
-  /** From 1, as an editor counts. */
+  /** Lines are numbered from 1, as in an editor. */
   readonly number: number;
   readonly text: string;
 }
@@ -35,7 +35,7 @@ function defineEncoding(name: string, bom: string, unitBytes: number): Encoding 
 }
 
 const UTF8 = defineEncoding("UTF-8", "efbbbf", 1);
-/** UTF-32LE stands before UTF-16LE, whose mark is the start of its own. */
+/** UTF-32LE is tried before UTF-16LE, because its byte-order mark begins with that of UTF-16LE. */
 const WIDE = [
   defineEncoding("UTF-32LE", "fffe0000", 4),
   defineEncoding("UTF-32BE", "0000feff", 4),
@@ -46,7 +46,7 @@ const WIDE = [
 const LF = 0x0a;
 const CR = 0x0d;
 
-/** A mark decides. Without one, wide text shows in its zero bytes, which UTF-8 text never has. */
+/** A byte-order mark decides. Without one, UTF-16 and UTF-32 are known by zero bytes, which UTF-8 text lacks. */
 function detect(start: Buffer): Encoding {
   const isMostlyLatin = ({ unit, unitBytes }: Encoding): boolean => {
     const units = Math.floor(Math.min(start.length, 4096) / unitBytes);

@@ -9,7 +9,7 @@ export interface LogReport {
   /** Committed messages that no sequencer has numbered yet, and the age of the oldest. */
   readonly backlog: number;
   readonly backlogAgeMs: number | null;
-  /** Every reader stands for election, so no sequencer means no reader. */
+  /** Any reader can become the sequencer, so if there is no sequencer, there is no reader. */
   readonly sequencer: boolean;
 }
 

@@ -14,7 +14,7 @@ export interface MemoryDriverOptions {
 }
 
 export interface MemoryDriver extends Driver {
-  /** Loses every connection. Dispatchers come back by themselves, with a gap; with `stayDown`, only after `restore`. */
+  /** Drops every connection. Dispatchers reconnect and report a gap. With `stayDown`, they wait for `restore`. */
   disconnect(options?: { stayDown?: boolean }): void;
   restore(): void;
 }
@@ -33,7 +33,7 @@ export function memoryDriver(options: MemoryDriverOptions = {}): MemoryDriver {
           sink.deliver({ type: "message", channel, payload: payloads[index] as string });
       }
     }
-    // A socket lets readers run between its chunks. Without this, a long burst would overflow them all.
+    // A socket lets readers run between its chunks. Without this pause, a long burst would overflow their buffers.
     if (channels.length === MAX_BATCH_MESSAGES) await nextTask();
   });
 

@@ -45,7 +45,7 @@ class Source {
     );
   }
 
-  /** Resolves once connected; with `patient`, at once. */
+  /** Resolves once this source is connected. With `patient`, it resolves at once and connects in the background. */
   async start(patient: boolean): Promise<void> {
     this.#sink.upstream(false, this.#name);
     const starting = this.#feed.start(patient);
@@ -53,7 +53,7 @@ class Source {
     else await starting.catch((error) => Promise.reject(from(this.#name, error)));
   }
 
-  /** Does not wait for a database that is down. Its listeners get a gap once it is listening. */
+  /** This does not wait for a database that is down. Listeners get a gap once that database is back. */
   listen(topic: Topic): Promise<void> {
     return new Promise((resolve) => {
       const stopWaiting = (): void => {
@@ -109,7 +109,7 @@ export function mergeDrivers(targets: Readonly<Record<string, NonNullable<Target
   if (!drivers.size)
     throw new HeraldError("INVALID_OPTION", "mergeDrivers needs a database, as in { eu, us }.");
   const all = [...drivers.values()];
-  // Only a lazy dispatcher tries again after a failed start, and that one should get the sources that are up.
+  // Only a lazy dispatcher tries again after a failed start, and it should get the sources that are up.
   let patient = false;
 
   return uncapped<Driver>({

@@ -27,7 +27,7 @@ export interface Transport {
   /** Opens a session. With `apart`, it is not taken from the user's pool, so it never waits for a free client. */
   open(events: RawConnectionEvents, signal: AbortSignal, apart: boolean): Promise<RawConnection>;
   readonly query: Query;
-  /** Forgets the idle connections behind `query`, which may have died with the one that was just lost. */
+  /** Discards the idle connections that `query` uses, since they may have died along with the listening one. */
   distrust(): void;
   close(): Promise<void>;
 }
@@ -56,7 +56,7 @@ async function probe(
     if (!(await settlesWithin(abortable(sending, context.signal), PROBE_CONNECT_MS)))
       throw new Error("no answer");
     await abortable(sending, context.signal);
-    // A session gets its notifications before a query's reply, so a slow machine is not taken for a pooler.
+    // Notifications arrive before a query's reply, so this query tells a slow machine from a pooler.
     if (!(await settlesWithin(heard, PROBE_DELIVERY_MS))) {
       await session.query("select 1");
       deaf = !(await settlesWithin(heard, 0));

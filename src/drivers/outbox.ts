@@ -5,7 +5,7 @@ import { settlesWithin, soon } from "../core/time.ts";
 
 export const MAX_BATCH_MESSAGES = 1_000;
 const MAX_BATCH_CHARACTERS = 2_000_000;
-/** A link that has gone silent must not hold up every later send. */
+/** A connection that has stopped answering must not hold up every later send. */
 const SEND_TIMEOUT_MS = 30_000;
 
 interface PendingSend {
@@ -17,7 +17,7 @@ interface PendingSend {
 
 type Send = (channels: string[], payloads: string[]) => Promise<unknown>;
 
-/** A batch as rows in SQL, in order. A lone empty payload is null there. */
+/** This SQL turns a batch into rows, in order. If the batch is one empty payload, that payload becomes null. */
 export const BATCH_ROWS =
   "unnest(string_to_array($1::text, $3::text), string_to_array($2::text, $3::text)) as message (channel, payload)";
 
@@ -102,7 +102,7 @@ export class Outbox {
         await this.#post(batch.slice(0, batch.length >> 1));
         await this.#post(batch.slice(batch.length >> 1));
       } else {
-        const message = `Postgres refused a message: ${(cause as Error).message}. Mend its channel or payload.`;
+        const message = `Postgres refused a message: ${(cause as Error).message}. Fix its channel or payload.`;
         batch[0]?.reject(new HeraldError("INVALID_PAYLOAD", message, { cause }));
       }
     }

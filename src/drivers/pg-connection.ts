@@ -42,7 +42,7 @@ export function poolQuery(pool: pg.Pool): Query {
   };
 }
 
-/** Closes the socket without waiting for the other end, which may be gone. The native client has none. */
+/** Closes the socket without waiting for the other end, which may be gone. The native client exposes no socket. */
 export function sever(client: pg.ClientBase): void {
   (client as pg.Client).connection?.stream.destroy();
 }
@@ -60,7 +60,7 @@ function connectionOn(
   const inTurn = oneAtATime(queryOf(client));
   let closing: Promise<void> | undefined;
   return {
-    // A client that went back to its pool is someone else's.
+    // Once the client is back in its pool, the application may be using it.
     query: (text, params) =>
       closing ? Promise.reject(new Error("the session is closed")) : inTurn(text, params),
     close(reusable) {
@@ -141,7 +141,7 @@ async function borrow(pool: pg.Pool, signal: AbortSignal): Promise<pg.PoolClient
 
 function discard(client: pg.PoolClient): void {
   client.release(true);
-  // The pool would pass this client's last errors on as its own, and end a process that does not expect them.
+  // The pool would emit this client's last errors, which would crash a process that has no handler for them.
   client.removeAllListeners("error").on("error", ignore);
   sever(client);
 }

@@ -10,13 +10,13 @@ import { oneAtATime, type Query, type SqlDriver } from "./sql-driver.ts";
 export type PostgresSql = Pick<postgres.Sql, "end"> & { readonly options: object };
 
 const IDLE_SECONDS = 10;
-/** After a failure, postgres.js refuses sends until its next attempt, so that must not be far off. */
+/** After a failure, postgres.js refuses sends until its next attempt, so that attempt must come soon. */
 const SEND_RETRY_SECONDS = 0.2;
 
 function queryOf(sql: Pick<postgres.Sql, "unsafe">): Query {
   return async (text, params = []) => {
     const result = await sql.unsafe(text, params as string[]);
-    // Several statements give a list of results, and the last one counts.
+    // Several statements give a list of results. The caller gets the rows of the last one.
     return [...(Array.isArray(result[0]) ? (result.at(-1) as unknown as unknown[]) : result)] as never;
   };
 }
@@ -35,12 +35,15 @@ function withLiterals(text: string, params: readonly (string | null)[] = []): st
 }
 
 /**
- * Connects with the settings of `sql`, on connections of its own: `sql.listen` reconnects in silence, and the
+ * Connects with the settings of `sql`, on connections of its own: `sql.listen` reconnects without saying so, and the
  * user's transforms would rename our columns. `create` is the library's default export.
  */
 export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDriver {
   if (typeof sql !== "function" || !("end" in sql)) {
-    throw new HeraldError("INVALID_OPTION", "postgresDriver takes what postgres() returns.");
+    throw new HeraldError(
+      "INVALID_OPTION",
+      "postgresDriver needs a postgres.js instance. Pass the sql that postgres() returns.",
+    );
   }
   const options = (sql as PostgresSql).options as { shared?: object; connection?: object };
   const sibling = (settings: object): postgres.Sql =>
@@ -90,14 +93,14 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         query_timeout: 0,
         unref_sockets: false,
         onnotify: events.notification,
-        // Asked after each failed attempt. postgres.js would retry some itself, but that is the supervisor's job.
+        // postgres.js calls this after each failed attempt. It would retry, but retrying is the supervisor's job.
         backoff() {
           setTimeout(() =>
             refused.abort(new Error("the server closed the connection, or has none to spare")),
           );
           return IDLE_SECONDS;
         },
-        // Left alone, the next query would open a new session that listens on nothing and holds no lock.
+        // If this were ignored, the next query would open a new session that listens on nothing and holds no lock.
         onclose: (_id: number, error?: Error) => lose(error ?? new Error("the connection closed")),
       });
       const query = queryOf(session);
@@ -108,11 +111,11 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         throw error;
       }
       open = true;
-      // Version 3 reconnects for a query that is in its queue at a loss, even after `end`, and never lets go.
+      // If a query is queued when the connection drops, version 3 reconnects, even after `end`, and stays open.
       const whileOpen: Query = async (text, params) => {
         if (!open) throw new Error("the session is closed");
         return query<never>(withLiterals(text, params)).catch((error) => {
-          // A socket's error comes some time before its close.
+          // postgres.js reports a socket's error some time before it reports the close.
           if (error?.syscall) lose(error);
           throw error;
         });

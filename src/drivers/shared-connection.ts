@@ -7,7 +7,7 @@ export interface SharedConnection extends Pingable {
   readonly query: Query;
   /**
    * Calls `hear` for each notification on `channel`, from when this resolves until `signal` aborts. Any role can
-   * send one, so it is a reason to look and never a fact.
+   * send one, so a caller must treat it as a hint and check the database.
    */
   listen(channel: string, hear: (payload: string) => void, signal: AbortSignal): Promise<void>;
 }

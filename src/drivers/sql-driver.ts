@@ -28,7 +28,7 @@ export function oneAtATime(run: Query): Query {
   return (text, params) => inTurn(() => run(text, params));
 }
 
-/** A Postgres session of its own, fit for advisory locks. Closing it drops its locks and its LISTENs. */
+/** A dedicated Postgres session, which can hold advisory locks. Closing it releases its locks and its LISTENs. */
 export interface SqlConnection extends Connection {
   /** Runs on this session, after the calls made before it, and with the settings in `PIN_SETTINGS`. */
   readonly query: Query;
@@ -45,7 +45,7 @@ export interface SqlDriver extends Driver {
 
 export const isSqlDriver = (driver: Driver): driver is SqlDriver => "sql" in driver;
 
-/** A sink that takes only the calls given, for a session that is opened for its locks or its queries. */
+/** A sink that ignores every call but those in `calls`, for a session that is opened for its locks or its queries. */
 export function partialSink(calls: Partial<Sink>): Sink {
   const ignore = (): void => {};
   return { deliver: ignore, advance: ignore, refuse: ignore, upstream: ignore, lost: ignore, ...calls };

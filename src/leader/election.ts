@@ -14,7 +14,7 @@ export const RESIGN_MS = 500;
 const MAX_SETTING_MS = 2 ** 31 - 1;
 
 /**
- * Readies a session for holding locks. The server ends it after `leaseMs` without a query, so that a frozen
+ * Prepares a session for holding locks. The server ends it after `leaseMs` without a query, so that a frozen
  * leader cannot keep them.
  */
 export async function takeLease(session: SharedConnection, leaseMs: number): Promise<void> {
@@ -27,7 +27,7 @@ export async function takeLease(session: SharedConnection, leaseMs: number): Pro
 interface Candidacy {
   readonly name: string;
   readonly pollMs: number;
-  /** Runs after each try that finds another in the lead. */
+  /** Runs after each attempt that finds the lock held by another session. */
   standBy(): void | Promise<void>;
 }
 

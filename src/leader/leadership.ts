@@ -13,11 +13,11 @@ import { DEFAULT_POLL_MS, RESIGN_MS, resign, takeLease, winElection } from "./el
 export type LeaderState = "disconnected" | "standby" | "leading" | "closed";
 
 export interface LeaderOptions extends TimingOptions {
-  /** Closes it, as `close` does. */
+  /** Aborting this signal has the same effect as calling `close`. */
   readonly signal?: AbortSignal | undefined;
   /** Resolves at once and keeps trying, for a service that may start before its database. Default: false. */
   readonly lazy?: boolean | undefined;
-  /** Proves at the start that the session is a real one, and not a pooler's. Default: true. */
+  /** Checks at the start that the connection is not through a pooler in transaction mode. Default: true. */
   readonly probe?: boolean | undefined;
   /** How often a standby tries to take over from a leader that died. Default: 2,000. */
   readonly pollMs?: number | undefined;
@@ -25,9 +25,9 @@ export interface LeaderOptions extends TimingOptions {
   readonly takeoverDelayMs?: number | undefined;
   /** How long `close` waits for the work to end before it gives up the lock anyway. Default: 30,000. */
   readonly closeTimeoutMs?: number | undefined;
-  /** Hears of failed work and failed connections, all of which are retried. Default: `console.error`. */
+  /** Is called when the work or the connection fails. Both are retried. Default: `console.error`. */
   readonly onError?: ((error: unknown) => void) | undefined;
-  /** Hears of each change of `state`. */
+  /** Is called each time that `state` changes. */
   readonly onState?: ((state: LeaderState) => void) | undefined;
 }
 
@@ -45,13 +45,13 @@ export interface LeaderJob {
   readonly name: string;
   /** Runs on each new session. A rejection counts as a failure to connect. */
   prepare?(session: SharedConnection): Promise<void>;
-  /** `signal` aborts when the work should end, and `lost` too if the session has gone with it. */
+  /** `signal` aborts when the work should end. `lost` also aborts if the reason is a lost session. */
   work(signal: AbortSignal, session: SharedConnection, lost: AbortSignal): unknown;
 }
 
 const MAX_NAME_BYTES = 255;
 
-/** What the server's lease allows beyond the longest that the heartbeat can take to notice silence. */
+/** How much longer the server's lease lasts than the heartbeat can take to notice a dead connection. */
 const LEASE_MARGIN_MS = 1_000;
 
 /** Throws `INVALID_OPTION` unless `name` can name a leader or a group. */
@@ -64,7 +64,7 @@ export function checkName(what: string, name: unknown): void {
   }
 }
 
-/** Calls `onError`, or else the console. A throw from it must not stop the loop that reports. */
+/** Passes `error` to `onError`, or else to the console. If `onError` throws, the caller still goes on. */
 export function report({ onError = console.error }: LeaderOptions, error: unknown): void {
   try {
     onError(error);
@@ -91,7 +91,7 @@ class Candidate implements Leadership {
   readonly #supervisor: Supervisor<SharedConnection>;
   readonly #stop = new AbortController();
   #state: LeaderState = "disconnected";
-  /** Terms follow one another even across connections, so the work never overlaps itself. */
+  /** Each term as leader waits for the one before it, even across connections, so the work never runs twice at once. */
   #terms: Promise<void> = Promise.resolve();
   #working: Promise<void> = Promise.resolve();
   #failures = 0;

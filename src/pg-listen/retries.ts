@@ -1,4 +1,4 @@
-// Gives pg-listen's retry options their meaning, and counts attempts as its `reconnect` event does.
+// Applies pg-listen's retry options, and counts attempts as its `reconnect` event does.
 import type { Driver } from "../core/driver.ts";
 import type { HeraldOptions } from "../core/herald.ts";
 import type { Options } from "./types.ts";
@@ -11,7 +11,7 @@ interface RetryEvents {
 export class Retries {
   readonly #options: Options;
   readonly #events: RetryEvents;
-  /** Set from a loss until LISTEN is live again. */
+  /** This is set from when the connection is lost until LISTEN is live again. */
   #outage: { since: number; attempts: number } | undefined;
 
   constructor(options: Options, events: RetryEvents) {

@@ -31,7 +31,7 @@ export function createSubscriber<Events extends Payloads = Payloads>(
   const notifications = new EventEmitter().setMaxListeners(0);
   events.on("notification", ({ channel, payload }) => notifications.emit(channel, payload));
 
-  // A listener's throw, or an `error` that nobody hears, is uncaught as in pg-listen, but breaks nothing here.
+  // As in pg-listen, a listener's exception or an unhandled `error` event is uncaught. Delivery still goes on.
   const emit = (name: string, ...values: unknown[]): void => {
     try {
       events.emit(name, ...values);
@@ -72,12 +72,12 @@ export function createSubscriber<Events extends Payloads = Payloads>(
       ...retries.timing,
       channels: { ">": textCodec() },
       bufferSize: Infinity,
-      // Programs take `error` as fatal, so a failed attempt that will be retried is not one.
+      // Programs treat the `error` event as fatal, so a failed attempt that will be retried does not emit it.
       onError() {},
     },
     sender,
   );
-  /** Until `connect`, sends wait, as on a pg client that is not connected yet. */
+  /** Sends wait until `connect` is called, as they do on a pg client that is not connected yet. */
   const started = new Promise((resolve) => herald.on("status", resolve));
   herald.on("status", ({ state }) => {
     if (state === "disconnected") retries.lost();
@@ -94,7 +94,7 @@ export function createSubscriber<Events extends Payloads = Payloads>(
 
   const unlisten = (names: string[]): Promise<pg.QueryResult> => {
     for (const name of names) channels.delete(name);
-    // One whose LISTEN has failed is gone already.
+    // A channel whose LISTEN failed has already been removed, so removing it may fail.
     const removing = subscribing.then((each) => Promise.allSettled(names.map((name) => each.remove(name))));
     return asResult("UNLISTEN", removing);
   };
@@ -112,7 +112,7 @@ export function createSubscriber<Events extends Payloads = Payloads>(
       const adding: Promise<void> = subscribing
         .then((subscription) => subscription.add(name))
         .catch((error) => {
-          // Overtaken by an `unlisten`, which is no failure.
+          // If an `unlisten` cancelled this LISTEN, the caller gets no error.
           if (channels.get(name) !== adding) return;
           channels.delete(name);
           throw error;
@@ -122,7 +122,7 @@ export function createSubscriber<Events extends Payloads = Payloads>(
     },
     notify(name: string, payload?: unknown): Promise<pg.QueryResult> {
       const text = payload === undefined ? "" : serialize(payload);
-      // Behind any `listenTo` that was called before, as on pg-listen's single connection.
+      // The send waits for earlier calls of `listenTo`, as it does on pg-listen's single connection.
       return asResult(
         "NOTIFY",
         Promise.all([subscribing, started]).then(() => herald.notify(name, text)),

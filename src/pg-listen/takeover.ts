@@ -16,7 +16,7 @@ interface PgListenSubscriber {
 
 /**
  * pg-listen's API gives neither a payload's text nor a way to replace a dead connection, and it hides its
- * client. So the client is caught making one query, which is not sent. Nothing else can run meanwhile.
+ * client. So this patches pg's `query` for one synchronous call, to learn which client the subscriber uses.
  */
 function clientOf(subscriber: PgListenSubscriber): pg.Client {
   const { prototype } = pg.Client;
@@ -55,7 +55,7 @@ function settingsOf(client: pg.Client): pg.ClientConfig {
  */
 export function pgListenDriver(subscriber: PgListenSubscriber): Driver {
   const sibling = driverFactories.get(subscriber)?.();
-  // Our own drop-in needs no rescue, so it only lends its settings, and closes with the dispatcher.
+  // pgherald's own drop-in already reconnects, so it only lends its settings, and closes with the dispatcher.
   if (sibling)
     return {
       ...sibling,
@@ -88,7 +88,7 @@ export function pgListenDriver(subscriber: PgListenSubscriber): Driver {
       return { command: text.split(" ", 1)[0], rowCount: null, oid: 0, rows: [], fields: [] };
     };
     Object.assign(client, { query, connect: async () => {} });
-    // Only `connect` makes the subscriber heed its client's notifications, and only `close` stops its retries.
+    // Only `connect` makes the subscriber handle its client's notifications, and only `close` stops its retries.
     if (!client.listenerCount("notification")) await subscriber.connect();
     const closing = subscriber.close();
     client.connection.stream.destroy();

@@ -22,10 +22,10 @@ interface Options extends DatabaseOptions, MetricsOptions {
 export function addBridge(program: Command): void {
   const command = program
     .command("bridge")
-    .summary("carry messages from Postgres to the Worker")
+    .summary("forward messages from Postgres to the Worker")
     .description(
-      "Carry messages from Postgres to the Worker, whose HERALD_BRIDGE_SECRET it needs. Run two for failover. " +
-        "On SIGTERM it sends what it holds and hands over. It logs one JSON object a line, or text on a terminal.",
+      "Forward messages from Postgres to the Worker. It needs the Worker's HERALD_BRIDGE_SECRET. Run two for failover. " +
+        "On SIGTERM it sends its queued messages and lets the other bridge take over. It logs one JSON object per line, or text on a terminal.",
     )
     .addOption(edgeOption("the Worker's URL").makeOptionMandatory())
     .requiredOption(
@@ -33,8 +33,8 @@ export function addBridge(program: Command): void {
       "the only names and patterns that may leave the database",
       channelList,
     )
-    .option("--durable", "forward the log in place of NOTIFY")
-    .option("--name <name>", "bridges of one name elect one leader (default: from --edge)")
+    .option("--durable", "forward messages from the durable log instead of NOTIFY")
+    .option("--name <name>", "bridges with the same name elect one leader (default: derived from --edge)")
     .option("--lazy", "wait for a database or Worker that is not up yet");
   addMetricsOptions(command)
     .option("--json", "log JSON on a terminal too")

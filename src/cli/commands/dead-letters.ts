@@ -44,11 +44,22 @@ export function addDeadLetters(program: Command): void {
   program
     .command("dead-letters")
     .summary("list and retry the messages that groups gave up on")
-    .description("List the messages that consumer groups gave up on, oldest first. Or retry or discard them.")
-    .option("--group <name>", "only this group's")
-    .option("--id <list>", "only these, by id", idList)
-    .addOption(new Option("--retry", "hand them back to their groups").conflicts(["discard", "limit"]))
-    .addOption(new Option("--discard", "delete them for good (needs --group or --id)").conflicts("limit"))
+    .description(
+      "List the messages that consumer groups gave up on, oldest first. You can also retry or discard them.",
+    )
+    .option("--group <name>", "select only this group's messages")
+    .option("--id <list>", "select only the dead letters with these ids", idList)
+    .addOption(
+      new Option("--retry", "deliver the selected messages to their groups again").conflicts([
+        "discard",
+        "limit",
+      ]),
+    )
+    .addOption(
+      new Option("--discard", "delete the selected messages permanently (needs --group or --id)").conflicts(
+        "limit",
+      ),
+    )
     .option("--limit <n>", "list at most this many", wholeNumber(1), 100)
     .addOption(jsonOption())
     .addOption(urlOption())
@@ -92,7 +103,7 @@ function run(options: Options, { args: [word] }: Command): Promise<void> {
   });
 }
 
-/** A mistyped group or id must not pass for "there are none". */
+/** A mistyped group or id must be an error, or the user would conclude that there are no dead letters. */
 async function checkChoice(query: Query, { group, id }: Options): Promise<void> {
   const { role, read } = await readRights(query);
   if (!read) {

@@ -41,7 +41,7 @@ export function addDev(program: Command): void {
     .argument("[wrangler-arguments...]", "after --, passed on to `wrangler dev`")
     .option("--port <port>", "the Worker's port, on loopback", wholeNumber(0, 65_535), 8787)
     .option("--channels <list>", "the only channels that may leave the database (default: all)", channelList)
-    .option("--durable", "forward the log in place of NOTIFY (default: HERALD_DURABLE in .dev.vars)")
+    .option("--durable", "forward the durable log instead of NOTIFY (default: HERALD_DURABLE in .dev.vars)")
     .option("--base-path <path>", "the path under which the Worker has pgherald's routes")
     .option("--json", "log JSON on a terminal too")
     .addOption(urlOption())

@@ -1,4 +1,4 @@
-// `pgherald doctor`: finds why nothing arrives, and says how to mend it.
+// `pgherald doctor`: finds out why messages do not arrive, and suggests a fix.
 import type { Command } from "commander";
 import { connect } from "../../connect.ts";
 import { toSqlDriver } from "../../drivers/target.ts";
@@ -25,8 +25,10 @@ interface Options extends DatabaseOptions {
 export function addDoctor(program: Command): void {
   program
     .command("doctor")
-    .summary("find why nothing arrives")
-    .description("Check each step of a message's way, time a real one, and say how to mend what is wrong.")
+    .summary("find out why messages do not arrive")
+    .description(
+      "Check each step from the database to a listener, time a real message, and suggest a fix for each problem.",
+    )
     .option("--durable", "require durable mode, and time a message through the log")
     .addOption(edgeOption("also check this Worker and its bridge, or this Node gateway"))
     .option(

@@ -32,7 +32,8 @@ export function addInstall(program: Command): void {
         notice(`Installed the schema herald, version ${SCHEMA_VERSION}. Next: pgherald watch <table>`);
       else if (before.state === "old")
         notice(`Upgraded the schema herald from version ${before.version} to ${SCHEMA_VERSION}.`);
-      else if (before.state === "emptied") notice("Mended the schema herald, whose tables had been emptied.");
+      else if (before.state === "emptied")
+        notice("Repaired the schema herald, whose tables had been emptied.");
       else notice(`The schema herald is up to date, at version ${before.version}.`);
     });
 }

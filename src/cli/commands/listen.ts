@@ -28,18 +28,20 @@ type Listener = Omit<Herald, "notify">;
 /** How many messages wait for a slow pipe before the rest become a gap. */
 const BUFFER_SIZE = 100_000;
 
-/** An acknowledgement from the edge that takes longer than this is waiting for a bridge. */
+/** If the edge takes longer than this to confirm a subscription, it is probably waiting for a bridge. */
 const PATIENCE_MS = 2_000;
 
 export function addListen(program: Command): void {
   program
     .command("listen")
-    .summary("print the events of channels")
-    .description("Print messages and gaps: readable on a terminal, one JSON event a line in a pipe.")
+    .summary("print the messages that arrive on channels")
+    .description(
+      "Print the messages and gaps of channels. A terminal gets readable text, and a pipe gets one JSON event per line.",
+    )
     .argument("<channel...>", "the names to listen on; with --durable or --edge, {column} matches any value")
-    .option("-n, --count <n>", "end after this many messages", wholeNumber(1))
-    .addOption(new Option("--durable", "read the log in place of NOTIFY").conflicts("edge"))
-    .option("--since <cursor>", "begin after this message (with --durable or --edge)")
+    .option("-n, --count <n>", "exit after this many messages", wholeNumber(1))
+    .addOption(new Option("--durable", "read the durable log instead of NOTIFY").conflicts("edge"))
+    .option("--since <cursor>", "start after the message with this cursor (with --durable or --edge)")
     .option("--pattern", "read the names as patterns (with --durable or --edge)")
     .addOption(edgeOption("listen as a client of this Worker or Node gateway").conflicts("url"))
     .option("--token <jwt>", "the client's token, with --edge (default: HERALD_TOKEN)")
@@ -60,7 +62,9 @@ export function addListen(program: Command): void {
 function topicsOf(names: string[], options: Options): Topic[] {
   for (const flag of ["since", "pattern"] as const) {
     if (options[flag] !== undefined && !options.durable && !options.edge) {
-      throw new UsageError(`Plain LISTEN cannot do --${flag}. Add --durable to read the log, or --edge.`);
+      throw new UsageError(
+        `--${flag} does not work with plain LISTEN. Add --durable to read the log, or --edge.`,
+      );
     }
   }
   if (options.token !== undefined && !options.edge)
@@ -117,7 +121,7 @@ function asJson(event: HeraldEvent): string {
   try {
     return toJson({ type, channel, payload, data, processId, cursor });
   } catch {
-    // JSON can nest deeper than JSON.stringify goes. The payload still says it all.
+    // JSON can nest deeper than JSON.stringify goes. The payload still holds the whole message.
     return toJson({ type, channel, payload, processId, cursor });
   }
 }

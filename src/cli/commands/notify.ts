@@ -37,11 +37,11 @@ export function addNotify(program: Command): void {
     .command("notify")
     .summary("send a message, or one for each line of standard input")
     .description(
-      "Send the payload as it is. With none, send each line of standard input that is not blank, in order.",
+      "Send the payload unchanged. With no payload, send each line of standard input that is not blank, in order.",
     )
-    .argument("<channel>", "its name, exactly as written")
+    .argument("<channel>", "the channel's name, exactly as written")
     .argument("[payload]", "any text; put -- before one that starts with a dash")
-    .option("--durable", "publish to the log in place of NOTIFY")
+    .option("--durable", "publish to the durable log instead of NOTIFY")
     .addOption(urlOption())
     .addHelpText(
       "after",
@@ -72,7 +72,7 @@ function notify(channel: string, payload: string | undefined, options: Options):
   });
 }
 
-/** What gets sent is always the start of the input, so the user can go on from the line that an error names. */
+/** Lines are sent in order up to the first failure, so the user can resume at the line that an error names. */
 async function sendLines(send: Send, durable: boolean): Promise<void> {
   const { maxBytes, advice } = limitOf(durable);
   const reader = new LineReader("standard input", maxBytes, advice);
@@ -83,7 +83,7 @@ async function sendLines(send: Send, durable: boolean): Promise<void> {
   let lastSent = 0;
   let refusal: unknown;
 
-  // The driver would go on with its next statement after one fails. This hands it one statement's worth at a time.
+  // The driver would send its next batch even after one fails, so it is given one batch at a time.
   const outbox = new Outbox(
     async (_, payloads) => {
       if (refusal) throw refusal;

@@ -40,7 +40,7 @@ export function addServe(program: Command): void {
     .description(
       "Serve channels to browsers at /ws and /events, with no Worker and no bridge. It reads the Worker's HERALD_* " +
         "settings from the environment and .env, and on loopback from .dev.vars too. On SIGTERM it tells its " +
-        "clients to resume elsewhere. It logs one JSON object a line, or text on a terminal.",
+        "clients to resume elsewhere. It logs one JSON object per line, or text on a terminal.",
     )
     .option("--port <port>", "the port to listen on", wholeNumber(0, 65_535), 8787)
     .option("--host <host>", "the address to listen on; 0.0.0.0 lets other machines in", "127.0.0.1")
@@ -50,7 +50,7 @@ export function addServe(program: Command): void {
       channelList,
     )
     .option("--channels <list>", "the only channels that may leave the database (default: all)", channelList)
-    .option("--durable", "serve the log in place of NOTIFY (default: HERALD_DURABLE)")
+    .option("--durable", "serve the durable log instead of NOTIFY (default: HERALD_DURABLE)")
     .option("--base-path <path>", "put the routes under this path")
     .option("--page <file>", "also serve this HTML file at /, and the client at /pgherald.js")
     .option("--lazy", "wait for a database that is not up yet");

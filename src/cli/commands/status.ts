@@ -25,7 +25,7 @@ interface Options extends DatabaseOptions {
   json?: boolean;
 }
 
-/** What the schema or the role's rights do not allow to be read is null. */
+/** A part is null if the schema is missing or the role may not read it. */
 interface DatabaseStatus {
   schemaVersion: number;
   schemaState: InstalledSchema["state"];
@@ -169,7 +169,7 @@ async function edgeReader(edge: URL): Promise<() => Promise<EdgeStats | ServerSt
 
 async function status(options: Options): Promise<void> {
   const readEdge = options.edge && (await edgeReader(options.edge));
-  // The edge alone can be asked from a machine that has no way to the database.
+  // A machine that cannot reach the database can still ask for the edge's status.
   const edgeOnly = options.edge && !findDatabase(options);
   const database = edgeOnly ? undefined : await withDatabase(options, ({ query }) => readDatabase(query));
   if (database && !options.json) printDatabase(database);

@@ -23,13 +23,15 @@ export function addToken(program: Command): void {
     .summary("sign a client token, for trying things out")
     .description("Sign a client token with HERALD_JWT_SECRET, from the environment, .env or .dev.vars.")
     .argument("[channel...]", "the names and patterns that it grants", channelList)
-    .option("--channels <list>", "the same, comma-separated", channelList)
+    .option("--channels <list>", "more names and patterns, separated by commas", channelList)
     .addOption(
-      new Option("--ttl <time>", "how long it is good for").argParser(durationMs).default(UNITS_MS.h, "1h"),
+      new Option("--ttl <time>", "how long the token is valid")
+        .argParser(durationMs)
+        .default(UNITS_MS.h, "1h"),
     )
-    .option("--subject <name>", "its sub claim")
-    .option("--issuer <name>", "its iss claim (default: HERALD_JWT_ISSUER)")
-    .option("--audience <name>", "its aud claim (default: HERALD_JWT_AUDIENCE)")
+    .option("--subject <name>", "the token's sub claim")
+    .option("--issuer <name>", "the token's iss claim (default: HERALD_JWT_ISSUER)")
+    .option("--audience <name>", "the token's aud claim (default: HERALD_JWT_AUDIENCE)")
     .addOption(jsonOption())
     .addHelpText(
       "after",

@@ -23,16 +23,20 @@ interface Options extends LockOptions {
 export function addWatch(program: Command): void {
   program
     .command("watch")
-    .summary("announce a table's changes, or list the watched tables")
+    .summary("publish a table's changes, or list the watched tables")
     .description(
-      "Announce each change of a table, in place of any earlier watch on it. With no table, list them.",
+      "Publish each change to a table. This replaces the table's earlier watch. With no table, list the watches.",
     )
-    .argument("[table]", "as in SQL, with or without its schema")
-    .option("--channel <name>", "may hold {column} parts (default: the table's name)")
-    .option("--columns <list>", "send only these, and only when one of them changes", list)
-    .option("--operations <list>", "of insert, update, delete and truncate (default: all)", list)
-    .option("--condition <sql>", "report only the rows that meet it")
-    .option("--durable", "write to the log in place of NOTIFY")
+    .argument("[table]", "the table's name, with or without its schema")
+    .option("--channel <name>", "the channel, which may have {column} parts (default: the table's name)")
+    .option("--columns <list>", "send only these columns, and only when one of them changes", list)
+    .option(
+      "--operations <list>",
+      "report only these of insert, update, delete and truncate (default: all)",
+      list,
+    )
+    .option("--condition <sql>", "report only the rows that meet this condition")
+    .option("--durable", "write to the durable log instead of NOTIFY")
     .addOption(lockTimeoutOption())
     .addOption(jsonOption())
     .addOption(urlOption())
@@ -53,9 +57,9 @@ export function addWatch(program: Command): void {
 export function addUnwatch(program: Command): void {
   program
     .command("unwatch")
-    .summary("stop announcing a table's changes")
-    .description("Stop announcing a table's changes, and remove its triggers.")
-    .argument("<table>", "as in SQL, with or without its schema")
+    .summary("stop publishing a table's changes")
+    .description("Stop publishing a table's changes, and remove its triggers.")
+    .argument("<table>", "the table's name, with or without its schema")
     .addOption(lockTimeoutOption())
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald unwatch orders"))

@@ -109,7 +109,7 @@ function explain(error: unknown): Finding {
   }
   const fix =
     error instanceof Failure
-      ? "Mend the Worker's settings and bindings. Its log says more: run `wrangler tail`, or see `wrangler dev`."
+      ? "Fix the Worker's settings and bindings. Its log says more: run `wrangler tail`, or see `wrangler dev`."
       : "Check the URL, and that the Worker is deployed, or that `pgherald dev` or your gateway is running.";
   return { check: "edge", ...fault, fix };
 }

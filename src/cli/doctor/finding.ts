@@ -3,10 +3,10 @@
 export interface Finding {
   /** A stable name for scripts, such as `queue`. */
   readonly check: string;
-  /** `fail` stops messages. `warn` may. `skip` was not looked at. */
+  /** `fail` means that messages cannot arrive, `warn` that they might not, and `skip` that nothing was checked. */
   readonly status: "ok" | "warn" | "fail" | "skip";
   readonly message: string;
-  /** How to mend it. */
+  /** What the user can do to fix it. */
   readonly fix?: string;
   readonly roundTripMs?: number;
 }

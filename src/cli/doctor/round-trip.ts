@@ -10,7 +10,7 @@ const TIMEOUT_MS = 10_000;
 
 export interface Trip {
   readonly check: string;
-  /** The way that the message takes, in words. */
+  /** The message's route, as it is shown to the user. */
   readonly way: string;
   readonly channel: string;
   open(): Promise<Pick<Herald, "listen" | "close">>;
@@ -19,7 +19,7 @@ export interface Trip {
   fix(error: unknown): string;
 }
 
-/** Never rejects: a failure is a finding. */
+/** This never rejects, because a failure is reported as a finding. */
 export async function roundTrip({ check, way, channel, open, send, fix }: Trip): Promise<Finding> {
   const payload = JSON.stringify({ doctor: randomUUID() });
   let herald: Pick<Herald, "listen" | "close"> | undefined;

@@ -10,7 +10,7 @@ import { formatShare } from "../wording.ts";
 import type { Finding, Report } from "./finding.ts";
 import { roundTrip } from "./round-trip.ts";
 
-/** A healthy queue is all but empty, so even a small share means that someone is holding it. */
+/** A healthy queue is almost empty, so even a small share means that some session is not reading it. */
 const QUEUE_WARNING = 0.001;
 const QUEUE_FAILURE = 0.1;
 
