@@ -15,6 +15,7 @@ import { addRows } from "./commands/rows.ts";
 import { addServe } from "./commands/serve.ts";
 import { addStatus } from "./commands/status.ts";
 import { addToken } from "./commands/token.ts";
+import { addTypes } from "./commands/types.ts";
 import { addUnwatch, addWatch } from "./commands/watch.ts";
 import { Failure } from "./failure.ts";
 import { VERSION } from "./package.ts";
@@ -56,7 +57,7 @@ Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
 
 const groups = {
   "Messages:": [addListen, addRows, addNotify],
-  "Schema:": [addInstall, addUninstall, addWatch, addUnwatch],
+  "Schema:": [addInstall, addUninstall, addWatch, addUnwatch, addTypes],
   "Browsers:": [addInit, addServe, addDev, addBridge, addToken],
   "Operations:": [addStatus, addDeadLetters, addDoctor],
 };

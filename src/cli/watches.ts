@@ -1,6 +1,7 @@
 // Reads the list of watched tables, and prints it.
 import type { Query } from "../drivers/sql-driver.ts";
 import { paint, print, printTable } from "./terminal.ts";
+import { counted } from "./wording.ts";
 
 /** A row of `herald.watches`. */
 export interface Watch {
@@ -13,11 +14,14 @@ export interface Watch {
   readonly durable: boolean;
   readonly enabled: boolean;
   readonly problems: string[];
+  readonly name: string | null;
+  readonly rows: boolean;
+  readonly compiled: boolean;
 }
 
 export async function readWatches(query: Query): Promise<Watch[]> {
   const rows = await query<{ watch: Watch }>(
-    `select to_json(w) as watch from herald.watches w order by w.schema, w."table"`,
+    `select to_json(w) as watch from herald.watches w order by w.schema, w."table", w.name nulls first`,
   );
   return rows.map(({ watch }) => watch);
 }
@@ -29,20 +33,28 @@ const quoted = (name: string): string =>
 export const tableName = ({ schema, table }: Watch): string =>
   (schema === "public" ? [table] : [schema, table]).map(quoted).join(".");
 
+/** The table, and the watch's name if it has one. */
+export const watchLabel = (watch: Watch): string =>
+  watch.name === null ? tableName(watch) : `${tableName(watch)} (${watch.name})`;
+
+/** Such as "2 tables". One table may have several watches. */
+export const countTables = (watches: Watch[]): string =>
+  counted(new Set(watches.map(tableName)).size, "table");
+
 export function printWatches(watches: Watch[], indent: string = ""): void {
   printTable(
     ["TABLE", "CHANNEL", "MODE", "OPERATIONS", "COLUMNS", "CONDITION"],
     watches.map((watch) => [
-      tableName(watch),
+      watchLabel(watch),
       watch.channel,
-      watch.durable ? "durable" : "notify",
+      watch.rows ? "rows" : watch.durable ? "durable" : "notify",
       watch.operations.length === 4 ? "all" : watch.operations.join(","),
-      watch.columns?.join(",") ?? "all",
+      watch.columns ? watch.columns.join(",") || "key only" : "all",
       watch.condition ?? "-",
     ]),
     indent,
   );
   for (const watch of watches) {
-    for (const problem of watch.problems) print(indent + paint("yellow", `${tableName(watch)}: ${problem}`));
+    for (const problem of watch.problems) print(indent + paint("yellow", `${watchLabel(watch)}: ${problem}`));
   }
 }

@@ -17,7 +17,7 @@ import {
 } from "../log-reports.ts";
 import { type DatabaseOptions, findDatabase, requireBridgeSecret } from "../settings.ts";
 import { notice, paint, print, printTable, safe, toJson } from "../terminal.ts";
-import { printWatches, readWatches, type Watch } from "../watches.ts";
+import { countTables, printWatches, readWatches, type Watch } from "../watches.ts";
 import { counted, formatBytes, formatDuration, formatShare } from "../wording.ts";
 
 interface Options extends DatabaseOptions {
@@ -106,7 +106,7 @@ function printDatabase({
     const reader = log.sequencer ? "a reader is connected" : "no reader is connected";
     line("Backlog", `${withAge(counted(log.backlog, "message"), log.backlogAgeMs)}, ${reader}`);
   }
-  if (watches) line("Watches", counted(watches.length, "table"));
+  if (watches) line("Watches", countTables(watches));
   if (watches?.length) printWatches(watches, "  ");
   if (groups) line("Groups", counted(groups.length, "group"));
   if (groups?.length) {

@@ -6,15 +6,15 @@ import {
   type GroupReport,
   grantStatement,
   type LogReport,
-  onlyRow,
   type Rights,
   readGroups,
   readLog,
   readRights,
 } from "../log-reports.ts";
-import { readWatches, tableName, type Watch } from "../watches.ts";
+import { readWatches, type Watch } from "../watches.ts";
 import { counted, formatDuration, shellWord } from "../wording.ts";
 import type { Finding, Report } from "./finding.ts";
+import { checkTriggers } from "./watches.ts";
 
 /** A running sequencer takes milliseconds. */
 const STALLED_MS = 60_000;
@@ -51,56 +51,6 @@ function checkGrants(rights: Rights, needs: { listen: boolean; publish: boolean 
     message: `${rights.role} may not ${verbs} the log, which durable mode needs.`,
     fix: `As the schema's owner, run: ${lacking.map((right) => grantStatement(right, rights.role)).join(" ")}`,
   };
-}
-
-async function checkTriggers(query: Query, watches: Watch[]): Promise<Finding[]> {
-  const check = "triggers";
-  if (!watches.length)
-    return [{ check, status: "skip", message: "No table is watched, so no change of a row is announced." }];
-  const findings = watches
-    .filter(({ enabled, problems }) => !enabled || problems.length)
-    .map(
-      (watch): Finding => ({
-        check,
-        status: watch.enabled ? "warn" : "fail",
-        message: `${tableName(watch)}: ${watch.problems.join(" ")}`,
-        fix: `Watch it again, which makes its triggers anew: ${watchCommand(watch)}`,
-      }),
-    );
-  const { replica } = await onlyRow<{ replica: boolean }>(
-    query,
-    "select current_setting('session_replication_role') = 'replica' as replica",
-  );
-  if (replica) {
-    findings.push({
-      check,
-      status: "fail",
-      message: "session_replication_role is replica, so this role's writes fire no trigger.",
-      fix: "Reset session_replication_role for the role or the database.",
-    });
-  }
-  if (findings.length) return findings;
-  return [
-    {
-      check,
-      status: "ok",
-      message: `${counted(watches.length, "table")} watched, with every trigger enabled.`,
-    },
-  ];
-}
-
-/** The command that makes the same watch. */
-function watchCommand(watch: Watch): string {
-  const flags = {
-    "--channel": watch.channel === tableName(watch) ? undefined : watch.channel,
-    "--columns": watch.columns?.join(","),
-    "--operations": watch.operations.length === 4 ? undefined : watch.operations.join(","),
-    "--condition": watch.condition,
-  };
-  const words = Object.entries(flags).flatMap(([flag, value]) => (value ? [flag, value] : []));
-  return ["pgherald", "watch", tableName(watch), ...words, ...(watch.durable ? ["--durable"] : [])]
-    .map(shellWord)
-    .join(" ");
 }
 
 function checkLog({ backlog, backlogAgeMs, sequencer, messages }: LogReport, hasWriters: boolean): Finding {

@@ -1,0 +1,70 @@
+// `pgherald types`: prints the TypeScript types of the watched channels.
+import type { Command } from "commander";
+import { withWildcards } from "../../core/topics.ts";
+import type { Query } from "../../drivers/sql-driver.ts";
+import { examples, urlOption } from "../arguments.ts";
+import { withSchema } from "../database.ts";
+import { Failure } from "../failure.ts";
+import { JsonTypes, propertyName } from "../json-types.ts";
+import type { DatabaseOptions } from "../settings.ts";
+import { print } from "../terminal.ts";
+import { readWatches, type Watch } from "../watches.ts";
+
+const OPENING = `// Written by \`pgherald types\`. Run it again after changing a watch or its table.
+import { type Change, jsonCodec } from "pgherald/client";
+
+export type Json = null | boolean | number | string | Json[] | { [name: string]: Json };`;
+
+export function addTypes(program: Command): void {
+  program
+    .command("types")
+    .summary("print the TypeScript types of the watched channels")
+    .description("Print a TypeScript module with a type for each watch's rows, as their JSON really is.")
+    .addOption(urlOption())
+    .addHelpText("after", examples("pgherald types > src/herald-types.ts"))
+    .action(async (options: DatabaseOptions) =>
+      print(await withSchema(options, ({ query }) => writeModule(query))),
+    );
+}
+
+/** Such as `BillingInvoicesByBuyer`, with a number added if another watch has that name. */
+function typeName({ schema, table, name }: Watch, taken: Set<string>): string {
+  const words =
+    [schema === "public" ? "" : schema, table, name ?? ""].join(" ").match(/[\p{L}\p{Nd}]+/gu) ?? [];
+  const stem = words.map((word) => word.replace(/^./u, (first) => first.toUpperCase())).join("");
+  const base = /^\p{L}/u.test(stem) ? stem : `Table${stem}`;
+  let unique = base;
+  for (let number = 2; taken.has(unique); number++) unique = base + number;
+  taken.add(unique);
+  return unique;
+}
+
+async function writeModule(query: Query): Promise<string> {
+  const watches = await readWatches(query);
+  if (!watches.length) throw new Failure("No table is watched. Start with: pgherald watch <table>");
+  const types = new JsonTypes(query);
+  const taken = new Set<string>();
+  const sections = [OPENING];
+  const changesByChannel = new Map<string, string[]>();
+
+  for (const watch of watches) {
+    const name = typeName(watch, taken);
+    const { row, key } = await types.ofWatch(watch);
+    sections.push(
+      `export type ${name}Row = {\n${row.map((member) => `  ${member};\n`).join("")}};\n` +
+        `export type ${name}Change = Change<${name}Row, ${key.length ? `{ ${key.join("; ")} }` : "never"}>;`,
+    );
+    // No pattern stands for a column that is only a piece of a dotted part.
+    const channel = withWildcards(watch.channel);
+    if (!channel.includes("{"))
+      changesByChannel.set(channel, [...(changesByChannel.get(channel) ?? []), `${name}Change`]);
+  }
+
+  const entries = [...changesByChannel].map(
+    ([channel, changes]) => `  ${propertyName(channel)}: jsonCodec<${changes.join(" | ")}>(),\n`,
+  );
+  sections.push(
+    `/** Give this to \`connect\` as its \`channels\`. */\nexport const channels = {\n${entries.join("")}};`,
+  );
+  return sections.join("\n\n");
+}
