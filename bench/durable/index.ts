@@ -121,8 +121,8 @@ const suite: Suite = async (bench) => {
     await using setup = await startStage(pgbench, settings);
     await run(bench, setup, title);
   };
-  await on(`Commits of ${WRITERS} writers, local disk`, (...given) => commits(...given, 2));
-  await on(`Commits of ${WRITERS} writers, 1 ms WAL flush`, (...given) => commits(...given, 8), {
+  await on(`Commits of ${WRITERS} writers, local disk`, (...given) => commits(...given, 2.5));
+  await on(`Commits of ${WRITERS} writers, 1 ms WAL flush`, (...given) => commits(...given, 10), {
     commit_delay: 1000,
     commit_siblings: 0,
   });

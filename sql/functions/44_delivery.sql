@@ -9,22 +9,27 @@ create or replace function herald.is_channel_of(template text, channel text) ret
 language sql immutable
 return channel = template or strpos(template, '{') > 0 and starts_with(channel, split_part(template, '{', 1));
 
--- Under the shared triggers, this logs what the trigger before it has left in a setting. That trigger runs as the
+-- Under the shared triggers, this logs what the trigger before it has left in two settings. That trigger runs as the
 -- writer, since turning a row into JSON can run users' code. This one has the schema owner's rights, and handles
 -- only text. For a compiled watch its trigger never fires.
+--
+-- An upgrade can commit between the two triggers, so it reads the settings as every version has written them:
+-- 'own' stands for the watch's fixed channel, and one payload may serve for all channels.
 create or replace function herald.log_change() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-  messages text[] := coalesce(nullif(current_setting('herald.messages', true), ''), '{}');
+  listed text := coalesce(nullif(current_setting('herald.channels', true), ''), '{}');
+  channels text[] := case listed when 'own' then array[tg_argv[0]] else listed::text[] end;
+  payloads text[] := string_to_array(current_setting('herald.payloads', true), chr(30));
 begin
   -- The writer can read a setting, and may have no right to read the row.
-  perform set_config('herald.messages', '', true);
-  for i in 1 .. cardinality(messages) by 2 loop
-    if not herald.is_channel_of(tg_argv[0], messages[i]) then
-      raise exception 'pgherald: the channel "%" is not one of this watch.', messages[i]
+  perform set_config('herald.payloads', '', true), set_config('herald.channels', '', true);
+  for i in 1 .. cardinality(channels) loop
+    if herald.is_channel_of(tg_argv[0], channels[i]) is not true then
+      raise exception 'pgherald: the channel "%" is not one of this watch.', channels[i]
         using errcode = 'insufficient_privilege';
     end if;
-    perform herald.publish(messages[i], messages[i + 1]);
+    perform herald.publish(channels[i], coalesce(payloads[i], payloads[1]));
   end loop;
   return null;
 end
@@ -93,8 +98,11 @@ begin
   if watch @> '{"durable": false}' then
     perform herald.deliver(watch, null, messages);
   else
-    -- It is always set, so that herald.log_change never finds what the writer may have put there.
-    perform set_config('herald.messages', messages::text, true);
+    -- Both are always set, so that herald.log_change never finds what the writer may have put there.
+    -- The payloads are joined by a control character that JSON cannot hold.
+    perform set_config('herald.channels', coalesce(array_agg(part) filter (where place % 2 = 1), '{}')::text, true),
+      set_config('herald.payloads', coalesce(string_agg(part, chr(30)) filter (where place % 2 = 0), ''), true)
+    from unnest(messages) with ordinality as parts (part, place);
   end if;
 end
 $$;

@@ -124,8 +124,7 @@ begin
       having count(*) = count(value) and count(*) = count(attname);
       execute 'select ' || last_key;
     exception when data_exception or integrity_constraint_violation then
-      raise exception 'That is no place in the rows of this channel. Start again from the first page.'
-        using errcode = 'invalid_parameter_value';
+      raise exception 'That is no place in the rows of this channel. Start again from the first page.' using errcode = 'HR001';
     end;
   end if;
 
@@ -266,7 +265,10 @@ begin
   exception
     when sqlstate 'HR000' then
       null;
-    when invalid_parameter_value or program_limit_exceeded or lock_not_available or transaction_rollback then
+    -- A bad `after` has a code of its own up to here, since a condition's own 22023 may quote a hidden value.
+    when sqlstate 'HR001' then
+      raise exception '%', sqlerrm using errcode = 'invalid_parameter_value';
+    when program_limit_exceeded or lock_not_available or transaction_rollback then
       raise;
     when others then
       raise exception 'The rows of "%" cannot be read until their watch is fixed. Run "pgherald doctor".', channel

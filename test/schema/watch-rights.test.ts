@@ -112,8 +112,10 @@ test("an owner that may create no function gets the shared triggers, which leak 
   await db.asOwner.query(WATCH);
   expect(await db.problems()).toEqual([expect.stringMatching(/general path.*CREATE on the schema public/)]);
   await db.asWriter.query("begin; insert into t values (1, 'a', 'secret'); update t set tenant = 'b'");
-  expect((await db.asWriter.query("show herald.messages")).rows).toEqual([{ "herald.messages": "" }]);
-  await db.asWriter.query("set herald.messages = '{t.c,forged}'; update t set tenant = 'b'; commit");
+  expect((await db.asWriter.query("show herald.payloads")).rows).toEqual([{ "herald.payloads": "" }]);
+  await db.asWriter.query(
+    "set herald.channels = '{t.c}'; set herald.payloads = '{}'; update t set tenant = 'b'; commit",
+  );
   expect(brief(await logged(db))).toEqual(["t.a insert", "t.a delete", "t.b insert"]);
 
   expect(await db.query("select herald.compile_watches() as n")).toEqual([{ n: 1 }]);
