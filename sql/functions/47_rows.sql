@@ -261,9 +261,9 @@ begin
       regexp_replace(source.reader::text, '[(][^(]*$', ''), source.reader)
     into result using source.root, channel, after, max_rows, max_bytes;
     -- Rolling back undoes whatever else the owner's code did to this session, such as a setting or a deferred trigger.
-    raise sqlstate 'HR000';
+    raise sqlstate 'HR002';
   exception
-    when sqlstate 'HR000' then
+    when sqlstate 'HR002' then
       null;
     -- A bad `after` has a code of its own up to here, since a condition's own 22023 may quote a hidden value.
     when sqlstate 'HR001' then

@@ -1,6 +1,7 @@
 // Watches with rows: what they refuse, how their rows are read, and when copies are told to load again.
 import { expect, inject, test } from "vitest";
-import type { Database } from "../support/database.ts";
+import { install } from "../../src/schema/install.ts";
+import { type Database, freshDatabase } from "../support/database.ts";
 import { installed, logged, newRole } from "./servers.ts";
 
 const TABLE = "create table t (id int primary key, tenant text, note text); create index on t (tenant, id);";
@@ -95,7 +96,9 @@ test("a listener reads past row-level security, as the table's owner and never a
     `${TABLE} insert into t values (1, 'a'); alter table t enable row level security`,
   );
   const [owner, reader] = [await newRole(db), await newRole(db)];
-  await db.query(`alter table t owner to ${owner.name}; ${WATCH}`);
+  await db.query(
+    `alter table t owner to ${owner.name}; grant create on schema public to ${owner.name}; ${WATCH}`,
+  );
   const asReader = await db.session(reader.url);
   const read = () => asReader.query("select row_count from herald.read_rows('t.a')");
   await expect(read()).rejects.toMatchObject({ code: "42501" });
@@ -120,6 +123,29 @@ test("a listener reads past row-level security, as the table's owner and never a
   }
   await asOwner.query("alter table t rename to u; alter table u rename tenant to org");
   expect((await read()).rows).toEqual([{ row_count: 1 }]);
+});
+
+test("rows need no superuser: the schema, the table and the reader can each have a role of their own", async () => {
+  const db = await freshDatabase();
+  const [installer, owner, reader] = [await newRole(db), await newRole(db), await newRole(db)];
+  await db.query(`grant create on database ${db.name} to ${installer.name}, ${owner.name}`);
+  await install(installer.url);
+  const [asInstaller, asOwner] = [await db.session(installer.url), await db.session(owner.url)];
+  await asInstaller.query(
+    `select herald.grant_publish('${owner.name}'), herald.grant_listen('${reader.name}')`,
+  );
+  await asOwner.query(`create schema app; set search_path = app; ${TABLE} insert into t values (1, 'a')`);
+  const advice = `grant usage on schema app to ${installer.name};`;
+  await expect(asOwner.query(WATCH)).rejects.toThrow(advice);
+  await asOwner.query(`${advice} ${WATCH} insert into t values (2, 'a')`);
+  const asReader = await db.session(reader.url);
+  expect((await asReader.query("select row_count from herald.read_rows('t.a')")).rows).toEqual([
+    { row_count: 2 },
+  ]);
+  expect((await asReader.query("select compiled, problems from herald.watches")).rows).toEqual([
+    { compiled: true, problems: [] },
+  ]);
+  expect(await logged(db)).toMatchObject([{ channel: "t.a", key: { id: 2 } }]);
 });
 
 test("rows are refused without a key, without every operation, or on a channel that another watch can name", async () => {
