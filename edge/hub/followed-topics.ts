@@ -1,7 +1,7 @@
 // The topics that the Hub follows: which Gateways want each, since when it is complete, and how long it lingers.
 import { covers, RECHECK_CHANNEL, type Topic, TopicMap, topicText } from "../../src/core/topics.ts";
-import { isUnderPublicPattern } from "../../src/gateway/name-limits.ts";
 import type { Ticket } from "../../src/protocol/bridge-frames.ts";
+import { isUnderPattern } from "../../src/protocol/topic-list.ts";
 import type { Settings } from "../settings.ts";
 import type { Store } from "../store.ts";
 
@@ -138,7 +138,7 @@ export class FollowedTopics {
   }
 
   #quotaOf(topic: Topic): Quota {
-    return this.#quotas[isUnderPublicPattern(this.#settings.publicChannels, topic) ? "public" : "other"];
+    return this.#quotas[isUnderPattern(this.#settings.publicChannels, topic) ? "public" : "other"];
   }
 
   #index(stored: Stored): Followed {

@@ -39,7 +39,7 @@ export class GatewayCore {
         host.onEmpty?.();
       },
     });
-    const subscriptions = new Subscriptions(sessions, state.counts, settings.maxSocketChannels);
+    const subscriptions = new Subscriptions(sessions, state.counts, settings);
     const access = new Access(host, state, sessions, subscriptions, () => this.#updateUpstreamSoon());
     const fanOut = new FanOut(sessions, state.counts, host);
     fanOut.cursor = cursor;

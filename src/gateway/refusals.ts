@@ -13,7 +13,7 @@ export const UPSTREAM: Partial<Record<ErrorCode, string>> = {
   UNSUPPORTED: "Patterns need durable mode. Use names, or make the bridge or the Node gateway durable.",
   INVALID_CHANNEL: "This name is too long for NOTIFY. Use at most 63 bytes, or durable mode.",
   LIMIT_EXCEEDED:
-    "As many channels are in use as are allowed. Try later, or raise HERALD_MAX_HUB_CHANNELS (maxPrivateChannels in Node).",
+    "As many channels are in use as are allowed. Try later, or raise HERALD_MAX_PUBLIC_CHANNELS for public ones, or HERALD_MAX_HUB_CHANNELS (maxPrivateChannels in Node).",
 };
 
 export const BAD_TOKEN: Refusal = {

@@ -1,7 +1,7 @@
 // A gateway's sessions, indexed by topic. Every change to a session's topics goes through here.
 import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
-import { allows } from "../protocol/topic-list.ts";
+import { allows, isUnderPattern } from "../protocol/topic-list.ts";
 import type { Session } from "./session.ts";
 
 /** The sessions that are subscribed to exactly the same topics, and can therefore share their frames. */
@@ -36,6 +36,8 @@ export class SessionTable {
   readonly waiting = new Set<Session>();
   /** The unread bytes of all sockets, closed ones included, as each was last measured. */
   bufferedBytes = 0;
+  /** How many of the wanted topics are under a public pattern. */
+  publicNames = 0;
   /** Whether the upstream carries rechecks for these sessions. */
   followsRechecks = false;
   readonly #publicChannels: readonly Topic[];
@@ -192,6 +194,7 @@ export class SessionTable {
     if (!holders) {
       holders = { topic, groups: new Set(), waiting: new Set() };
       this.#byTopic.set(topic, holders);
+      if (isUnderPattern(this.#publicChannels, topic)) this.publicNames++;
     }
     return holders;
   }
@@ -200,6 +203,7 @@ export class SessionTable {
     const holders = this.#byTopic.get(topic);
     if (!holders || holders.groups.size || holders.waiting.size) return;
     this.#byTopic.delete(topic);
+    if (isUnderPattern(this.#publicChannels, topic)) this.publicNames--;
     this.#listener.unwanted(topic);
   }
 }

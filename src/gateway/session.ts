@@ -62,6 +62,8 @@ export class Session {
   closed = false;
   /** Limits the rate of the client's frames. Made at the first frame. */
   bucket: TokenBucket | undefined;
+  /** Limits the rate at which it adds topics that no other session wants. Made at the first one. */
+  newNames: TokenBucket | undefined;
   /** While a token is being checked, later frames wait for this promise. */
   turn: Promise<void> | undefined;
   /** The last of its requests to read the past, which are answered one at a time. */

@@ -3,9 +3,11 @@ import type { ErrorCode, HeraldError } from "../core/errors.ts";
 import { checkTopic, RECHECK_CHANNEL, type Topic, topicKey } from "../core/topics.ts";
 import type { GatewayCounts } from "../protocol/reports.ts";
 import { allows, distinct } from "../protocol/topic-list.ts";
+import { chargeNames } from "./name-limits.ts";
 import { BAD_TOKEN, NO_ROOM_FOR_CLAIMS, NOT_ALLOWED, RESERVED, type Refusal, UPSTREAM } from "./refusals.ts";
 import { MAX_STATE_BYTES, type PendingSubscribe, type Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
+import type { GatewaySettings } from "./settings.ts";
 import { StateRoom } from "./state-room.ts";
 
 /** Each refusal is a frame to send, so this many count as one frame from the client. */
@@ -16,14 +18,14 @@ const CHECKS_PER_FRAME = 16;
 export class Subscriptions {
   readonly #sessions: SessionTable;
   readonly #counts: GatewayCounts;
-  readonly #maxChannels: number;
+  readonly #settings: GatewaySettings;
   /** The requests that the outstanding `Upstream.follow` is for. */
   #following: [Session, PendingSubscribe][] | undefined;
 
-  constructor(sessions: SessionTable, counts: GatewayCounts, maxChannels: number) {
+  constructor(sessions: SessionTable, counts: GatewayCounts, settings: GatewaySettings) {
     this.#sessions = sessions;
     this.#counts = counts;
-    this.#maxChannels = maxChannels;
+    this.#settings = settings;
   }
 
   /** Identifies the outstanding `Upstream.follow`, if there is one. */
@@ -44,23 +46,26 @@ export class Subscriptions {
       session,
       () => !!(session.undecided.length || this.ruledTopics(session).length),
     );
+    const charge = chargeNames(this.#settings, this.#sessions, session);
     const judged = distinct(asked).map((topic) => ({ topic, right: this.#rightTo(session, topic) }));
     // Granted topics go first, so that one which a rule may yet refuse never takes their room.
     judged.sort((a, b) => Number(a.right === "ruled") - Number(b.right === "ruled"));
     for (const { topic, right } of judged) {
       const key = topicKey(topic);
-      const admitted = typeof right === "string" && (counted.has(key) || counted.size < this.#maxChannels);
-      if (admitted && room.take(topic, right === "ruled")) {
+      const isFull = counted.size >= this.#settings.maxSocketChannels;
+      let refusal = typeof right === "string" ? undefined : right;
+      if (!counted.has(key)) refusal ??= isFull ? this.#overLimit() : charge(topic);
+      if (!refusal && room.take(topic, right === "ruled")) {
         counted.add(key);
         if (right === "granted" || held.has(key)) topics.push(topic);
         else {
           undecided.push(topic);
           session.bucket?.charge(1 / CHECKS_PER_FRAME);
         }
-      } else if (!admitted || !counted.has(key)) {
+      } else if (refusal || !counted.has(key)) {
         // A refusal tells the client that the topic has ended. So a topic that the session already holds is never
         // refused for lack of room, and is only left out of the reply.
-        this.#sendRefusal(session, topic, typeof right === "string" ? this.#overLimit() : right);
+        this.#sendRefusal(session, topic, refusal ?? this.#overLimit());
         session.bucket?.charge(1 / REFUSALS_PER_FRAME);
       }
     }
@@ -202,7 +207,7 @@ export class Subscriptions {
   }
 
   #overLimit(): Refusal {
-    const limits = `${this.#maxChannels} channels, and ${MAX_STATE_BYTES} bytes of names and grants`;
+    const limits = `${this.#settings.maxSocketChannels} channels, and ${MAX_STATE_BYTES} bytes of names and grants`;
     return {
       code: "LIMIT_EXCEEDED",
       message: `A socket holds at most ${limits}. Use a pattern, or another socket.`,

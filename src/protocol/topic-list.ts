@@ -47,3 +47,7 @@ export const distinct = (topics: readonly Topic[]): Topic[] => [
 
 export const allows = (grants: readonly Topic[], topic: Topic): boolean =>
   grants.some((grant) => covers(grant, topic));
+
+/** Whether `list` allows `topic` without having it as an entry, so that there is no end to topics like it. */
+export const isUnderPattern = (list: readonly Topic[], topic: Topic): boolean =>
+  allows(list, topic) && !list.some((entry) => topicKey(entry) === topicKey(topic));

@@ -67,7 +67,7 @@ export function hold(response) {
   };
 }
 
-export function startEdge(vars = {}, options = {}) {
+export function startEdge(vars = {}, options = {}, database = memoryDriver({ maxChannelBytes: 255 })) {
   const edge = createEdge(options);
   // Many tests provoke faults, which the edge logs.
   for (const level of ["warn", "error"]) vi.spyOn(console, level).mockImplementation(() => {});
@@ -95,7 +95,7 @@ export function startEdge(vars = {}, options = {}) {
       },
     }),
   });
-  const env = {
+  let env = {
     HERALD_HUB: namespace("HERALD_HUB"),
     HERALD_GATEWAY: namespace("HERALD_GATEWAY"),
     HERALD_BRIDGE_SECRET: SECRET,
@@ -113,7 +113,6 @@ export function startEdge(vars = {}, options = {}) {
     edge.fetch(new Request(`https://edge.test${path}`, { headers, ...init }), env);
   const authorized = { Authorization: `Bearer ${SECRET}` };
   const stats = async () => (await fetch("/stats", authorized)).json();
-  const database = memoryDriver({ maxChannelBytes: 255 });
   const dialBridge = async () => hold(await fetch("/bridge", { ...authorized, Upgrade: "websocket" }));
   const parked = () =>
     expect.poll(async () => (await stats()).gateways.every(({ linked }) => !linked)).toBe(true);
@@ -129,6 +128,11 @@ export function startEdge(vars = {}, options = {}) {
     fetch,
     stats,
     parked,
+    /** Changes the settings of the Worker, and of each object that starts from now on. */
+    configure(changes) {
+      env = { ...env, ...changes };
+      for (const owner of owners.values()) if (owner.edge === edge) owner.env = env;
+    },
     dialBridge,
     inside: (name, work) => runInDurableObject(stub(name), (_, state) => work(state)),
     evict: (name, how) => evictDurableObject(stub(name), how),
