@@ -105,6 +105,7 @@ describe("after a rewind", () => {
     ["a reader that was behind it, with no gap", "a1 a2 a11 a12"],
     ["a gap for a reader that saw what was taken back", "a1 a2 a3! gap a11 a12"],
     ["a gap that also covers what followed", "a1 a2 a3! gap a12"],
+    ["a second gap soon after, with nothing missing", "a1 a2 a3! gap@11 a11 gap@12 a12"],
     ["a message that entered the log again, under its key", "a1 a2#x a3! gap a2#x a11 a12"],
   ])("the checker accepts %s", ([, words]) => {
     expect(verdict(words, truth)).toEqual([]);
@@ -115,6 +116,7 @@ describe("after a rewind", () => {
     ["a loss behind it", "a1 a2 a3! a12", ["loss at 3", "hidden rewind at 3"]],
     ["a gap before it", "a1 gap@5 a2 a11 a12", ["gap at 1"]],
     ["a gap for a reader that is past it", "a1 a2 a11 gap a12", ["gap at 3"]],
+    ["a loss under a second gap", "a1 a2 a3! gap@11 a11 gap@13", ["loss at 6"]],
     ["a repeat with no gap", "a1 a2 a2 a11 a12", ["duplicate at 2"]],
     ["a repeat under another key", "a1 a2#x gap a2#y a11 a12", ["wrong key at 3"]],
     ["a key that is given out again", "a1 a2 a3!#x gap a11#x a12", ["wrong key at 4"]],

@@ -168,6 +168,12 @@ function* checkOrder(
   if (!history.left) yield* judge(order.length, history.events.length);
 }
 
+/**
+ * A reader that is catching up may hear of one rewind twice: from its own page, and then from the live stream. That
+ * second gap is let pass for this long, but it excuses no loss.
+ */
+const ECHO_MS = 2000;
+
 /** Judges each event by what came before it, whatever the order should be. */
 function* checkEvents(
   history: History,
@@ -176,11 +182,13 @@ function* checkEvents(
 ): Generator<Violation> {
   const arrived = new Set<string>();
   let lastUndone: Committed | undefined;
+  let era = { number: 0, since: -Infinity };
   for (const [index, event] of history.events.entries()) {
     if (event.type === "gap") {
       const firmEra = fair.get(event);
-      if (firmEra === undefined) yield { kind: "gap", index, detail: event.reason };
-      else if (firmEra > 0) arrived.clear();
+      const isEcho = event.at < era.since + ECHO_MS;
+      if (firmEra === undefined && !isEcho) yield { kind: "gap", index, detail: event.reason };
+      if (firmEra) arrived.clear();
       lastUndone = undefined;
       continue;
     }
@@ -196,6 +204,7 @@ function* checkEvents(
     if (history.isGroup) continue;
     if (arrived.has(id)) yield { kind: "duplicate", index, detail: id };
     arrived.add(id);
+    if ((message.era ?? 0) > era.number) era = { number: message.era ?? 0, since: at };
     if (lastUndone && (message.era ?? 0) > (lastUndone.era ?? 0)) {
       yield {
         kind: "hidden rewind",

@@ -1,6 +1,7 @@
 // Every kind of fault: what it strikes, and how that is put right.
 import { sleep } from "../../src/core/time.ts";
 import type { FaultProxy } from "../support/proxy.ts";
+import type { Bank } from "./bank.ts";
 import type { Subscriber } from "./listeners.ts";
 import type { Program } from "./program.ts";
 import { LOG_REWINDS, REWINDS } from "./rewinds.ts";
@@ -135,6 +136,25 @@ const SERVER_FAULTS: Faults = {
   ...programFaults("the server", ({ server }) => ["server", server as Program]),
 };
 
+const RULE_FAULTS: Faults = {
+  "take a right away": ({ memberships }, pick) => ({
+    target: "postgres",
+    run: (holdMs) => choose(memberships, pick).revokeFor(holdMs),
+  }),
+};
+
+const ROW_FAULTS: Faults = {
+  "load the rows again": (system, pick) => {
+    const bank = system.bank as Bank;
+    const viewer = choose(bank.viewers, pick);
+    return held(
+      viewer,
+      () => bank.close(viewer),
+      () => void bank.open(viewer),
+    );
+  },
+};
+
 const LOG_FAULTS: Faults = {
   ...LOG_REWINDS,
   ...linkFaults("group-postgres"),
@@ -152,6 +172,7 @@ const LOG_FAULTS: Faults = {
 export const faultsOf = ({ mode, direct, release }: Layout): Faults => ({
   ...COMMON_FAULTS,
   ...(direct ? linkFaults("hub-postgres") : BRIDGE_FAULTS),
-  ...(!release && SERVER_FAULTS),
+  ...(!release && { ...SERVER_FAULTS, ...RULE_FAULTS }),
   ...(mode === "durable" && LOG_FAULTS),
+  ...(mode === "durable" && !release && ROW_FAULTS),
 });

@@ -83,6 +83,8 @@ export interface Habits {
   options?: ListenOptions;
   /** The times at which its client had no right, as they become known. */
   denials?: Denial[];
+  /** If this is true when it is refused, it keeps trying to go on from its last message. */
+  mayBeRefused?: () => boolean;
 }
 
 /** Reads a subscription of a dispatcher, in Node or on the WebSocket client. */
@@ -104,7 +106,7 @@ export class Subscriber extends Listener {
   open(since?: string): Promise<void> {
     this.#leaving = new AbortController();
     const { signal } = this.#leaving;
-    const { pattern, options } = this.#habits;
+    const { pattern, options, mayBeRefused } = this.#habits;
     const listening = this.#herald.listen(pattern ? { pattern: "chaos.*" } : [...this.channels], {
       ...options,
       since,
@@ -121,8 +123,13 @@ export class Subscriber extends Listener {
         }
         throw new Error("its stream ended");
       })
-      .catch((error) => {
-        if (!signal.aborted) this.journal.fail(this.name, messageOf(error));
+      .catch(async (error) => {
+        if (signal.aborted) return;
+        if (error.code !== "FORBIDDEN" || !mayBeRefused?.())
+          return this.journal.fail(this.name, messageOf(error));
+        this.journal.note(this.name, "refused");
+        await sleep(TIMING.maxBackoffMs, signal);
+        if (!signal.aborted) void this.open(this.cursors[0]);
       });
     return listening.then(
       () => {},

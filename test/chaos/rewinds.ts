@@ -92,6 +92,7 @@ const restoreHubs: Aim = (system) => ({
   },
 });
 
+/** Each takes some seconds. */
 export const REWINDS: Record<string, Aim> = {
   "restore Postgres": restoreDatabase,
   "restore Postgres, quiet": restoreQuietDatabase,

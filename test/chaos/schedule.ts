@@ -1,8 +1,8 @@
 // Turns a seed into a list of faults. The seed fixes what is done and for how long, but not how the system races.
 import * as fc from "fast-check";
 
-export interface Fault<Kind> {
-  readonly kind: Kind;
+export interface Fault {
+  readonly kind: string;
   /** Chooses among the kind's targets. */
   readonly pick: number;
   /** How long it lasts. */
@@ -16,12 +16,24 @@ export interface Fault<Kind> {
 export const draw = <Value>(arbitrary: fc.Arbitrary<Value>, seed: number, count: number): Promise<Value[]> =>
   fc.sample<Value>(arbitrary, { seed, numRuns: count, plugins: [fc.unbiased()] });
 
+/** Gives `rare` about once in `odds` draws. */
+export const mostly = <Value>(usual: fc.Arbitrary<Value>, odds: number, rare: fc.Arbitrary<Value>) =>
+  fc.oneof({ arbitrary: usual, weight: odds - 1 }, { arbitrary: rare, weight: 1 });
+
 const between = (min: number, max: number) => fc.integer({ min, max });
 
-/** Deals shuffled decks of `kinds`, so that even a short run meets every kind. */
-export async function schedule<Kind>(kinds: Kind[], seed: number, count: number): Promise<Fault<Kind>[]> {
-  const deck = fc.shuffledSubarray(kinds, { minLength: kinds.length });
-  const dealt = (await draw(deck, seed, Math.ceil(count / kinds.length))).flat();
+/**
+ * Deals shuffled decks of `kinds`, so that even a short run meets every kind. A kind that `isSlow` takes as long as
+ * many others, and is only in every third deck.
+ */
+export async function schedule(
+  kinds: string[],
+  isSlow: (kind: string) => boolean,
+  seed: number,
+  count: number,
+): Promise<Fault[]> {
+  const decks = await draw(fc.shuffledSubarray(kinds, { minLength: kinds.length }), seed, 3 * count);
+  const dealt = decks.flatMap((deck, place) => deck.filter((kind) => place % 3 === 0 || !isSlow(kind)));
   const details = fc.record({
     pick: fc.nat(1_000_000),
     // The longest outlast a heartbeat and its timeout, so that a frozen link is given up.
@@ -30,7 +42,7 @@ export async function schedule<Kind>(kinds: Kind[], seed: number, count: number)
     rest: between(0, 7).map((n) => n === 0),
   });
   return (await draw(details, seed + 1, count)).map((detail, place) => ({
-    kind: dealt[place] as Kind,
+    kind: dealt[place] as string,
     ...detail,
   }));
 }

@@ -6,6 +6,7 @@ import { messageOf } from "../../src/core/errors.ts";
 import type { SlowReader } from "../../src/index.ts";
 import { freePort } from "../support/ports.ts";
 import { type FaultProxy, startProxy } from "../support/proxy.ts";
+import { BANK_CHANNEL, Bank } from "./bank.ts";
 import type { Denial } from "./checker.ts";
 import { load } from "./code.ts";
 import { Database } from "./database.ts";
@@ -13,6 +14,7 @@ import { type Edge, startEdge } from "./edge.ts";
 import { Group } from "./group.ts";
 import type { Journal } from "./journal.ts";
 import { BareSocket, type Habits, type Listenable, type Listener, Subscriber } from "./listeners.ts";
+import { Membership, RULE } from "./memberships.ts";
 import { type Main, Program } from "./program.ts";
 import { TIMING } from "./timing.ts";
 import { SECRET, Tokens } from "./tokens.ts";
@@ -59,11 +61,14 @@ export class System {
   /** Those that leave and listen afresh. */
   readonly visitors: Subscriber[] = [];
   readonly clients: SignedInClient[] = [];
+  /** Those of the clients whose rights come from a rule. */
+  readonly memberships: Membership[] = [];
   writers!: Writers;
   edge!: Edge;
   /** The gateway in Node. */
   server: Program | undefined;
   group: Group | undefined;
+  bank: Bank | undefined;
   readonly #codeDir: string;
   readonly #durable: boolean;
   readonly #stack: AsyncDisposableStack;
@@ -133,6 +138,10 @@ export class System {
     this.writers = new Writers(await this.#toPostgres("writers-postgres"), this.layout.mode, this.database);
     this.#stack.defer(() => this.writers.stop());
     await this.writers.prepare();
+    if (this.layout.release) return;
+    await this.database.query(RULE);
+    if (this.#durable) this.bank = new Bank(this.database, this.#journal);
+    await this.bank?.prepare();
   }
 
   async #startNodeListeners(): Promise<void> {
@@ -143,7 +152,9 @@ export class System {
     const durable = this.#durable;
     for (const [place, target] of [await this.#toPostgres("node-postgres"), postgresDriver(sql)].entries()) {
       const name = `node ${place}`;
-      this.#addSubscribers(name, await connect(target, { ...this.#optionsFor(name), durable }), durable);
+      const herald = await connect(target, { ...this.#optionsFor(name), durable });
+      this.#own(name, herald);
+      this.#addSubscribers(name, herald, durable);
     }
     if (!durable) return;
     const urls = [await this.#toPostgres("group-postgres"), await this.#toPostgres("group-postgres")];
@@ -175,13 +186,14 @@ export class System {
         database: await this.#toPostgres("bridge-postgres"),
         edge: (await this.#through("bridge-edge", url)).url,
         secret: SECRET,
-        channels: this.#durable ? "chaos.*" : CHANNELS.join(),
+        channels: this.#durable ? `chaos.*,${BANK_CHANNEL}` : CHANNELS.join(),
       };
       this.bridges.push(this.#run(name, "bridge-main.ts", settings));
     }
     for (const [place, region] of ["weur", "weur", "apac"].entries()) {
       await this.#addClient(`edge client ${place}`, "client-edge", `${wsUrl}?region=${region}`);
     }
+    if (!this.layout.release) await this.#addMember("edge member", "client-edge", `${wsUrl}?region=weur`);
     await this.#addBareSocket("bare edge socket", "client-edge", wsUrl);
   }
 
@@ -196,6 +208,7 @@ export class System {
     });
     const wsUrl = `ws://127.0.0.1:${port}/ws`;
     await this.#addClient("server client 0", "client-server", wsUrl);
+    await this.#addMember("server member", "client-server", wsUrl);
     await this.#addBareSocket("bare server socket", "client-server", wsUrl);
   }
 
@@ -205,20 +218,41 @@ export class System {
     );
   }
 
-  async #addClient(name: string, link: Link, url: string): Promise<void> {
+  async #signIn(name: string, link: Link, url: string, claims: object): Promise<SignedInClient> {
     const { connect } = await load(this.#codeDir, "client");
     const proxy = await this.#through(link, url);
-    const tokens = new Tokens({ channels: ["chaos.*"] });
+    const tokens = new Tokens(claims);
     const client = await connect(proxy.url, { ...this.#optionsFor(name), token: tokens.next });
+    this.#own(name, client);
     this.clients.push({ name, client, tokens, proxy });
+    return { name, client, tokens, proxy };
+  }
+
+  /** A client whose token grants it every channel. */
+  async #addClient(name: string, link: Link, url: string): Promise<void> {
+    const { client, tokens } = await this.#signIn(name, link, url, { channels: ["chaos.*", BANK_CHANNEL] });
     this.#addSubscribers(name, client, true, tokens.denials);
   }
 
-  #addSubscribers(name: string, herald: Listenable, hasCursors: boolean, denials: Denial[] = []): void {
+  /** A client whose token grants nothing, so that the rule decides. */
+  async #addMember(name: string, link: Link, url: string): Promise<void> {
+    const { client, tokens } = await this.#signIn(name, link, url, { sub: name });
+    const membership = new Membership(name, this.database, tokens.denials);
+    await membership.grant();
+    this.memberships.push(membership);
+    const habits = { denials: tokens.denials, mayBeRefused: membership.mayBeRefused };
+    this.listeners.push(new Subscriber(name, client, habits, this.#journal));
+  }
+
+  #own(name: string, herald: Listenable): void {
     this.#stack.defer(() => herald.close());
     herald.on("status", (status) => {
       this.#journal.note(name, JSON.stringify(status, ["state", "source", "error", "message"]));
     });
+  }
+
+  #addSubscribers(name: string, herald: Listenable, hasCursors: boolean, denials: Denial[] = []): void {
+    this.bank?.addViewer(name, herald);
     const add = (role: string, habits: Habits): Subscriber => {
       const subscriber = new Subscriber(`${name}, ${role}`, herald, { ...habits, denials }, this.#journal);
       this.listeners.push(subscriber);

@@ -5,8 +5,9 @@ import { type Committed, check, type Truth, type Violation } from "./checker.ts"
 import { faultsOf } from "./faults.ts";
 import { Journal } from "./journal.ts";
 import { type Listener, laggards, type Recorded } from "./listeners.ts";
+import { REWINDS } from "./rewinds.ts";
 import { schedule } from "./schedule.ts";
-import { awaitFreshMessages } from "./strike.ts";
+import { type Aim, awaitFreshMessages } from "./strike.ts";
 import { type Layout, System } from "./system.ts";
 import { CHANNELS } from "./writers.ts";
 
@@ -19,6 +20,8 @@ export interface Trial extends Layout {
   readonly faults: number;
   /** The kinds of fault to use, by name. */
   readonly kinds: string[];
+  /** Replaces the time that the system has to recover, for a run that is expected to get stuck. */
+  readonly healingMs?: number;
 }
 
 export type Counts = Record<string, number>;
@@ -37,33 +40,38 @@ export function count(counts: Counts, name: string, amount = 1): void {
 }
 
 /** With no fault under way, every listener must soon get a message that is written from now on. */
-async function awaitRecovery(system: System, journal: Journal): Promise<void> {
+async function awaitRecovery(system: System, patienceMs: number, journal: Journal): Promise<void> {
   const now = performance.now();
-  for (const { name } of await awaitFreshMessages(system, HEALING_MS)) {
-    journal.fail(name, `got nothing new in the ${HEALING_MS} ms without a fault after ${journal.stamp(now)}`);
+  for (const { name } of await awaitFreshMessages(system, patienceMs)) {
+    journal.fail(name, `got nothing new in the ${patienceMs} ms without a fault after ${journal.stamp(now)}`);
   }
   journal.note("REST", `ends after ${Math.round(performance.now() - now)} ms`);
 }
 
-async function injectFaults(system: System, trial: Trial, journal: Journal): Promise<Counts> {
+async function injectFaults(
+  system: System,
+  trial: Trial,
+  patienceMs: number,
+  journal: Journal,
+): Promise<Counts> {
   const counts: Counts = {};
-  const kinds = Object.entries(faultsOf(trial)).filter(([name]) => trial.kinds.includes(name));
+  const aims = faultsOf(trial);
+  const faults = await schedule(trial.kinds, (kind) => kind in REWINDS, trial.seed, trial.faults);
   const underway = new Map<string, Promise<void>>();
-  for (const { kind, pick, holdMs, nextMs, rest } of await schedule(kinds, trial.seed, trial.faults)) {
-    const [name, aim] = kind;
-    const { target, run } = aim(system, pick);
-    await underway.get(target);
-    journal.note("FAULT", `${name} (${target}) for ${holdMs} ms`);
-    const ended = run(holdMs).then(
-      () => {
-        count(counts, name);
-        journal.note("FAULT", `over: ${name} (${target})`);
-      },
-      (error) => journal.fail(name, messageOf(error)),
-    );
-    underway.set(target, ended);
-    if (rest) await Promise.all(underway.values()).then(() => awaitRecovery(system, journal));
-    else await sleep(nextMs);
+  for (const fault of faults) {
+    const { kind, pick, holdMs, nextMs, rest } = fault;
+    const { target, run } = (aims[kind] as Aim)(system, pick);
+    const strike = async (): Promise<void> => {
+      journal.note("FAULT", `${kind} (${target}) for ${holdMs} ms`);
+      await run(holdMs).catch((error) => journal.fail(kind, messageOf(error)));
+      count(counts, kind);
+      journal.note("FAULT", `over: ${kind} (${target})`);
+    };
+    underway.set(target, Promise.resolve(underway.get(target)).then(strike));
+    if (rest || fault === faults.at(-1)) {
+      await Promise.all(underway.values());
+      await awaitRecovery(system, patienceMs, journal);
+    } else await sleep(nextMs);
     // A listener that is stuck would make every later rest wait its whole time.
     if (journal.failures.length > 0) break;
   }
@@ -75,9 +83,13 @@ async function injectFaults(system: System, trial: Trial, journal: Journal): Pro
  * Commits a marker on every channel until one round of them is the last thing that each listener has seen. A
  * listener that is still reconnecting may rightly miss a round.
  */
-async function deliverMarkers({ writers, listeners }: System, journal: Journal): Promise<void> {
+async function deliverMarkers(
+  { writers, listeners }: System,
+  patienceMs: number,
+  journal: Journal,
+): Promise<void> {
   let waiting: readonly Listener[] = [];
-  for (const deadline = performance.now() + HEALING_MS; performance.now() < deadline; ) {
+  for (const deadline = performance.now() + patienceMs; performance.now() < deadline; ) {
     const markers = await writers.mark();
     waiting = await laggards(
       listeners,
@@ -87,7 +99,7 @@ async function deliverMarkers({ writers, listeners }: System, journal: Journal):
     );
     if (waiting.length === 0) return;
   }
-  for (const { name } of waiting) journal.fail(name, `no marker came in ${HEALING_MS} ms without a fault`);
+  for (const { name } of waiting) journal.fail(name, `no marker came in ${patienceMs} ms without a fault`);
 }
 
 /**
@@ -151,14 +163,25 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   const journal = new Journal();
   await using stack = new AsyncDisposableStack();
   const system = await System.assemble(trial, stack, journal);
-  if (!(await settlesWithin(Promise.all(system.listeners.map((listener) => listener.open())), HEALING_MS))) {
+  const { writers, listeners, bank } = system;
+  const opening = [
+    ...listeners.map((listener) => listener.open()),
+    ...(bank?.viewers.map((viewer) => bank.open(viewer)) ?? []),
+  ];
+  if (!(await settlesWithin(Promise.all(opening), HEALING_MS))) {
     throw new Error(`The system did not come up:\n${journal.lines.join("\n")}`);
   }
-  // Gives every listener a message, and so a cursor, and shows that the system works before any fault.
-  await deliverMarkers(system, journal);
-  system.writers.start(trial.seed);
-  const faults = await injectFaults(system, trial, journal);
-  await system.writers.stop();
-  await deliverMarkers(system, journal);
-  return { faults, ...(await judge(system, journal)), failures: journal.failures, journal: journal.lines };
+  // This gives every listener a message, and so a cursor, and shows that the system works before any fault.
+  await deliverMarkers(system, HEALING_MS, journal);
+  await writers.start(trial.seed);
+  await bank?.startTransfers(writers, trial.seed);
+  const { healingMs = HEALING_MS } = trial;
+  const faults = await injectFaults(system, trial, healingMs, journal);
+  await writers.stop();
+  const patienceMs = journal.failures.length ? MARKER_PATIENCE_MS : healingMs;
+  await deliverMarkers(system, patienceMs, journal);
+  await bank?.awaitAgreement(patienceMs);
+  const { messages, gaps } = await judge(system, journal);
+  if (bank) messages["states of live rows"] = bank.states;
+  return { faults, messages, gaps, failures: [...journal.failures], journal: journal.lines };
 }

@@ -4,7 +4,7 @@ import type pg from "pg";
 import { sleep } from "../../src/core/time.ts";
 import type { Committed, Truth } from "./checker.ts";
 import { type Database, withClient } from "./database.ts";
-import { draw } from "./schedule.ts";
+import { draw, mostly } from "./schedule.ts";
 
 export type Mode = Truth["mode"];
 
@@ -41,10 +41,6 @@ interface Transaction {
   end: "commit" | "rollback" | "hang up";
 }
 
-/** Gives `rare` about once in `odds` draws. */
-const mostly = <Value>(usual: fc.Arbitrary<Value>, odds: number, rare: fc.Arbitrary<Value>) =>
-  fc.oneof({ arbitrary: usual, weight: odds - 1 }, { arbitrary: rare, weight: 1 });
-
 const topics = (minLength: number, maxLength: number) =>
   fc.array(fc.constantFrom(...TOPICS), { minLength, maxLength, size: "max" });
 
@@ -58,7 +54,7 @@ const transactions = (mode: Mode) =>
       10,
       fc.constantFrom("rollback", "rollback", "rollback", "hang up"),
     ),
-    pauseMs: fc.nat(50),
+    pauseMs: fc.nat(100),
   });
 
 /** A message whose COMMIT was sent. */
@@ -76,7 +72,7 @@ export class Writers {
   readonly #stopping = new AbortController();
   /** In the order of their COMMITs, which within a lane is the order of the commits themselves. */
   readonly #sent = new Map<string, Sent>();
-  #running: Promise<unknown> | undefined;
+  readonly #running: Promise<void>[] = [];
   #paused: Promise<void> | undefined;
   #written = 0;
 
@@ -94,31 +90,32 @@ export class Writers {
     ]);
   }
 
-  start(seed: number): void {
-    const work = async (_: unknown, writer: number): Promise<void> => {
+  async start(seed: number): Promise<void> {
+    for (let writer = 0; writer < WRITERS; writer++) {
       const plan = await draw(transactions(this.#mode), seed * WRITERS + writer, 1000);
-      await this.repeat(plan, (client, transaction) => this.#write(client, `w${writer}`, transaction));
-    };
-    this.#running = Promise.all(Array.from({ length: WRITERS }, work));
+      this.keepWriting(plan, (client, transaction) => this.#write(client, `w${writer}`, transaction));
+    }
   }
 
   /** Goes round `plan` on one connection after another, until the writers stop. It pauses when they do. */
-  async repeat<Step extends { pauseMs: number }>(
+  keepWriting<Step extends { pauseMs: number }>(
     plan: Step[],
     write: (client: pg.Client, step: Step) => Promise<unknown>,
-  ): Promise<void> {
+  ): void {
     const { signal } = this.#stopping;
     let steps = 0;
-    while (!signal.aborted) {
-      await withClient(this.#url, async (client) => {
-        while (!signal.aborted) {
-          const step = plan[steps++ % plan.length] as Step;
-          await this.#paused;
-          await write(client, step);
-          await sleep(step.pauseMs, signal);
-        }
-      }).catch(() => sleep(30, signal));
-    }
+    const writeOn = async (client: pg.Client): Promise<void> => {
+      while (!signal.aborted) {
+        const step = plan[steps++ % plan.length] as Step;
+        await this.#paused;
+        await write(client, step);
+        await sleep(step.pauseMs, signal);
+      }
+    };
+    const run = async (): Promise<void> => {
+      while (!signal.aborted) await withClient(this.#url, writeOn).catch(() => sleep(30, signal));
+    };
+    this.#running.push(run());
   }
 
   /** No transaction begins while `work` runs. */
@@ -130,7 +127,7 @@ export class Writers {
 
   async stop(): Promise<void> {
     this.#stopping.abort();
-    await this.#running;
+    await Promise.all(this.#running);
   }
 
   /** When the COMMIT of a message was sent. */

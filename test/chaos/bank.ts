@@ -1,0 +1,144 @@
+// Moves money between accounts, and holds live copies of them in which the total must never be seen to change.
+import { isDeepStrictEqual } from "node:util";
+import * as fc from "fast-check";
+import { messageOf } from "../../src/core/errors.ts";
+import { sleep } from "../../src/core/time.ts";
+import { type LiveRows, liveRows } from "../../src/index.ts";
+import type { Database } from "./database.ts";
+import type { Journal } from "./journal.ts";
+import { type Listenable, laggards } from "./listeners.ts";
+import { draw, mostly } from "./schedule.ts";
+import type { Writers } from "./writers.ts";
+
+export const BANK_CHANNEL = "bank";
+const ACCOUNTS = 20;
+const BALANCE = 1000;
+
+export interface Account {
+  id: number;
+  balance: number;
+  /** Every transfer adds to it, so its sum over the accounts tells which of two states is the later. */
+  moves: number;
+}
+
+const SCHEMA = `
+  create table accounts (id integer primary key, balance integer not null, moves integer not null default 0);
+  insert into accounts select id, ${BALANCE} from generate_series(0, ${ACCOUNTS - 1}) id;
+  select herald.watch('accounts', channel => '${BANK_CHANNEL}', rows => true)`;
+
+/** Takes 1 from an account in each of many updates. A long run spans several pages of the log. */
+const withdraw = (id: number, amount: number): string =>
+  `do $$ begin for step in 1..${amount} loop
+    update accounts set balance = balance - 1, moves = moves + 1 where id = ${id};
+  end loop; end $$`;
+
+/** The account is deleted and made again, so a copy that showed half of this would also lack a row. */
+const DEPOSIT = `
+  with closed as (delete from accounts where id = $1 returning *)
+  insert into accounts select id, balance + $2, moves from closed`;
+
+const transfers = fc.record({
+  from: fc.nat(ACCOUNTS - 1),
+  to: fc.nat(ACCOUNTS - 1),
+  amount: mostly(fc.integer({ min: 1, max: 3 }), 200, fc.constant(1200)),
+  openMs: mostly(fc.constant(0), 10, fc.integer({ min: 5, max: 60 })),
+  end: mostly(fc.constant("commit"), 10, fc.constant("rollback")),
+  pauseMs: fc.nat(100),
+});
+
+const sum = (rows: readonly Account[], column: keyof Account): number =>
+  rows.reduce((total, row) => total + row[column], 0);
+
+/** Gives a judge for the states that one copy shows in turn. It names the fault of a state, if it has one. */
+export function stateJudge(): (rows: readonly Account[], rewinds: number) => string | undefined {
+  let moves = 0;
+  let stepsBack = 0;
+  return (rows, rewinds) => {
+    const before = moves;
+    moves = sum(rows, "moves");
+    if (rows.length !== ACCOUNTS || sum(rows, "balance") !== ACCOUNTS * BALANCE) {
+      return `half a transaction: ${rows.length} accounts hold ${sum(rows, "balance")}`;
+    }
+    return moves < before && ++stepsBack > rewinds ? `went back from ${before} moves to ${moves}` : undefined;
+  };
+}
+
+export class Bank {
+  /** How many states the copies have shown, all told. */
+  states = 0;
+  readonly #database: Database;
+  readonly #journal: Journal;
+  readonly #sources = new Map<string, Listenable>();
+  readonly #copies = new Map<string, LiveRows<Account>>();
+  readonly #leaving = new Map<string, AbortController>();
+
+  constructor(database: Database, journal: Journal) {
+    this.#database = database;
+    this.#journal = journal;
+  }
+
+  get viewers(): string[] {
+    return [...this.#sources.keys()];
+  }
+
+  async prepare(): Promise<void> {
+    await this.#database.query(SCHEMA);
+  }
+
+  addViewer(name: string, source: Listenable): void {
+    this.#sources.set(`${name}, rows`, source);
+  }
+
+  /** Loads a viewer's copy, and resolves once it is live or has been closed again. */
+  async open(viewer: string): Promise<void> {
+    const leaving = new AbortController();
+    this.#leaving.set(viewer, leaving);
+    const { signal } = leaving;
+    const fail = (error: unknown): void =>
+      void (signal.aborted || this.#journal.fail(viewer, messageOf(error)));
+    const copy = await liveRows<Account>(this.#sources.get(viewer) as Listenable, BANK_CHANNEL, {
+      signal,
+    }).catch(fail);
+    if (!copy) return;
+    const judge = stateJudge();
+    const look = (): void => {
+      this.states++;
+      const fault = judge(copy.rows, this.#database.rewinds.length);
+      if (fault) fail(fault);
+    };
+    look();
+    copy.on("change", look);
+    copy.on("status", (status) => (copy.error ? fail(copy.error) : this.#journal.note(viewer, status)));
+    this.#copies.set(viewer, copy);
+  }
+
+  close(viewer: string): void {
+    this.#leaving.get(viewer)?.abort();
+    this.#copies.delete(viewer);
+  }
+
+  async startTransfers(writers: Writers, seed: number): Promise<void> {
+    writers.keepWriting(await draw(transfers, seed, 1000), async (client, transfer) => {
+      await client.query(`begin; ${withdraw(transfer.from, transfer.amount)}`);
+      await sleep(transfer.openMs);
+      await client.query(DEPOSIT, [transfer.to, transfer.amount]);
+      await client.query(transfer.end);
+    });
+  }
+
+  /** Once the writers have stopped, every copy must come to equal the table. */
+  async awaitAgreement(patienceMs: number): Promise<void> {
+    // The locks wait out a transaction whose writer has gone.
+    const table = await this.#database.query("select * from accounts order by id for update");
+    const agrees = (viewer: string): boolean => {
+      const copy = this.#copies.get(viewer);
+      return copy?.status === "live" && isDeepStrictEqual(structuredClone(copy.rows), table);
+    };
+    for (const viewer of await laggards(this.viewers, agrees, patienceMs)) {
+      this.#journal.fail(
+        viewer,
+        `is ${this.#copies.get(viewer)?.status ?? "loading"}, and does not equal the table`,
+      );
+    }
+  }
+}
