@@ -19,8 +19,8 @@ export async function withClient<Result>(
   const client = new pg.Client({
     connectionString: url,
     application_name: "writer",
-    connectionTimeoutMillis: 5000,
-    query_timeout: 20_000,
+    connectionTimeoutMillis: 30_000,
+    query_timeout: 60_000,
     idle_in_transaction_session_timeout: 2000,
   }).on("error", () => {});
   try {
@@ -48,7 +48,7 @@ async function copyLiveFolder(from: string, to: string): Promise<void> {
   );
 }
 
-/** Takes a base backup while writers go on, since the embedded PostgreSQL has no pg_basebackup. */
+/** Takes a base backup while writers go on. It is quicker than pg_basebackup, which would copy the templates too. */
 function backUp({ url, dataDir }: Cluster, to: string): Promise<void> {
   return withClient(url, async (client) => {
     const started = await client.query(

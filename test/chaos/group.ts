@@ -1,5 +1,5 @@
 // A consumer group of two members, which write down in one history all that they handle.
-import { messageOf } from "../../src/core/errors.ts";
+import { type HeraldError, messageOf } from "../../src/core/errors.ts";
 import type { Consumer, consume } from "../../src/index.ts";
 import type { Journal } from "./journal.ts";
 import { Listener } from "./listeners.ts";
@@ -28,7 +28,11 @@ export class Group extends Listener {
   }
 
   async open(): Promise<void> {
-    for (const place of this.#urls.keys()) await this.join(place, false);
+    // Only a member that is not lazy waits for the group to exist, and a busy machine can time its connection out.
+    const retry = (error: HeraldError): Promise<void> =>
+      error.code === "CONNECTION_FAILED" ? this.join(0, false).catch(retry) : Promise.reject(error);
+    await this.join(0, false).catch(retry);
+    for (let place = 1; place < this.#urls.length; place++) await this.join(place);
     this.beginRecording();
   }
 

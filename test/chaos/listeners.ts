@@ -84,7 +84,7 @@ export interface Habits {
   /** The times at which its client had no right, as they become known. */
   denials?: Denial[];
   /** If this is true when it is refused, it keeps trying to go on from its last message. */
-  mayBeRefused?: () => boolean;
+  mayBeRefused?: (askedAt: number) => boolean;
 }
 
 /** Reads a subscription of a dispatcher, in Node or on the WebSocket client. */
@@ -107,6 +107,7 @@ export class Subscriber extends Listener {
     this.#leaving = new AbortController();
     const { signal } = this.#leaving;
     const { pattern, options, mayBeRefused } = this.#habits;
+    const askedAt = performance.now();
     const listening = this.#herald.listen(pattern ? { pattern: "chaos.*" } : [...this.channels], {
       ...options,
       since,
@@ -125,7 +126,7 @@ export class Subscriber extends Listener {
       })
       .catch(async (error) => {
         if (signal.aborted) return;
-        if (error.code !== "FORBIDDEN" || !mayBeRefused?.())
+        if (error.code !== "FORBIDDEN" || !mayBeRefused?.(askedAt))
           return this.journal.fail(this.name, messageOf(error));
         this.journal.note(this.name, "refused");
         await sleep(TIMING.maxBackoffMs, signal);

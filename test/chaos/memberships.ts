@@ -4,7 +4,7 @@ import type { Denial } from "./checker.ts";
 import type { Database } from "./database.ts";
 import { PRIVATE_CHANNELS } from "./writers.ts";
 
-/** A refusal that was decided during a revocation may be this late, if other faults hold it up. */
+/** A subscription that is made this soon after a revocation may still meet a refusal that was on its way. */
 const LATE_REFUSAL_MS = 5000;
 
 export const RULE = `
@@ -26,8 +26,8 @@ export class Membership {
     this.#database = database;
   }
 
-  /** Whether a refusal that arrives now can be right. */
-  readonly mayBeRefused = (): boolean => performance.now() < this.#restoredAt + LATE_REFUSAL_MS;
+  /** Whether it can be right to refuse a subscription that was asked for at `askedAt`. */
+  readonly mayBeRefused = (askedAt: number): boolean => askedAt < this.#restoredAt + LATE_REFUSAL_MS;
 
   async grant(): Promise<void> {
     await this.#database.query("insert into members values ($1)", [this.name]);

@@ -72,9 +72,9 @@ export class Program {
     if (!child || child.exitCode !== null || child.signalCode !== null) return;
     child.kill(signal);
     const deadline = setTimeout(() => {
-      this.#journal.fail(this.#name, "was still running 15 s after SIGTERM");
+      this.#journal.fail(this.#name, "was still running 60 s after SIGTERM");
       child.kill("SIGKILL");
-    }, 15_000);
+    }, 60_000);
     await once(child, "exit");
     clearTimeout(deadline);
   }

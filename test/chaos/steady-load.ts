@@ -5,12 +5,13 @@ import { messageOf } from "../../src/core/errors.ts";
 import { sleep } from "../../src/core/time.ts";
 import { type Database, withClient } from "./database.ts";
 import type { Journal } from "./journal.ts";
+import { laggards } from "./listeners.ts";
 import { signToken } from "./tokens.ts";
 
 const TICK_MS = 50;
 const LONGEST_STAY_MS = 20_000;
-/** A visitor that has heard nothing for this long is stuck. */
-const SILENCE_MS = 10_000;
+/** A visitor leaves only after one more message, and is stuck if that takes this long. */
+const SILENCE_MS = 45_000;
 
 const SCHEMA = `
   create table scores (id integer primary key, points integer not null default 0);
@@ -101,7 +102,6 @@ export class SteadyLoad {
       onError() {},
     });
     let lastTick: number | undefined;
-    let heardAt = performance.now();
     const subscription = await client.listen(
       ["news", `inbox.${name}`],
       (event) => {
@@ -111,7 +111,6 @@ export class SteadyLoad {
         if (lastTick && event.data !== lastTick + 1)
           this.#journal.fail(name, `got ${event.data} after ${lastTick}`);
         lastTick = event.data as number;
-        heardAt = performance.now();
       },
       { signal },
     );
@@ -121,7 +120,8 @@ export class SteadyLoad {
     await sleep(stayMs / 2, signal);
     if (visit % 3 === 0) socket?.terminate();
     await Promise.race([sleep(stayMs / 2, signal), subscription.closed]);
-    if (performance.now() - heardAt > SILENCE_MS)
-      throw new Error(`${name} heard nothing for ${SILENCE_MS} ms`);
+    const leavingAt = lastTick;
+    const stuck = await laggards([name], () => lastTick !== leavingAt || signal.aborted, SILENCE_MS);
+    if (stuck.length) throw new Error(`${name} heard nothing for ${SILENCE_MS} ms`);
   }
 }

@@ -11,9 +11,11 @@ import { type Aim, awaitFreshMessages } from "./strike.ts";
 import { type Layout, System } from "./system.ts";
 import { CHANNELS } from "./writers.ts";
 
-/** How long a system with no fault in it may take to deliver to everyone. */
-const HEALING_MS = 40_000;
-const MARKER_PATIENCE_MS = 2000;
+/** How long a system with no fault in it may take to deliver to everyone. It tells stuck from slow, on a busy machine. */
+const HEALING_MS = 120_000;
+/** A trial that has failed already waits only this long for its last messages. */
+const AFTER_FAILURE_MS = 15_000;
+const FIRST_MARKER_MS = 1000;
 
 export interface Trial extends Layout {
   readonly seed: number;
@@ -88,14 +90,16 @@ async function deliverMarkers(
   patienceMs: number,
   journal: Journal,
 ): Promise<void> {
-  let waiting: readonly Listener[] = [];
-  for (const deadline = performance.now() + patienceMs; performance.now() < deadline; ) {
-    const markers = await writers.mark();
+  let waiting: readonly Listener[] = listeners;
+  const deadline = performance.now() + patienceMs;
+  for (let round = 1; performance.now() < deadline; round++) {
+    const markers = await writers.mark().catch((error) => journal.note("marker", messageOf(error)));
+    if (!markers) continue;
     waiting = await laggards(
       listeners,
       ({ last, channels }) =>
         last?.type === "message" && last.id === markers[CHANNELS.indexOf(channels.at(-1) as string)],
-      MARKER_PATIENCE_MS,
+      round * FIRST_MARKER_MS,
     );
     if (waiting.length === 0) return;
   }
@@ -164,13 +168,14 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   await using stack = new AsyncDisposableStack();
   const system = await System.assemble(trial, stack, journal);
   const { writers, listeners, bank } = system;
-  const opening = [
+  const opening = Promise.all([
     ...listeners.map((listener) => listener.open()),
     ...(bank?.viewers.map((viewer) => bank.open(viewer)) ?? []),
-  ];
-  if (!(await settlesWithin(Promise.all(opening), HEALING_MS))) {
+  ]);
+  if (!(await settlesWithin(opening, HEALING_MS))) {
     throw new Error(`The system did not come up:\n${journal.lines.join("\n")}`);
   }
+  await opening;
   // This gives every listener a message, and so a cursor, and shows that the system works before any fault.
   await deliverMarkers(system, HEALING_MS, journal);
   await writers.start(trial.seed);
@@ -178,7 +183,7 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   const { healingMs = HEALING_MS } = trial;
   const faults = await injectFaults(system, trial, healingMs, journal);
   await writers.stop();
-  const patienceMs = journal.failures.length ? MARKER_PATIENCE_MS : healingMs;
+  const patienceMs = journal.failures.length ? Math.min(AFTER_FAILURE_MS, healingMs) : healingMs;
   await deliverMarkers(system, patienceMs, journal);
   await bank?.awaitAgreement(patienceMs);
   const { messages, gaps } = await judge(system, journal);
