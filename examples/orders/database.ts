@@ -15,7 +15,7 @@ export async function prepareDatabase(pool: pg.Pool): Promise<void> {
   if (table && table.mark !== MARK) {
     throw new Error(
       "This database has an `orders` table of its own, and the example will not change it. " +
-        "Point DATABASE_URL at another database, or unset it to use the embedded one.",
+        "Point DATABASE_URL at another database, or unset it to use a temporary one.",
     );
   }
   await install(pool);

@@ -113,5 +113,5 @@ async function run(binDir, seed) {
 
 const name =
   "through late commits, rollbacks, killed sequencers and a crash, three readers get each committed message once, in one order";
-test(`${name} (embedded PostgreSQL)`, () => run(undefined, SEED));
+test(`${name} (default PostgreSQL)`, () => run(undefined, SEED));
 test.skipIf(!systemBinDir)(`${name} (PostgreSQL 15)`, () => run(systemBinDir, SEED + 1));

@@ -1,4 +1,4 @@
-// Runs a suite on each PostgreSQL at hand: the embedded one, and the system's.
+// Runs a suite on each PostgreSQL at hand: the default one, and the system's.
 import { dirname } from "node:path";
 import { afterAll, beforeAll, describe, inject } from "vitest";
 import { type Cluster, startPostgres } from "./postgres.ts";
@@ -10,7 +10,7 @@ const initdb = findProgram(["initdb"], [process.env.TEST_PG_BIN ?? "/usr/lib/pos
 export const systemBinDir = initdb && dirname(initdb);
 
 export function onEachServer(suite: (clusterUrl: () => string) => void): void {
-  describe("on the embedded PostgreSQL", () => suite(() => inject("postgresUrl")));
+  describe("on the default PostgreSQL", () => suite(() => inject("postgresUrl")));
   onSystemServer(suite);
 }
 
