@@ -4,7 +4,7 @@ import type { Figure, Verdict } from "./harness.ts";
 export const formatNumber = (value: number): string =>
   value.toLocaleString("en-US", { maximumSignificantDigits: 3 });
 
-export const formatSpread = ({ min, max }: Figure): string => `${formatNumber(min)} to ${formatNumber(max)}`;
+export const formatSpread = ({ min, max }: Figure): string => `${formatNumber(min)}–${formatNumber(max)}`;
 
 export function formatVerdict(verdict: Verdict, unit: string): string {
   const { subject, against, value, atLeast, atMost, orUnder, met } = verdict;

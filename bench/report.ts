@@ -23,14 +23,14 @@ function merge(runs: Result[]): Result {
 
 /** Each ratio between two contenders, from its lowest run to its highest. Targets stay out of the manual. */
 function ratios(runs: Result[]): string[] {
-  return (runs[0] as Result).verdicts.flatMap(({ subject, against }, index) => {
+  const { verdicts, figures } = runs[0] as Result;
+  return verdicts.flatMap(({ subject, against }, index) => {
     const values = runs.map((run) => run.verdicts[index]?.value ?? Number.NaN);
     const range = new Set([Math.min(...values), Math.max(...values)].map(formatNumber));
-    return against ? [`${subject}: ${[...range].join(" to ")}× ${against}`] : [];
+    const who = subject === figures[0]?.name ? "" : `${subject}: `;
+    return against ? [`${who}${[...range].join("–")}× ${against}`] : [];
   });
 }
-
-const count = (number: number, noun: string): string => `${number} ${noun}${number > 1 ? "s" : ""}`;
 
 function table(comparisons: Result[][]): string {
   const rows = comparisons.map((runs) => {
@@ -39,10 +39,10 @@ function table(comparisons: Result[][]): string {
       const spread = rounds * runs.length > 1 ? ` (${formatSpread(figure)})` : "";
       return `${figure.name}: **${formatNumber(figure.median)}**${spread}`;
     });
-    const method = `${unit}, ${count(runs.length, "run")} of ${count(rounds, "round")}`;
-    return `| ${title}<br>*${method}* | ${measured.join("<br>")} | ${ratios(runs).join("<br>")} |`;
+    const method = `${unit}, ${runs.length}×${rounds}`;
+    return `|${title}<br>*${method}*|${measured.join("<br>")}|${ratios(runs).join("<br>")}|`;
   });
-  return ["| Work | Median (lowest to highest) | Ratio |", "|---|---|---|", ...rows].join("\n");
+  return ["|Work|Median (range)|Ratio|", "|---|---|---|", ...rows].join("\n");
 }
 
 /** With `again`, the result joins the recorded runs of its comparison. Otherwise it replaces them. */
@@ -62,6 +62,6 @@ export function save(suite: string, result: Result, again: boolean): void {
   const start = page.indexOf(open);
   if (start < 0)
     throw new Error(`docs/performance.md has no place for this suite. Add ${open} and ${close}.`);
-  const section = `${open}\n![The medians of the table below, as bars](images/bench-${suite}.svg)\n\n${table(comparisons)}\n`;
+  const section = `${open}\n![A chart of this table](images/bench-${suite}.svg)\n\n${table(comparisons)}\n`;
   writeFileSync(PAGE, page.slice(0, start) + section + page.slice(page.indexOf(close, start)));
 }
