@@ -2,7 +2,6 @@
 
 import { reasonOf, throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
-import { parseCursor } from "./cursor.ts";
 import type { Driver, NotifyOptions, RowsPage, RowsRequest } from "./driver.ts";
 import { checkNumber, closedError, HeraldError } from "./errors.ts";
 import type { HeraldEvent, Status } from "./events.ts";
@@ -13,20 +12,15 @@ import type {
   HeraldOptions,
   ListenOptions,
   Middleware,
-  ReaderOptions,
   SlowReader,
   Stats,
 } from "./herald.ts";
+import { checkListenOptions, checkReaderOptions, needsLog } from "./listen-options.ts";
 import { Router } from "./router.ts";
 import { type Send, sender } from "./sender.ts";
 import { ASYNC_DISPOSE, Subscriber } from "./subscription.ts";
 import { settlesWithin } from "./time.ts";
 import { checkTopic, type Topic } from "./topics.ts";
-
-const SLOW_READERS: readonly SlowReader[] = ["close", "neglect", "drop-oldest", "catch-up"];
-
-const needsLog = (what: string): HeraldError =>
-  new HeraldError("UNSUPPORTED", `This connection cannot do ${what}. Use durable mode: { durable: true }.`);
 
 type Topics = Topic | readonly Topic[];
 
@@ -50,7 +44,7 @@ export class Dispatcher {
   ) {
     this.#driver = driver;
     this.#options = options;
-    this.#checkReader(options);
+    checkReaderOptions(driver, options);
     checkNumber("closeTimeoutMs", options.closeTimeoutMs, 0);
     const report = (error: unknown): void => {
       (async () => (options.onError ?? console.error)(error))().catch(console.error);
@@ -109,7 +103,7 @@ export class Dispatcher {
   }
 
   set slowReader(slowReader: SlowReader) {
-    this.#checkReader({ slowReader });
+    checkReaderOptions(this.#driver, { slowReader });
     this.#context.slowReader = slowReader;
   }
 
@@ -118,7 +112,7 @@ export class Dispatcher {
   }
 
   set bufferSize(bufferSize: number) {
-    this.#checkReader({ bufferSize });
+    checkReaderOptions(this.#driver, { bufferSize });
     this.#context.bufferSize = bufferSize;
   }
 
@@ -141,22 +135,10 @@ export class Dispatcher {
   async listen(topics: Topics, second?: Handler | ListenOptions, third?: ListenOptions): Promise<Subscriber> {
     const handler = typeof second === "function" ? second : undefined;
     const options = (typeof second === "function" ? third : (second ?? third)) ?? {};
-    const since = options.since && String(options.since).trim();
     if (this.#context.closed) throw closedError();
     throwIfAborted(options.signal);
-    this.#checkReader(options);
-    checkNumber("limit", options.limit, 1, true);
-    checkNumber("concurrency", options.concurrency, 1, true);
-    if (since && !this.#driver.cursors) throw needsLog("since");
-    if (options.since && !parseCursor(since as string)) {
-      throw new HeraldError("INVALID_OPTION", "since is not a cursor. Pass a message's cursor unchanged.");
-    }
-    const subscriber = new Subscriber(
-      this.#context,
-      this.#subscribers,
-      since ? { ...options, since } : options,
-      handler,
-    );
+    const checked = checkListenOptions(this.#driver, options);
+    const subscriber = new Subscriber(this.#context, this.#subscribers, checked, handler);
     await subscriber.open(topics);
     return subscriber;
   }
@@ -279,17 +261,6 @@ export class Dispatcher {
     if (status.state === "reconnected") this.#reconnects++;
     for (const listener of [...this.#statusListeners])
       (async () => listener(status))().catch(this.#context.report);
-  }
-
-  #checkReader({ slowReader, bufferSize }: ReaderOptions): void {
-    checkNumber("bufferSize", bufferSize, 1, true);
-    if (slowReader !== undefined && !SLOW_READERS.includes(slowReader)) {
-      throw new HeraldError(
-        "INVALID_OPTION",
-        `slowReader is ${slowReader}. Use one of ${SLOW_READERS.join(", ")}.`,
-      );
-    }
-    if (slowReader === "catch-up" && !this.#driver.cursors) throw needsLog("catch-up");
   }
 }
 
