@@ -2,8 +2,7 @@
 import { randomUUID } from "node:crypto";
 import pg from "pg";
 import { onTestFinished } from "vitest";
-import { installScript } from "../../src/schema/script.ts";
-import { administer, type Database, freshDatabase } from "../support/database.ts";
+import { type Database, installedDatabase } from "../support/database.ts";
 
 /** A new role that can log in to the database at `url`, and has no rights. */
 export async function newRole(db: { url: string; query(text: string): Promise<unknown> }) {
@@ -35,16 +34,6 @@ export async function listener(url: string, channels: string[]) {
   return { listen, raw, heard };
 }
 
-const templates = new Map<string, Promise<string>>();
-
-/** A database with the schema, which is much quicker to copy than to install. */
-async function createTemplate(clusterUrl: string): Promise<string> {
-  const name = `installed_${randomUUID().replaceAll("-", "")}`;
-  await administer(clusterUrl, `create database ${name}`);
-  await administer(Object.assign(new URL(clusterUrl), { pathname: `/${name}` }).href, installScript());
-  return name;
-}
-
 /** Takes what has been written for the log. */
 export async function logged(db: Database) {
   const rows = await db.query(
@@ -55,8 +44,7 @@ export async function logged(db: Database) {
 
 /** An installed database after `setup`, with a listener on `channels`. `after(sql)` gives what `sql` sends. */
 export async function installed(clusterUrl: string, setup: string, channels = ["t"]) {
-  if (!templates.has(clusterUrl)) templates.set(clusterUrl, createTemplate(clusterUrl));
-  const db = await freshDatabase(clusterUrl, await templates.get(clusterUrl));
+  const db = await installedDatabase(clusterUrl);
   await db.query(setup);
   const ear = await listener(db.url, channels);
   const writer = await db.session();

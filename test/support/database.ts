@@ -2,6 +2,7 @@
 import { randomUUID } from "node:crypto";
 import pg from "pg";
 import { inject, onTestFinished } from "vitest";
+import { installScript } from "../../src/schema/script.ts";
 
 export interface Database {
   readonly name: string;
@@ -45,4 +46,28 @@ export async function freshDatabase(
       return client;
     },
   };
+}
+
+const TEMPLATE = "herald_installed";
+
+/** Makes the cluster's database with the schema, unless another test has. */
+async function ensureTemplate(clusterUrl: string): Promise<void> {
+  const client = new pg.Client(clusterUrl).on("error", () => {});
+  await client.connect();
+  try {
+    await client.query("select pg_advisory_lock(0)");
+    if ((await client.query("select from pg_database where datname = $1", [TEMPLATE])).rowCount) return;
+    await client.query(`create database ${TEMPLATE}`);
+    await administer(Object.assign(new URL(clusterUrl), { pathname: `/${TEMPLATE}` }).href, installScript());
+  } finally {
+    await client.end();
+  }
+}
+
+/** As `freshDatabase`, with the schema, which is much quicker to copy than to install. Its log has its own name. */
+export async function installedDatabase(clusterUrl: string = inject("postgresUrl")): Promise<Database> {
+  await ensureTemplate(clusterUrl);
+  const db = await freshDatabase(clusterUrl, TEMPLATE);
+  await db.query("update herald.log_state set name = default, pruned_sequenced_at = default");
+  return db;
 }

@@ -1,13 +1,11 @@
 import { expect, onTestFinished } from "vitest";
 import { connect } from "../../src/index.ts";
-import { installScript } from "../../src/schema/script.ts";
-import { freshDatabase } from "./database.ts";
+import { installedDatabase } from "./database.ts";
 
 export const QUICK = { minBackoffMs: 10, maxBackoffMs: 100 };
 
 export async function logDatabase(clusterUrl?: string) {
-  const db = await freshDatabase(clusterUrl);
-  await db.query(installScript());
+  const db = await installedDatabase(clusterUrl);
   const value = async (text, params?) => Object.values((await db.query(text, params))[0] ?? {})[0];
   return {
     ...db,
