@@ -14,7 +14,8 @@ insert into herald.log_state (pruned_seq)
 select coalesce((select min(seq) - 1 from herald.log), 0) where not exists (select from herald.log_state);
 
 create or replace function herald.head() returns bigint
-language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
+language plpgsql stable security definer set search_path = pg_catalog, pg_temp
+set enable_seqscan = off set jit = off as $$
 begin
   return coalesce((select max(seq) from herald.log), (select pruned_seq from herald.log_state));
 end

@@ -33,6 +33,8 @@ do $$
 begin
   if not exists (select from pg_trigger where tgrelid = 'herald.log'::regclass and tgname = 'expire_cursors') then
     create trigger expire_cursors after truncate on herald.log execute function herald.expire_cursors();
+    -- Tools that empty a database often set session_replication_role first, which silences an ordinary trigger.
+    alter table herald.log enable always trigger expire_cursors;
   end if;
 end
 $$;

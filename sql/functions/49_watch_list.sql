@@ -14,7 +14,7 @@ $$;
 
 -- What keeps a watch from working as it was asked to, or will after a restore, or makes it slow.
 create or replace function herald.watch_problems(watch jsonb, root regclass) returns setof text
-language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
   routing text[] := array_remove(herald.current_names(watch, root, 'channelColumns'), null);
   own record;
@@ -111,7 +111,8 @@ join pg_namespace on pg_namespace.oid = relnamespace;
 -- no condition, and makes a watch durable only where a trigger proves that it was.
 create or replace function herald.compile_watches("table" regclass default null, patience interval default '2 seconds')
 returns integer
-language plpgsql set search_path = pg_catalog, pg_temp set lock_timeout = 0 set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
+set lock_timeout = 0 set jit = off as $$
 declare
   one record;
   watch jsonb;

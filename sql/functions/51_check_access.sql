@@ -25,7 +25,7 @@ $$;
 create or replace function herald.check_access(
   claims jsonb, asked jsonb, skipped jsonb, out verdicts text, out slow_rule text, out problem text
 )
-language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set row_security = on set jit = off as $$
 declare
   last_start constant timestamptz := clock_timestamp() + interval '200 milliseconds';
   templates text[];

@@ -96,7 +96,7 @@ export class GroupStore {
     { cursor, channel, payload, id }: MessageEntry,
     { attempts, error }: Failure,
   ): Promise<void> {
-    const text = String(messageOf(error)).slice(0, MAX_ERROR_LENGTH).replaceAll("\0", "\uFFFD");
+    const text = String(messageOf(error)).slice(0, MAX_ERROR_LENGTH).replaceAll("\0", "\\u{0}");
     const add = (reason: string): Promise<unknown> =>
       this.#query("select herald.add_dead_letter($1, $2, $3, $4, $5::text::int, $6, $7)::text", [
         this.#name,

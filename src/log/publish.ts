@@ -19,8 +19,8 @@ async function publish(query: Execute, channels: string[], payloads: string[]): 
     const { code } = cause as { code?: string };
     if (code === "42501") throw forbidden("publish", cause);
     if (code !== "3F000" && code !== "42883") throw cause;
-    const mend = 'Run "pgherald install", or call install().';
-    throw new HeraldError("NOT_INSTALLED", `The schema herald is not installed. ${mend}`, { cause });
+    const fix = 'Run "pgherald install", or call install().';
+    throw new HeraldError("NOT_INSTALLED", `The schema herald is not installed. ${fix}`, { cause });
   }
 }
 

@@ -16,6 +16,7 @@ declare
   held boolean;
   dependent text;
 begin
+  set local quote_all_identifiers = off;
   for store in
     select oid from pg_class
     where relnamespace = to_regnamespace('herald') and relname in ('pending', 'log', 'dead_letters')
@@ -44,7 +45,7 @@ end
 $$;`;
 
 /**
- * Adds the schema `herald`, brings it up to date, or mends emptied tables. It is safe to call at every start and
+ * Adds the schema `herald`, brings it up to date, or repairs emptied tables. It is safe to call at every start and
  * from several processes at once, and needs no superuser.
  *
  * Fails with `CONNECTION_FAILED`, with `FORBIDDEN` if the role may not create the schema, and with
@@ -103,9 +104,8 @@ async function changeSchema<Result>(
 function explain(cause: unknown, what: string): HeraldError {
   const { code, severity } = cause as { code?: string; severity?: string };
   if (code === "42501") {
-    const mend =
-      "Use the role that owns the schema or, for a first install, one with CREATE on the database.";
-    return new HeraldError("FORBIDDEN", `${what}: ${messageOf(cause)}. ${mend}`, { cause });
+    const fix = "Use the role that owns the schema or, for a first install, one with CREATE on the database.";
+    return new HeraldError("FORBIDDEN", `${what}: ${messageOf(cause)}. ${fix}`, { cause });
   }
   if (code === "55P03") return toHeraldError(cause, "CONNECTION_FAILED", what);
   if (code === "2BP01") return toHeraldError(cause, "FORBIDDEN", what);

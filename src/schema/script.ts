@@ -1,4 +1,4 @@
-// Joins the migrations and the functions into the one statement that installs, upgrades or mends the schema.
+// Joins the migrations and the functions into the one statement that installs, upgrades or repairs the schema.
 import { functions, migrations } from "./migrations.ts";
 import { OLDEST_SERVED_VERSION, SCHEMA_VERSION } from "./version.ts";
 

@@ -1,16 +1,15 @@
-// The two clusters that `npm run check:awkward` runs the durable, group and trigger suites on.
+// The clusters of `npm run check:awkward`, and which of the durable, group and trigger suites run on each.
 import type { ClusterOptions } from "../support/postgres.ts";
 
 /**
  * Every client connection default and compatibility setting that could change a result, at a value that is not
  * its default. Three cannot be combined with suites that write, and have tests of their own instead:
- * default_transaction_read_only, session_replication_role and the timeouts.
+ * default_transaction_read_only, session_replication_role and the timeouts. The isolation level is set below.
  */
 const settings = {
   // Statement behaviour
   search_path: "nowhere, public, pg_catalog",
   row_security: "off",
-  default_transaction_isolation: "serializable",
   default_transaction_deferrable: "on",
   default_toast_compression: "pglz",
   check_function_bodies: "off",
@@ -46,7 +45,15 @@ const settings = {
   "plpgsql.check_asserts": "off",
 };
 
-export const AWKWARD_CLUSTERS: Record<string, ClusterOptions> = {
-  settings: { settings },
-  latin1: { encoding: "LATIN1" },
+const LOG_SUITES = "test/{log,consumers}/*.test.ts";
+const SCHEMA_SUITES = "test/schema/*.test.ts";
+
+export const AWKWARD_RUNS: Record<string, { cluster: ClusterOptions; include: string[] }> = {
+  log: {
+    cluster: { settings: { ...settings, default_transaction_isolation: "serializable" } },
+    include: [LOG_SUITES],
+  },
+  // Many of these truncate a table with a channel for each tenant, which is refused above READ COMMITTED.
+  schema: { cluster: { settings }, include: [SCHEMA_SUITES] },
+  latin1: { cluster: { encoding: "LATIN1" }, include: [LOG_SUITES, SCHEMA_SUITES] },
 };

@@ -56,7 +56,7 @@ onEachServer((clusterUrl) => {
     await db.publish("c", "bad", "good");
     await ours.handles("good");
     expect(await lettersOf(db)).toEqual([
-      { group_name: "g", payload: "bad", attempts: 3, error: "no\uFFFDpe" },
+      { group_name: "g", payload: "bad", attempts: 3, error: "no\\u{0}pe" },
     ]);
     expect(ours.errors).toHaveLength(3);
 

@@ -36,7 +36,9 @@ test("a truncate is told to a group and a reader that had not begun, and pruning
   await (await member(db.url)).consumer.close();
   const since = await db.value("select herald.cursor_at(0)");
   await db.publish("c", "lost");
-  await db.query("select herald.maintain(); truncate herald.log");
+  await db.query(
+    "select herald.maintain(); set local session_replication_role = replica; truncate herald.log",
+  );
   await (await record(await reader(db.url), "c", { since })).sees("gap:expired");
   await db.publish("other", "pruned");
   await db.pruneWith("retention = '0', group_retention = '0'");

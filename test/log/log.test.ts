@@ -9,7 +9,7 @@ import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
 import { startProxy } from "../support/proxy.ts";
-import { onEachServer } from "../support/versions.ts";
+import { onEachServer, utf8Test } from "../support/versions.ts";
 
 const oldestCursor = (db) => db.value("select herald.cursor_at(0)");
 
@@ -118,7 +118,7 @@ onEachServer((clusterUrl) => {
     await live.sees("1", "2", "3");
   });
 
-  test("payloads and channels are taken up to their limits, and refused past them", async () => {
+  utf8Test("payloads and channels are taken up to their limits, and refused past them", async () => {
     const db = await logDatabase(clusterUrl());
     const herald = await reader(db.url);
     const channel = `${"é".repeat(127)}x`;

@@ -1,6 +1,7 @@
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
 import { sleep } from "../../src/core/time.ts";
+import { PIN_SETTINGS } from "../../src/drivers/session-settings.ts";
 import { toSqlDriver } from "../../src/drivers/target.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
 import { startPostgres } from "../support/postgres.ts";
@@ -50,6 +51,7 @@ onEachServer((clusterUrl) => {
     let writing = true;
     const sequence = async () => {
       const session = await db.session();
+      await session.query(PIN_SETTINGS);
       let turn = { bookmark: null, held: 0 };
       for (let last = false; !last; ) {
         last = !writing;
@@ -144,11 +146,13 @@ test("sequencing works where transactions are serializable by default", async ()
   const herald = await reader(db.url, { onError: (error) => errors.push(error) });
   herald.on("status", (status) => errors.push(status));
   const live = await record(herald, "c");
+  // The test's pool has sessions from before the setting.
+  const scheduler = await db.session();
   for (const payload of numbers(50)) {
     await Promise.all([
       db.publish("c", payload),
       herald.listen(`other${payload}`),
-      db.query("select herald.maintain()").catch(() => {}),
+      scheduler.query("select herald.maintain()"),
     ]);
   }
   await live.sees(numbers(50));
@@ -160,7 +164,8 @@ test("with no reader messages wait, and herald.maintain sequences and prunes the
   const status = async () =>
     (
       await db.query(
-        "select messages::int, backlog::int, oldest_pending_at, last_sequenced_at from herald.log_status",
+        `set local datestyle = iso;
+         select messages::int, backlog::int, oldest_pending_at, last_sequenced_at from herald.log_status`,
       )
     )[0];
   const maintain = async () =>

@@ -31,9 +31,9 @@ onEachServer((url) => {
   test("the log takes rows and channels too big for NOTIFY, and the key of a row too big for itself", async () => {
     const db = await installed(url(), WATCHED);
     await db.query(`insert into t values
-      (1, repeat('a', 253), repeat('😀', 2000)), (2, repeat('a', 254), null), (3, 'a', repeat('x', 1048576))`);
+      (1, repeat('a', 253), repeat('n', 8000)), (2, repeat('a', 254), null), (3, 'a', repeat('x', 1048576))`);
     expect(await logged(db)).toMatchObject([
-      { channel: `t.${"a".repeat(253)}`, new: { note: "😀".repeat(2000) } },
+      { channel: `t.${"a".repeat(253)}`, new: { note: "n".repeat(8000) } },
       { channel: expect.stringMatching(/^t\.%#.{21}$/) },
       { key: { id: 3 }, new: null, truncated: true },
     ]);

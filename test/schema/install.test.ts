@@ -28,8 +28,10 @@ test("a pool of one is borrowed, and comes back as it was", async () => {
   const db = await freshDatabase();
   const pool = new pg.Pool({ connectionString: db.url, max: 1 });
   onTestFinished(() => pool.end());
+  const settings = async () => (await pool.query("select name, setting from pg_settings")).rows;
+  const before = await settings();
   await install(pool);
-  expect((await pool.query("show search_path")).rows).toEqual([{ search_path: '"$user", public' }]);
+  expect(await settings()).toEqual(before);
   await check(db);
 });
 
@@ -49,8 +51,8 @@ onEachServer((url) => {
   test("the script runs twice inside a tool's transaction, keeps its search_path, and rolls back with it", async () => {
     const db = await freshDatabase(url());
     const tool = await db.session();
-    await tool.query(`begin; set local search_path = mine; ${installScript()} ${installScript()}`);
-    expect((await tool.query("show search_path")).rows).toEqual([{ search_path: "mine" }]);
+    await tool.query(`begin; set local search_path = "Mine"; ${installScript()} ${installScript()}`);
+    expect((await tool.query("show search_path")).rows).toEqual([{ search_path: '"Mine"' }]);
     await tool.query("rollback");
     await expect(check(db)).rejects.toMatchObject({ code: "NOT_INSTALLED" });
   });
@@ -102,6 +104,7 @@ onEachServer((url) => {
       alter default privileges grant all on functions to ${app.name}`);
     await install(db.url);
     const session = await db.session(app.url);
+    await session.query("set row_security = on");
     for (const sql of [
       "select from herald.log",
       "delete from herald.pending",

@@ -51,6 +51,7 @@ onEachServer((clusterUrl) => {
     await herald.notify("c", "pending");
 
     const session = await db.session(url);
+    await session.query("set row_security = on");
     const payloads = async (table) => (await session.query(`select payload from herald.${table}`)).rowCount;
     const visible = async () => [
       await payloads("pending"),

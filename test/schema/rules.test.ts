@@ -9,6 +9,7 @@ import { checkRules } from "../../src/gateway/rule-answers.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, reader, record } from "../support/durable.ts";
 import { range } from "../support/events.ts";
+import { utf8Test } from "../support/versions.ts";
 
 /** Asks as a gateway does, until every check has a verdict. `url` decides the gateway's role. */
 function gatewayOn(url, query = undefined) {
@@ -67,7 +68,12 @@ test("a rule gets the template's values and the claims, through either driver an
   expect(
     await db.query("select template, function, runs_as is not null as definer, problem from herald.rules"),
   ).toEqual([
-    { template: "orders.{tenant}", function: "public.may_see_orders", definer: true, problem: null },
+    {
+      template: "orders.{tenant}",
+      function: expect.stringMatching(/^"?public"?\."?may_see_orders"?$/),
+      definer: true,
+      problem: null,
+    },
   ]);
 });
 
@@ -80,7 +86,7 @@ test("a rule sees a value as it was before escaping, and covers only what its te
     select herald.allow('team.{name}.>', 'is_named'), herald.allow('a+(b).id_{name}.*', 'public.is_named(text, jsonb)'),
       herald.allow('100%.*', 'anyone')`);
   const { allowed } = gatewayOn(db.url);
-  for (const name of ["a.b", "*", ">", "{1}", "%2E", "", null, "日本", "it's"]) {
+  for (const name of ["a.b", "*", ">", "{1}", "%2E", "", null, "éñ", "it's"]) {
     const channel = await db.value("select herald.channel('team.{n}.x', array[$1::text], true)", [name]);
     expect(await allowed({ name }, [channel, "team.other.x"])).toEqual([channel]);
   }
@@ -90,7 +96,7 @@ test("a rule sees a value as it was before escaping, and covers only what its te
   expect(await allowed({ name: "*" }, [{ pattern: "team.*.y" }, "team.*.y"])).toEqual([]);
 });
 
-test("a grant template spells a claim as herald.channel does, in either mode", async () => {
+utf8Test("a grant template spells a claim as herald.channel does, in either mode", async () => {
   const db = await logDatabase();
   const template = "a.{x}.b_{y}";
   for (const x of [
@@ -165,7 +171,7 @@ test("a rule that raises, gives null, is missing or is too slow refuses its own 
   await db.query(`${ORDERS_RULE}
     create function moody(mood text, claims jsonb) returns boolean language plpgsql as $$
     begin
-      assert mood <> 'asserts';
+      if mood = 'asserts' then raise assert_failure; end if;
       if mood = 'raises' then raise exception 'no entry'; end if;
       if mood = 'slow' then perform pg_sleep(60); end if;
       return case when mood <> 'null' then true end;

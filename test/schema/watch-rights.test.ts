@@ -90,7 +90,7 @@ test("a condition sees what the owner sees, whoever writes, and its warning show
   const notices: unknown[] = [];
   db.asWriter.on("notice", (notice) => notices.push({ ...notice, message: notice.message }));
   await db.asWriter.query("delete from t");
-  expect(JSON.stringify(notices)).toMatch(/condition on public.t failed/);
+  expect(JSON.stringify(notices)).toMatch(/condition on \W*public\W+t\W* failed/);
   expect(JSON.stringify(notices)).not.toMatch(/secret/);
 });
 

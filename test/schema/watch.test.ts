@@ -1,7 +1,7 @@
 // herald.watch on real tables: its options, odd tables, every kind of write, and changes to the table.
 import * as fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { onEachServer } from "../support/versions.ts";
+import { onEachServer, utf8Test } from "../support/versions.ts";
 import { installed, newRole } from "./servers.ts";
 
 const TABLE = "create table t (id int primary key, tenant text, note text);";
@@ -99,7 +99,7 @@ onEachServer((url) => {
   });
 
   describe("size and content", () => {
-    test("a row of 2,000 emoji commits, and its key arrives", async () => {
+    utf8Test("a row of 2,000 emoji commits, and its key arrives", async () => {
       const db = await installed(url(), WATCHED);
       const changes = await db.after(`insert into t values (1, 'a', repeat('😀', 2000));
         update t set tenant = 'b'; update t set tenant = 'b'; update t set note = ''; delete from t`);
@@ -151,6 +151,7 @@ onEachServer((url) => {
            f float8, r int4range, "new" text, "a ""b"", {c}" text, primary key (m, id) include (n));
          select herald.watch('t')`,
       );
+      await db.writer.query("set standard_conforming_strings = on; set bytea_output = hex");
       const [change] = await db.after(
         `insert into t values (default, 1, 'ok', '(1,x)', '{{1},{2}}', '\\x00ff', '[1]', 'NaN', '[1,3)', e'a\\n"', '\\')`,
       );
@@ -250,7 +251,7 @@ onEachServer((url) => {
       expect(await db.after("insert into t values (1, 'a', 'x')")).toMatchObject([
         { key: { id: 1 }, new: null, truncated: true },
       ]);
-      expect(db.warnings).toEqual([expect.stringContaining("condition on public.t failed")]);
+      expect(db.warnings).toEqual([expect.stringMatching(/condition on "?public"?\."?t"? failed/)]);
     });
 
     test("a wrong option fails at watch, and leaves the earlier watch as it was", async () => {
@@ -261,7 +262,7 @@ onEachServer((url) => {
         "'v'": /cannot be watched/,
         "'herald.migrations'": /cannot be watched/,
         "'t', ''": /not empty/,
-        "'t', repeat('é', 32)": /at most 63 bytes/,
+        "'t', repeat('x', 64)": /at most 63 bytes/,
         "'t', repeat('x', 41) || '{id}'": /at most 40 bytes before/,
         "'t', 't.{nope}'": /no column "nope". Use one of: id, tenant, note/,
         "'t', 't.{id'": /braces only around/,
@@ -299,7 +300,12 @@ onEachServer((url) => {
             operations: ["insert", "update"],
           },
           ...{ condition: "id > 0", durable: false, enabled: true, problems: [] },
-          ...{ name: null, rows: false, compiled: true, function: expect.stringMatching(/^herald.watch_t_/) },
+          ...{
+            name: null,
+            rows: false,
+            compiled: true,
+            function: expect.stringMatching(/^"?herald"?\."?watch_t_/),
+          },
         },
       ]);
       expect(await db.query("select herald.unwatch('t') a, herald.unwatch('t') b")).toEqual([
@@ -327,7 +333,7 @@ onEachServer((url) => {
   });
 
   describe("channels", () => {
-    test("a table of any name, in any schema, gets a channel that can be listened to", async () => {
+    utf8Test("a table of any name, in any schema, gets a channel that can be listened to", async () => {
       const db = await installed(url(), "");
       const long = "é".repeat(31);
       const tables = [
@@ -374,7 +380,7 @@ onEachServer((url) => {
         ["", "t.%empty"],
         ["%null", "t.%25null"],
         ["x".repeat(61), `t.${"x".repeat(61)}`],
-        ["😀".repeat(500), expect.stringMatching(/^t\.%#[\w-]{21}$/)],
+        ["é".repeat(500), expect.stringMatching(/^t\.%#[\w-]{21}$/)],
       ];
       for (const [id, [tenant, expected]] of cases.entries()) {
         const [row] = await db.query("select herald.channel('t.{tenant}', $1) as channel", [[tenant]]);
@@ -386,7 +392,7 @@ onEachServer((url) => {
       }
     });
 
-    test("different values never share a channel, nor add a part or a wildcard to it", async () => {
+    utf8Test("different values never share a channel, nor add a part or a wildcard to it", async () => {
       const db = await installed(url(), "");
       const unit = fc.constantFrom(".", "%", "2E", "*", ">", "{2}", "null", "a", "é".repeat(12));
       const value = fc.option(fc.string({ unit, maxLength: 4 }), { freq: 20 });
@@ -590,7 +596,9 @@ onEachServer((url) => {
       );
       const { name } = await newRole(db);
       await db.query(`grant insert on leaf to ${name}`);
-      expect(await db.brief(`set role ${name}; insert into leaf values (1, 'a')`)).toEqual(["t.a insert 1"]);
+      expect(
+        await db.brief(`set role ${name}; set row_security = on; insert into leaf values (1, 'a')`),
+      ).toEqual(["t.a insert 1"]);
       await expect(db.after("select herald.watch('leaf')")).rejects.toThrow(/Only the owner/);
     });
 

@@ -1,6 +1,6 @@
 // Runs a suite on each PostgreSQL at hand: the default one, and the system's.
 import { dirname } from "node:path";
-import { afterAll, beforeAll, describe, inject } from "vitest";
+import { afterAll, beforeAll, describe, inject, test } from "vitest";
 import { type Cluster, startPostgres } from "./postgres.ts";
 import { findProgram } from "./programs.ts";
 
@@ -25,4 +25,9 @@ export function onSystemServer(suite: (clusterUrl: () => string) => void): void 
     afterAll(() => cluster?.destroy());
     suite(() => cluster.url);
   });
+}
+
+/** A test whose characters or counts of bytes need a UTF-8 database. It is left out where that has another encoding. */
+export function utf8Test(name: string, run: () => Promise<void>): void {
+  if (!inject("cluster")?.encoding) test(name, run);
 }
