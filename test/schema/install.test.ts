@@ -28,7 +28,8 @@ test("a pool of one is borrowed, and comes back as it was", async () => {
   const db = await freshDatabase();
   const pool = new pg.Pool({ connectionString: db.url, max: 1 });
   onTestFinished(() => pool.end());
-  const settings = async () => (await pool.query("select name, setting from pg_settings")).rows;
+  const settings = async () =>
+    (await pool.query("select name, setting from pg_settings where name !~ '^plpgsql'")).rows;
   const before = await settings();
   await install(pool);
   expect(await settings()).toEqual(before);

@@ -18,6 +18,7 @@ onEachServer((clusterUrl) => {
 
     await expect(member(url)).rejects.toMatchObject(forbidden("grant_read"));
     const session = await db.session(url);
+    await session.query("set row_security = on");
     for (const sql of [
       "select herald.acknowledge('g', 99, '{}', 0)",
       "select herald.count_attempt('g', 99)",
