@@ -66,4 +66,4 @@ export async function fetchServerStats(edge: URL): Promise<ServerStats | undefin
 }
 
 export const NO_SERVER_STATS =
-  "The gateway's figures need one secret: HERALD_BRIDGE_SECRET here, and the same or statsSecret there.";
+  "To see the gateway's statistics, set HERALD_BRIDGE_SECRET here to the gateway's statsSecret or HERALD_BRIDGE_SECRET.";

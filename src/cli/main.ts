@@ -47,11 +47,13 @@ const program = new Command("pgherald")
     `${examples(
       "pgherald listen orders                       print what arrives on a channel",
       `pgherald notify orders '{"id": 7}'           send a message`,
-      "pgherald install && pgherald watch orders    announce each change of a table",
-      "pgherald doctor                              find why nothing arrives",
+      "pgherald install && pgherald watch orders    publish each change to a table",
+      "pgherald init --host node --table orders     show a table as a live list in a browser",
+      "pgherald doctor                              find out why messages do not arrive",
     )}
 
-The database is --url, DATABASE_URL or the PG* variables, or those in .env.
+The database's address comes from --url, DATABASE_URL or the PG* variables, which may be in .env.
+To get started, read node_modules/pgherald/docs/tutorial.md.
 Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
   );
 
@@ -72,7 +74,7 @@ try {
 } catch (error) {
   process.exitCode = exitCodeOf(error);
   if (!(error instanceof CommanderError)) {
-    // Postgres says how to mend many of its errors in a field of their own.
+    // Postgres says how to fix many of its errors in a field of their own.
     const { hint } = error as { hint?: string };
     const code = error instanceof HeraldError ? ` (${error.code})` : "";
     printError(`${messageOf(error)}${code}${hint ? `\n${hint}` : ""}`);

@@ -20,8 +20,8 @@ type Answer = [status: number, type: string, body: string];
 
 export const addMetricsOptions = (command: Command): Command =>
   command
-    .option("--metrics-port <port>", "serve /metrics and /health", wholeNumber(0, 65_535))
-    .option("--metrics-host <host>", "the address to serve them on", "127.0.0.1");
+    .option("--metrics-port <port>", "serve /metrics and /health on this port", wholeNumber(0, 65_535))
+    .option("--metrics-host <host>", "the address for /metrics and /health", "127.0.0.1");
 
 async function answer(path: string | undefined, service: Service | undefined): Promise<Answer> {
   if (path === "/health") {

@@ -142,7 +142,10 @@ export function mergeDrivers(targets: Readonly<Record<string, NonNullable<Target
       const driver = drivers.get(options.source as string);
       if (driver?.notify) return driver.notify(channel, payload, options);
       const names = [...drivers.keys()].join(", ");
-      throw new HeraldError("INVALID_OPTION", `Say where to send it: pass { source } with one of ${names}.`);
+      throw new HeraldError(
+        "INVALID_OPTION",
+        `notify needs to know which database to use. Pass { source } with one of ${names}.`,
+      );
     },
     async close() {
       patient = false;

@@ -14,6 +14,6 @@ export function checkNotifyPayload(
   throw new HeraldError(
     "PAYLOAD_TOO_LARGE",
     `A payload for ${JSON.stringify(channel)} has ${byteLength(payload)} bytes, and the limit is ${maxBytes}. ` +
-      "Send a key and load the rest, or use durable mode ({ durable: true }), which carries more.",
+      "Send a key and load the rest, or use durable mode ({ durable: true }), which allows larger payloads.",
   );
 }

@@ -96,7 +96,7 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
         // postgres.js calls this after each failed attempt. It would retry, but retrying is the supervisor's job.
         backoff() {
           setTimeout(() =>
-            refused.abort(new Error("the server closed the connection, or has none to spare")),
+            refused.abort(new Error("the server closed the connection, or has no free connections")),
           );
           return IDLE_SECONDS;
         },

@@ -29,7 +29,7 @@ const LOOKALIKES: Readonly<Record<string, string>> = {
   createQueryRunner: "TypeORM does not share its connections. Pass the database's URL.",
   $pool: "For pg-promise, pass db.$pool.",
   // biome-ignore lint/suspicious/noThenProperty: This table is never awaited.
-  then: "The database is a promise. Await it first.",
+  then: "The database was given as a promise. Await it first.",
 };
 
 /** pg would ignore these, so that `connect({ durable: true })` would not be durable and would not say so. */

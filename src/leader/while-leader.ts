@@ -22,7 +22,7 @@ export async function whileLeader(
   if (typeof work !== "function") {
     throw new HeraldError(
       "INVALID_OPTION",
-      "whileLeader has no work. Give it a function that takes a signal.",
+      "whileLeader needs a function to run. Pass one that takes an AbortSignal.",
     );
   }
   return runWhenElected(

@@ -61,7 +61,7 @@ export class Retries {
     }
     if (reached) {
       const error = new Error(
-        `Gave up reconnecting to PostgreSQL at the ${reached}. Without it, retries never end.`,
+        `Gave up reconnecting to PostgreSQL at the ${reached}. Remove that option to keep retrying.`,
       );
       this.#events.giveUp(error);
       throw error;

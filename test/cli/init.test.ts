@@ -58,6 +58,9 @@ test("init --table names what is wrong before it writes, and keeps the watch and
     { channel: "orders", rows: false },
   ]);
   expect(readdirSync(cwd).sort()).toEqual([".dev.vars", ".gitignore", "herald"]);
+
+  writeFileSync(join(cwd, ".dev.vars"), "HERALD_PUBLIC_CHANNELS=orders.*");
+  expect((await init("--table", "orders", "--tenant", "total")).stderr).toContain("orders.1 is not private");
 });
 
 test("token signs with the secret that init made", async () => {

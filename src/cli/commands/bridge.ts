@@ -37,7 +37,7 @@ export function addBridge(program: Command): void {
     .option("--name <name>", "bridges with the same name elect one leader (default: derived from --edge)")
     .option("--lazy", "wait for a database or Worker that is not up yet");
   addMetricsOptions(command)
-    .option("--json", "log JSON on a terminal too")
+    .option("--json", "log JSON even on a terminal")
     .addOption(urlOption())
     .addHelpText(
       "after",
@@ -64,7 +64,11 @@ async function run(options: Options): Promise<void> {
     bridge = await abortable(startBridge(target, { ...settings, log }), signal);
     log({ level: "info", event: "started", message: `Bridging ${channels.join(", ")} to ${edge.href}` });
     if (!signal.aborted) await once(signal, "abort");
-    log({ level: "info", event: "stopping", message: `Got ${signal.reason}: draining, then handing over.` });
+    log({
+      level: "info",
+      event: "stopping",
+      message: `Got ${signal.reason}: sending the queued messages, then stopping.`,
+    });
     await bridge.close();
   } catch (error) {
     // A bridge that has not started holds nothing to drain.

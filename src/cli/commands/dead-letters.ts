@@ -86,7 +86,7 @@ function run(options: Options, { args: [word] }: Command): Promise<void> {
     );
   }
   if (options.discard && group === undefined && !id) {
-    throw new UsageError("--discard cannot be undone, so say which: add --group or --id.");
+    throw new UsageError("--discard cannot be undone, so it needs a selection. Add --group or --id.");
   }
   const chosen = [group ?? null, id ? `{${id.join(",")}}` : null];
   return withSchema(options, async ({ query }) => {
@@ -98,7 +98,7 @@ function run(options: Options, { args: [word] }: Command): Promise<void> {
     );
     const count = row?.count ?? 0;
     if (options.json) print(toJson({ [options.retry ? "retried" : "discarded"]: count }));
-    else if (options.retry) notice(`Handed ${counted(count, "dead letter")} back for a retry.`);
+    else if (options.retry) notice(`Queued ${counted(count, "dead letter")} for a retry.`);
     else notice(`Discarded ${counted(count, "dead letter")}.`);
   });
 }

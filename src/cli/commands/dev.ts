@@ -35,15 +35,15 @@ export function addDev(program: Command): void {
     .command("dev")
     .summary("run the Worker and the bridge on this machine")
     .description(
-      "Run this project's `wrangler dev` and a bridge to it, with one log. Ctrl-C stops both. The bridge takes " +
+      "Run this project's `wrangler dev` and the bridge that forwards messages to it. Ctrl-C stops both. The bridge reads " +
         "its secret from the Worker's .dev.vars.",
     )
-    .argument("[wrangler-arguments...]", "after --, passed on to `wrangler dev`")
-    .option("--port <port>", "the Worker's port, on loopback", wholeNumber(0, 65_535), 8787)
+    .argument("[wrangler-arguments...]", "arguments for `wrangler dev`; put -- before them")
+    .option("--port <port>", "the Worker's port on 127.0.0.1", wholeNumber(0, 65_535), 8787)
     .option("--channels <list>", "the only channels that may leave the database (default: all)", channelList)
     .option("--durable", "forward the durable log instead of NOTIFY (default: HERALD_DURABLE in .dev.vars)")
     .option("--base-path <path>", "the path under which the Worker has pgherald's routes")
-    .option("--json", "log JSON on a terminal too")
+    .option("--json", "log JSON even on a terminal")
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald dev", "pgherald dev --durable --port 8080 -- --live-reload"))
     .action(dev);

@@ -73,7 +73,8 @@ async function examine(found: FoundDatabase, options: Options, report: Report): 
         channel: "pgherald.doctor",
         open: () => connect(found.target, { ...quiet, durable: true }),
         send: sender(true),
-        fix: () => "See that the sequencer's backend, herald.log_status.sequencer_pid, is not stuck.",
+        fix: () =>
+          "Check whether the session in herald.log_status.sequencer_pid, which numbers the messages, is stuck.",
       });
       report(await trip);
     }
@@ -99,7 +100,7 @@ async function examine(found: FoundDatabase, options: Options, report: Report): 
 
 async function doctor(options: Options): Promise<void> {
   if (options.channel !== undefined && !options.edge)
-    throw new UsageError("--channel is for the edge. Add --edge <url>.");
+    throw new UsageError("--channel works only with a Worker or gateway. Add --edge <url>.");
   const findings: Finding[] = [];
   const report: Report = (finding) => {
     findings.push(finding);

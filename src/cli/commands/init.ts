@@ -36,25 +36,25 @@ type ReadSetting = (name: string) => string | undefined;
 export function addInit(program: Command): void {
   program
     .command("init")
-    .summary("write a starter page, and what it needs to run")
+    .summary("create a starter page and the files that it needs")
     .description(
-      "Write a starter page and local settings, with a Worker and its wrangler.toml for Cloudflare, and print " +
-        "the steps to run them. No file is overwritten. Only --table changes the database.",
+      "Create a starter page and local settings, and print the steps to run them. For Cloudflare, also create a " +
+        "Worker and its wrangler.toml. No file is overwritten, and only --table changes the database.",
     )
     .argument(
       "[channel...]",
-      "whose messages the page shows, open to anyone on this machine (default: orders)",
+      "the channels that the page shows; they need no token on this machine (default: orders)",
       channelList,
     )
     .addOption(
-      new Option("--host <host>", "where browsers connect")
+      new Option("--host <host>", "where the gateway for browsers runs")
         .choices(["node", "cloudflare"])
         .default("cloudflare"),
     )
-    .option("--table <table>", "show this table's rows instead; it installs the schema and watches the table")
+    .option("--table <table>", "install the schema, watch this table, and show its rows on the page")
     .option("--tenant <column>", "with --table, give each value of this column a private channel")
     .option("--dir <path>", "the folder to write into", ".")
-    .option("--name <name>", "the Worker's name (default: the folder's, with -herald)")
+    .option("--name <name>", "the Worker's name (default: <folder name>-herald)")
     .addOption(lockTimeoutOption())
     .addOption(urlOption())
     .addHelpText(
@@ -78,22 +78,29 @@ function workerName(dir: string, chosen: string | undefined): string {
     return [...words, "herald"].join("-");
   }
   if (/^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/.test(chosen)) return chosen;
-  throw new UsageError("--name takes up to 63 lower-case letters, digits and inner dashes.");
+  throw new UsageError(
+    "--name is not a valid name for a Worker. Use up to 63 lower-case letters, digits and dashes, with no dash at either end.",
+  );
 }
 
 function checkOptions(named: string[], { host, table, tenant, name }: Options): void {
   if (tenant !== undefined && table === undefined)
-    throw new UsageError("--tenant names a column. Add --table <table>.");
+    throw new UsageError("--tenant needs a table. Add --table <table>.");
   if (table !== undefined && named.length)
-    throw new UsageError("--table chooses its own channel. Give either it or channels.");
+    throw new UsageError("--table chooses its own channel. Leave out either --table or the channel names.");
   if (name !== undefined && host === "node")
     throw new UsageError("--name is for a Worker. Leave it out with --host node.");
 }
 
-/** A `.dev.vars` that was there before has been kept, and may lack what the page needs. */
-function noteMissingSettings(setting: ReadSetting, host: Host, publicChannels: string[]): void {
+/** A `.dev.vars` that was there before has been kept, and may not suit the page. */
+function checkSettings(
+  setting: ReadSetting,
+  host: Host,
+  publicChannels: string[],
+  privateChannels: string[],
+): void {
   if (host === "cloudflare" && !setting("HERALD_BRIDGE_SECRET")) {
-    notice("Add HERALD_BRIDGE_SECRET to your .dev.vars: the Worker lets no bridge in without it.");
+    notice("Add HERALD_BRIDGE_SECRET to your .dev.vars: without it, the Worker refuses every bridge.");
   }
   const open = parseAllowList(setting("HERALD_PUBLIC_CHANNELS") ?? "");
   const closed = publicChannels.filter((channel) =>
@@ -101,7 +108,12 @@ function noteMissingSettings(setting: ReadSetting, host: Host, publicChannels: s
   );
   if (closed.length)
     notice(
-      `Add ${closed.join(",")} to HERALD_PUBLIC_CHANNELS in your .dev.vars: the page is refused without it.`,
+      `Add ${closed.join(",")} to HERALD_PUBLIC_CHANNELS in your .dev.vars: without it, the page may not listen.`,
+    );
+  const exposed = privateChannels.find((channel) => allows(open, channel));
+  if (exposed)
+    notice(
+      `${exposed} is not private, because HERALD_PUBLIC_CHANNELS matches it. Remove it from that setting.`,
     );
 }
 
@@ -147,7 +159,8 @@ async function init(named: string[], options: Options): Promise<void> {
     host === "node"
       ? (key) => findSetting(key, { local: true })?.value
       : settingsReader(localWorkerSettings()).text;
-  noteMissingSettings(setting, host, publicChannels);
-  const tokens = await signTokens(setting, live?.privateChannels ?? []);
+  const privateChannels = live?.privateChannels ?? [];
+  checkSettings(setting, host, publicChannels, privateChannels);
+  const tokens = await signTokens(setting, privateChannels);
   printSteps({ host, elsewhere, channels: live ? [live.channel] : channels, isWatched: !!live, tokens });
 }

@@ -45,7 +45,7 @@ export function addListen(program: Command): void {
     .option("--pattern", "read the names as patterns (with --durable or --edge)")
     .addOption(edgeOption("listen as a client of this Worker or Node gateway").conflicts("url"))
     .option("--token <jwt>", "the client's token, with --edge (default: HERALD_TOKEN)")
-    .option("--json", "print JSON on a terminal too")
+    .option("--json", "print JSON even on a terminal")
     .addOption(urlOption())
     .addHelpText(
       "after",
@@ -68,7 +68,7 @@ function topicsOf(names: string[], options: Options): Topic[] {
     }
   }
   if (options.token !== undefined && !options.edge)
-    throw new UsageError("--token is for the edge. Add --edge <url>.");
+    throw new UsageError("--token works only with a Worker or gateway. Add --edge <url>.");
   return [...new Set(names)].map((name) => {
     const isTemplate = withWildcards(name) !== name;
     const isPattern = options.pattern || (isTemplate && (options.durable || options.edge));
@@ -81,7 +81,7 @@ function topicsOf(names: string[], options: Options): Topic[] {
           "to hear all the channels of a durable watch.",
       );
     } else if (typeof parseTopic(name) !== "string") {
-      notice(`"${name}" is taken as a plain name. To match with it, add --pattern.`);
+      notice(`"${name}" is taken as a plain name. To use it as a pattern, add --pattern.`);
     }
     return topic;
   });
@@ -147,14 +147,14 @@ async function listen(names: string[], options: Options): Promise<void> {
     herald = await open(options, signal);
     const hint = setTimeout(() => {
       if (options.edge)
-        notice("Waiting until Postgres is listening. A Worker needs `pgherald bridge` running.");
+        notice("Waiting for the gateway to connect to Postgres. A Worker needs `pgherald bridge` running.");
     }, PATIENCE_MS);
     const subscription = await herald
       .listen(topics, { since: options.since?.trim(), signal })
       .finally(() => clearTimeout(hint));
     herald.on("status", report);
     notice(
-      `Listening on ${topics.map(topicText).join(", ")}.${process.stdout.isTTY ? " Ctrl-C ends it." : ""}`,
+      `Listening on ${topics.map(topicText).join(", ")}.${process.stdout.isTTY ? " Press Ctrl-C to stop." : ""}`,
     );
 
     for await (const events of subscription.batches()) {

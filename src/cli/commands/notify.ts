@@ -29,7 +29,7 @@ const limitOf = (durable: boolean): { maxBytes: number; advice: string } =>
     ? { maxBytes: MAX_LOG_PAYLOAD_BYTES, advice: "Store it in a table and send its key." }
     : {
         maxBytes: MAX_NOTIFY_PAYLOAD_BYTES,
-        advice: `Send a key instead, or add --durable, which carries ${formatBytes(MAX_LOG_PAYLOAD_BYTES)}.`,
+        advice: `Send a key instead, or add --durable, which allows ${formatBytes(MAX_LOG_PAYLOAD_BYTES)}.`,
       };
 
 export function addNotify(program: Command): void {
@@ -114,7 +114,7 @@ async function sendLines(send: Send, durable: boolean): Promise<void> {
     }
   };
 
-  if (process.stdin.isTTY) notice("Type one message a line. Ctrl-D ends.");
+  if (process.stdin.isTTY) notice("Type one message per line, and press Ctrl-D to finish.");
   try {
     for await (const chunk of addAbortSignal(signal, process.stdin)) await sendChunk(chunk, false);
     await sendChunk(Buffer.alloc(0), true);

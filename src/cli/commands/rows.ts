@@ -31,14 +31,18 @@ export function addRows(program: Command): void {
     .command("rows")
     .summary("show the live rows of a channel")
     .description(
-      "Show the rows of a channel watched with --rows: a live table on a terminal, JSON lines in a pipe.",
+      "Show the rows of a channel whose table is watched with --rows. A terminal gets a live table, and a pipe gets JSON lines.",
     )
     .argument("<channel>", "one channel, such as orders.42")
-    .option("--order-by <columns>", "sort by these, descending with - in front (default: the key)", list)
-    .option("--once", "print the rows as they are, and end")
+    .option(
+      "--order-by <columns>",
+      "sort by these columns; put - before a name to reverse it (default: the primary key)",
+      list,
+    )
+    .option("--once", "print the current rows and exit")
     .addOption(edgeOption("read as a client of this Worker or Node gateway").conflicts("url"))
     .option("--token <jwt>", "the client's token, with --edge (default: HERALD_TOKEN)")
-    .option("--json", "print JSON on a terminal too")
+    .option("--json", "print JSON even on a terminal")
     .addOption(urlOption())
     .addHelpText(
       "after",
@@ -50,7 +54,7 @@ export function addRows(program: Command): void {
 async function showRows(channel: string, options: Options): Promise<void> {
   checkTopic(channel);
   if (options.token !== undefined && !options.edge)
-    throw new UsageError("--token is for a gateway. Add --edge <url>.");
+    throw new UsageError("--token works only with a Worker or gateway. Add --edge <url>.");
   const signal = stopSignal();
   // The error that ends the rows is the command's own, and is printed once.
   let rows: LiveRows<Row> | undefined;

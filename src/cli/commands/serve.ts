@@ -36,10 +36,10 @@ const LAST_RESPONSES_MS = 1_000;
 export function addServe(program: Command): void {
   const command = program
     .command("serve")
-    .summary("serve channels to browsers from this process")
+    .summary("run the gateway for browsers in Node")
     .description(
-      "Serve channels to browsers at /ws and /events, with no Worker and no bridge. It reads the Worker's HERALD_* " +
-        "settings from the environment and .env, and on loopback from .dev.vars too. On SIGTERM it tells its " +
+      "Run the gateway, which serves channels to browsers at /ws and /events. It needs no Cloudflare. It reads HERALD_* " +
+        "settings from the environment and .env, and also from .dev.vars if --host is this machine only. On SIGTERM it tells its " +
         "clients to resume elsewhere. It logs one JSON object per line, or text on a terminal.",
     )
     .option("--port <port>", "the port to listen on", wholeNumber(0, 65_535), 8787)
@@ -55,7 +55,7 @@ export function addServe(program: Command): void {
     .option("--page <file>", "also serve this HTML file at /, and the client at /pgherald.js")
     .option("--lazy", "wait for a database that is not up yet");
   addMetricsOptions(command)
-    .option("--json", "log JSON on a terminal too")
+    .option("--json", "log JSON even on a terminal")
     .addOption(urlOption())
     .addHelpText(
       "after",

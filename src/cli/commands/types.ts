@@ -19,7 +19,9 @@ export function addTypes(program: Command): void {
   program
     .command("types")
     .summary("print the TypeScript types of the watched channels")
-    .description("Print a TypeScript module with a type for each watch's rows, as their JSON really is.")
+    .description(
+      "Print a TypeScript module with a type for each watch's rows, in the form that their JSON has.",
+    )
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald types > src/herald-types.ts"))
     .action(async (options: DatabaseOptions) =>

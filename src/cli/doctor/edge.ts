@@ -100,7 +100,7 @@ function byCell(findings: Finding[]): Finding[] {
 }
 
 const SAME_SECRET =
-  "Give HERALD_BRIDGE_SECRET one value here and on the Worker (`wrangler secret put`, or .dev.vars locally).";
+  "Set HERALD_BRIDGE_SECRET to the same value here and on the Worker (`wrangler secret put`, or .dev.vars locally).";
 
 function explain(error: unknown): Finding {
   const fault = { status: "fail", message: messageOf(error) } as const;
@@ -129,7 +129,11 @@ export async function checkEdge(
     }
     const secret = requireBridgeSecret(edge);
     const { hub, cells = [hub] } = await fetchStats(edge, secret);
-    report({ check: "secret", status: "ok", message: `The Worker takes the secret from ${secret.origin}.` });
+    report({
+      check: "secret",
+      status: "ok",
+      message: `The Worker accepts the secret from ${secret.origin}.`,
+    });
     const findings = cells.map((each) => checkBridge(edge, each, watches));
     for (const finding of findings.length > 1 ? byCell(findings) : findings) report(finding);
     return findings.some(({ status }) => status === "fail") ? undefined : hub;

@@ -43,7 +43,7 @@ async function checkQueue(query: Query): Promise<Finding> {
     status: usage < QUEUE_FAILURE ? "warn" : "fail",
     message: `${message} Once it is full, every transaction that notifies fails.`,
     fix:
-      `A session that has run LISTEN sits in a transaction or has stopped reading. ${who} ` +
+      `A session that has run LISTEN is in a long transaction, or has stopped reading. ${who} ` +
       "End its transaction, or run: select pg_terminate_backend(<pid>);",
   };
 }
@@ -57,7 +57,7 @@ function checkListen(query: Query, { target }: FoundDatabase): Promise<Finding> 
     send: (channel, payload) => query("select pg_notify($1, $2)", [channel, payload]),
     fix: (error) =>
       error === undefined || (error instanceof HeraldError && error.code === "LISTEN_UNSUPPORTED")
-        ? "A pooler in transaction mode takes LISTEN and then delivers nothing. Give listeners the database's direct address, or a session-mode pool."
+        ? "A pooler in transaction mode accepts LISTEN and then delivers nothing. Give listeners the database's direct address, or a session-mode pool."
         : "Fix that error. A listener needs one connection of its own, and a second one to send on.",
   });
 }

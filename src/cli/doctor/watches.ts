@@ -32,7 +32,7 @@ export async function checkTriggers(query: Query, watches: Watch[]): Promise<Fin
   }
   if (findings.length) return findings;
   if (!watches.length)
-    return [{ check, status: "skip", message: "No table is watched, so no change of a row is announced." }];
+    return [{ check, status: "skip", message: "No table is watched, so no row changes are published." }];
   return [{ check, status: "ok", message: `${countTables(watches)} watched, with every trigger enabled.` }];
 }
 
@@ -50,7 +50,7 @@ function findingsOf(watch: Watch): Finding[] {
       check,
       status: watch.enabled ? "warn" : "fail",
       message: `${watchLabel(watch)}: ${others.join(" ")}`,
-      fix: `Watch it again, which makes its triggers anew: ${watchCommand(watch)}`,
+      fix: `Watch it again to recreate its triggers: ${watchCommand(watch)}`,
     });
   }
   return findings;

@@ -33,7 +33,9 @@ export const liveListPage = (publicChannel: string | undefined): string =>
 function dotenvValue(text: string): string {
   const quote = ["'", "`"].find((mark) => !text.includes(mark));
   if (quote && !/[\n\r]/.test(text)) return quote + text + quote;
-  throw new UsageError(`.dev.vars cannot hold ${JSON.stringify(text)}. Use plainer channel names.`);
+  throw new UsageError(
+    `.dev.vars cannot hold ${JSON.stringify(text)}. Use channel names without quotes or line breaks.`,
+  );
 }
 
 export const nodeFiles = (page: string): Files => ({ [NODE_PAGE]: page });

@@ -53,9 +53,9 @@ export function printSteps({ host, elsewhere, channels, isWatched, tokens }: Sta
     ...(tokens.length ? [] : [`Then open ${PAGE_URL} and change a row.`]),
   ]);
   if (tokens.length) {
-    section("Then open a link, and change a row. Each link has a token for one channel, good for a day:", [
+    section("Then open a link, and change a row. Each link has a token for one channel, valid for a day:", [
       ...tokens.map(([channel, token]) => `${channel}  ${PAGE_URL}/#token=${token}`),
-      "For another: npx pgherald token <channel>",
+      "For another token, run: npx pgherald token <channel>",
     ]);
   }
   if (host === "node") {
