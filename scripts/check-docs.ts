@@ -2,7 +2,8 @@
 // With arguments, it checks only those pages.
 import { spawnSync } from "node:child_process";
 import { existsSync, globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { dirname, join, relative, resolve } from "node:path";
+import { join, resolve } from "node:path";
+import { linkChecker } from "./links.ts";
 import { type Block, parsePage } from "./markdown.ts";
 
 process.chdir(join(import.meta.dirname, ".."));
@@ -79,17 +80,6 @@ function checkExamples(): string[] {
   ];
 }
 
-function linkFault(page: string, target: string): string | undefined {
-  if (/^[a-z]+:/.test(target)) return undefined;
-  const [file = "", anchor] = target.split("#").map(decodeURIComponent);
-  const path = file ? join(dirname(page), file) : page;
-  if (!existsSync(path) || relative(".", path).startsWith("..")) return "no such file";
-  if (anchor && path.endsWith(".md") && !parsePage(readFileSync(path, "utf8")).anchors.has(anchor)) {
-    return "no such heading";
-  }
-  return undefined;
-}
-
 const chosen = process.argv.slice(2);
 const paths = chosen.length
   ? chosen
@@ -100,6 +90,7 @@ const blocks = pages.flatMap(({ path, blocks }) =>
 );
 const links = pages.flatMap(({ path, links }) => links.map((link) => ({ ...link, path })));
 
+const linkFault = linkChecker(".");
 const faults = [
   ...checkBlocks(blocks),
   ...(chosen.length ? [] : checkExamples()),
