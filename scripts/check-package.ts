@@ -11,6 +11,7 @@ import { freePort } from "../test/support/ports.ts";
 import { startPostgres } from "../test/support/postgres.ts";
 import { checkLiveList } from "./package/live-list.ts";
 import { CHECKOUT, Project, pinned, tool } from "./package/project.ts";
+import { checkTutorial } from "./package/tutorial.ts";
 
 const CLI = "node_modules/.bin/pgherald";
 const home = mkdtempSync(join(tmpdir(), "pgherald-package-"));
@@ -121,7 +122,7 @@ async function bundleWorker(): Promise<string> {
   return readFileSync(join(project.dir, "out/worker.js"), "utf8");
 }
 
-/** The README's way from the package to a row on a page. */
+/** With NOTIFY, and with wrangler and the bridge as two processes. */
 async function checkQuickStart(): Promise<void> {
   const options = { node: node20, env: await emptyDatabase() };
   const url = options.env.DATABASE_URL;
@@ -152,11 +153,15 @@ async function checkLiveLists(): Promise<void> {
   await using browser = await launchBrowser();
   for (const [host, tenants] of [
     ["node", false],
-    ["node", true],
     ["cloudflare", true],
   ] as const) {
     await checkLiveList(project, (await emptyDatabase()).DATABASE_URL, browser, { host, tenants });
   }
+}
+
+async function followTutorial(tarball: string): Promise<void> {
+  await using browser = await launchBrowser();
+  await checkTutorial(join(home, "tutorial"), tarball, (await emptyDatabase()).DATABASE_URL, browser);
 }
 
 async function checkPeers(): Promise<void> {
@@ -177,15 +182,15 @@ async function checkPeers(): Promise<void> {
 }
 
 try {
-  const source = process.argv.includes("--git")
-    ? `git+${pathToFileURL(CHECKOUT)}`
-    : await step("npm pack and publint", pack);
+  const fromGit = process.argv.includes("--git");
+  const source = fromGit ? `git+${pathToFileURL(CHECKOUT)}` : await step("npm pack and publint", pack);
   await step("it installs with no toolchain and no optional peer", () => checkInstall(source));
   await step("import and require, with types", checkLibrary);
   await step("a user's bundler, for Node and for a page", checkBundled);
   await step("the CLI and the SQL", checkCli);
   await step("from init to a row on a page, through wrangler dev", checkQuickStart);
   if (chromiumPath) await step("from a table to a live list, on both hosts", checkLiveLists);
+  if (chromiumPath && !fromGit) await step("the tutorial, as written", () => followTutorial(source));
   await step("the Worker with and without postgres.js, and the peers' entry points", checkPeers);
 } finally {
   await project.stop();

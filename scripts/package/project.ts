@@ -7,10 +7,17 @@ import { promisify } from "node:util";
 
 export const CHECKOUT: string = join(import.meta.dirname, "../..");
 
-const manifest = JSON.parse(readFileSync(join(CHECKOUT, "package.json"), "utf8"));
+// The programs of `start` are in process groups of their own, which only the handler of "exit" can stop.
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => process.exit(1));
 
-/** `name@version`, at the version that the checkout is tested with. */
-export const pinned = (name: string): string => `${name}@${manifest.devDependencies[name]}`;
+const versions: Record<string, string> = {};
+for (const folder of ["examples/ecosystem", "."]) {
+  const manifest = JSON.parse(readFileSync(join(CHECKOUT, folder, "package.json"), "utf8"));
+  Object.assign(versions, manifest.dependencies, manifest.devDependencies);
+}
+
+/** `name@version`, at the version that the checkout is tested with. Any other word is left as it is. */
+export const pinned = (name: string): string => (versions[name] ? `${name}@${versions[name]}` : name);
 
 /** A program of the checkout's, standing in for the user's own copy. */
 export const tool = (name: string): string => join(CHECKOUT, "node_modules/.bin", name);
@@ -33,21 +40,42 @@ function environment({ node = process.execPath, env }: RunOptions): Variables {
     NO_COLOR: "1",
     WRANGLER_SEND_METRICS: "false",
     CLOUDFLARE_CF_FETCH_ENABLED: "false",
+    // npx must run what the project has installed, and never download a package of that name.
+    npm_config_yes: "false",
+    npm_config_prefer_offline: "true",
+    npm_config_audit: "false",
+    npm_config_fund: "false",
     ...env,
   };
+}
+
+/** Signals a program and its children, as Ctrl-C in a terminal does. Tells whether any of them was running. */
+function interrupt({ pid }: ChildProcess): boolean {
+  try {
+    return pid !== undefined && process.kill(-pid, "SIGINT");
+  } catch {
+    return false;
+  }
 }
 
 export class Project {
   readonly dir: string;
   readonly #daemons: ChildProcess[] = [];
 
-  constructor(dir: string, manifest: object = {}) {
+  /** With `null` for a manifest, the folder starts empty. */
+  constructor(dir: string, manifest: object | null = {}) {
     this.dir = dir;
     mkdirSync(dir);
-    this.write("package.json", JSON.stringify({ private: true, ...manifest }));
+    if (manifest) this.write("package.json", JSON.stringify({ private: true, ...manifest }));
+    process.on("exit", () => this.#daemons.forEach(interrupt));
+  }
+
+  read(file: string): string {
+    return readFileSync(join(this.dir, file), "utf8");
   }
 
   write(file: string, text: string): void {
+    mkdirSync(dirname(join(this.dir, file)), { recursive: true });
     writeFileSync(join(this.dir, file), text);
   }
 
@@ -65,15 +93,16 @@ export class Project {
   }
 
   async install(packages: string[], options?: RunOptions): Promise<void> {
-    await this.run(["npm", "install", "--prefer-offline", "--no-audit", "--no-fund", ...packages], options);
+    await this.run(["npm", "install", ...packages], options);
   }
 
   /** Starts a program that runs until `stop`, and resolves once it has printed `ready`. */
   start([command = "", ...args]: string[], ready: string, options: RunOptions = {}): Promise<void> {
-    const child = spawn(command, args, { cwd: this.dir, env: environment(options), timeout: 120_000 });
+    const child = spawn(command, args, { cwd: this.dir, env: environment(options), detached: true });
     this.#daemons.push(child);
     let output = "";
     return new Promise((resolve, reject) => {
+      setTimeout(() => reject(new Error(`${command} never printed ${ready}:\n${output}`)), 120_000).unref();
       for (const stream of [child.stdout, child.stderr]) {
         stream.on("data", (chunk) => {
           output += chunk;
@@ -86,7 +115,7 @@ export class Project {
 
   async stop(): Promise<void> {
     for (const child of this.#daemons.splice(0).reverse()) {
-      if (child.kill("SIGTERM")) await once(child, "exit");
+      if (interrupt(child)) await once(child, "close");
     }
   }
 }
