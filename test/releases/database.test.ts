@@ -74,11 +74,17 @@ onEachRelease((release) => {
       await upgrade();
 
       expect(await round(present)).toEqual(before.messages);
-      // A problem may be worded better, or mended by the upgrade, but none may appear.
+      // The schema's owner has no right to these tables, so their watches wait for the tables' owner to compile them.
+      expect((await watches()).flatMap(({ problems }) => problems)).toContainEqual(
+        expect.stringContaining(`As ${roles.owner.name}, run: select herald.compile_watches();`),
+      );
+      const owning = await db.session(roles.owner.url);
+      await owning.query("select herald.compile_watches()");
+      expect(await round(present)).toEqual(before.messages);
+      // A problem may be worded better, or fixed by the upgrade, but none may appear.
       expect(await watches()).toMatchObject(
         before.watches.map(({ problems, ...watch }) => (problems.length ? watch : { ...watch, problems })),
       );
-      const owning = await db.session(roles.owner.url);
       await owning.query("select herald.watch('shop.plain', durable => $1)", [durable]);
       expect(await round(present)).toEqual(before.messages);
       await owning.query("select herald.unwatch('shop.plain'); drop table shop.parted");
