@@ -5,7 +5,7 @@ import type { Bank } from "./bank.ts";
 import type { Subscriber } from "./listeners.ts";
 import type { Program } from "./program.ts";
 import { LOG_REWINDS, REWINDS } from "./rewinds.ts";
-import { type Aim, choose, held, type Strike } from "./strike.ts";
+import { type Aim, awaitFreshMessages, choose, held, STEP_PATIENCE_MS, type Strike } from "./strike.ts";
 import type { Layout, Link, System } from "./system.ts";
 
 type Faults = Record<string, Aim>;
@@ -137,9 +137,14 @@ const SERVER_FAULTS: Faults = {
 };
 
 const RULE_FAULTS: Faults = {
-  "take a right away": ({ memberships }, pick) => ({
+  "take a right away": (system, pick) => ({
     target: "postgres",
-    run: (holdMs) => choose(memberships, pick).revokeFor(holdMs),
+    run: (holdMs) =>
+      choose(system.memberships, pick).revokeDuring(async () => {
+        // On a slow machine, a short revocation would be over before any message could arrive against it.
+        await awaitFreshMessages(system, STEP_PATIENCE_MS, system.visitors);
+        await sleep(holdMs);
+      }),
   }),
 };
 

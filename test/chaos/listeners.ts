@@ -89,6 +89,8 @@ export interface Habits {
 
 /** Reads a subscription of a dispatcher, in Node or on the WebSocket client. */
 export class Subscriber extends Listener {
+  /** How often it has been rightly refused. */
+  refusals = 0;
   readonly #herald: Listenable;
   readonly #habits: Habits;
   #leaving = new AbortController();
@@ -128,6 +130,7 @@ export class Subscriber extends Listener {
         if (signal.aborted) return;
         if (error.code !== "FORBIDDEN" || !mayBeRefused?.(askedAt))
           return this.journal.fail(this.name, messageOf(error));
+        this.refusals++;
         this.journal.note(this.name, "refused");
         await sleep(TIMING.maxBackoffMs, signal);
         if (!signal.aborted) void this.open(this.cursors[0]);

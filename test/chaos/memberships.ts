@@ -1,5 +1,4 @@
 // An access rule in Postgres, and the memberships by which it decides, which faults take away and give back.
-import { sleep } from "../../src/core/time.ts";
 import type { Denial } from "./checker.ts";
 import type { Database } from "./database.ts";
 import { PRIVATE_CHANNELS } from "./writers.ts";
@@ -33,15 +32,15 @@ export class Membership {
     await this.#database.query("insert into members values ($1)", [this.name]);
   }
 
-  /** No rewind may run meanwhile, since that could undo either step. */
-  async revokeFor(holdMs: number): Promise<void> {
+  /** Takes the right away while `work` runs. No rewind may run meanwhile, since that could undo either step. */
+  async revokeDuring(work: () => Promise<unknown>): Promise<void> {
     this.#restoredAt = Infinity;
     await this.#database.query(
       "with gone as (delete from members where name = $1 returning name) select herald.recheck(name) from gone",
       [this.name],
     );
     const from = performance.now();
-    await sleep(holdMs);
+    await work();
     this.#denials.push({ channels: PRIVATE_CHANNELS, from, until: performance.now() });
     await this.grant();
     this.#restoredAt = performance.now();

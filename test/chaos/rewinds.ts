@@ -3,11 +3,8 @@ import { sleep } from "../../src/core/time.ts";
 import { startProxy } from "../support/proxy.ts";
 import { untilTrue, withClient } from "./database.ts";
 import { laggards } from "./listeners.ts";
-import { type Aim, awaitFreshMessages } from "./strike.ts";
+import { type Aim, awaitFreshMessages, STEP_PATIENCE_MS } from "./strike.ts";
 import type { System } from "./system.ts";
-
-/** A step of a fault waits this long for the system at most, since another fault may be holding that up. */
-const PATIENCE_MS = 700;
 
 const restoreDatabase: Aim = ({ database }) => ({
   target: "postgres",
@@ -24,11 +21,11 @@ const restoreQuietDatabase: Aim = (system) => ({
   async run() {
     const { database, writers, clients } = system;
     const backup = await database.copy();
-    await awaitFreshMessages(system, PATIENCE_MS);
+    await awaitFreshMessages(system, STEP_PATIENCE_MS);
     const reconnect = async (damage: () => unknown): Promise<void> => {
       await damage();
       await sleep(50);
-      await laggards(clients, ({ client }) => client.connected, PATIENCE_MS);
+      await laggards(clients, ({ client }) => client.connected, STEP_PATIENCE_MS);
     };
     await writers.pauseDuring(async () => {
       await sleep(100);
@@ -79,10 +76,10 @@ const restoreHubs: Aim = (system) => ({
   async run(holdMs) {
     const { edge, links, listeners } = system;
     const atEdge = listeners.filter(({ name }) => name.startsWith("edge"));
-    await awaitFreshMessages(system, PATIENCE_MS, atEdge);
+    await awaitFreshMessages(system, STEP_PATIENCE_MS, atEdge);
     edge.backUpHubs();
     for (const proxy of links.get("bridge-postgres") ?? links.get("hub-postgres") ?? []) proxy.cut();
-    await awaitFreshMessages(system, PATIENCE_MS, atEdge);
+    await awaitFreshMessages(system, STEP_PATIENCE_MS, atEdge);
     refuseClients(system, true);
     await edge.worker.kill();
     edge.restoreHubs();

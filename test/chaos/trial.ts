@@ -4,7 +4,7 @@ import { settlesWithin, sleep } from "../../src/core/time.ts";
 import { type Committed, check, type Truth, type Violation } from "./checker.ts";
 import { faultsOf } from "./faults.ts";
 import { Journal } from "./journal.ts";
-import { type Listener, laggards, type Recorded } from "./listeners.ts";
+import { type Listener, laggards, type Recorded, Subscriber } from "./listeners.ts";
 import { REWINDS } from "./rewinds.ts";
 import { schedule } from "./schedule.ts";
 import { type Aim, awaitFreshMessages } from "./strike.ts";
@@ -187,6 +187,9 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   await deliverMarkers(system, patienceMs, journal);
   await bank?.awaitAgreement(patienceMs);
   const { messages, gaps } = await judge(system, journal);
+  for (const listener of listeners) {
+    if (listener instanceof Subscriber) count(messages, "refusals by the rule", listener.refusals);
+  }
   if (bank) messages["states of live rows"] = bank.states;
   return { faults, messages, gaps, failures: [...journal.failures], journal: journal.lines };
 }
