@@ -6,8 +6,8 @@ import { ASYNC_DISPOSE } from "../core/subscription.ts";
 import { after } from "../core/time.ts";
 import { Listeners } from "./listeners.ts";
 import { RowCopy } from "./row-copy.ts";
-import { keyedComparerOf, moveRows, type OrderBy } from "./row-order.ts";
-import { type Columns, type KeyedRow, type RowDifference, RowTable } from "./row-table.ts";
+import { type OrderBy, SortedRows } from "./row-order.ts";
+import { type Columns, type RowDifference, RowTable } from "./row-table.ts";
 import type { LiveSource, LiveStatus } from "./source.ts";
 
 export interface LiveRowsOptions<Row> {
@@ -62,7 +62,7 @@ export async function liveRows<Row = Record<string, unknown>>(
   if (typeof channel !== "string")
     throw new HeraldError("INVALID_CHANNEL", "liveRows takes one channel's name.");
   const herald = source as Dispatcher;
-  const compare = keyedComparerOf(orderBy as OrderBy<Columns>);
+  const sorted = new SortedRows(orderBy as OrderBy<Columns>);
   const shared = copies.get(herald) ?? new Map<string, RowCopy>();
   const known = shared.get(channel);
   const copy = known && known.status !== "closed" ? known : new RowCopy(herald, channel);
@@ -73,27 +73,22 @@ export async function liveRows<Row = Record<string, unknown>>(
   const waiters = new Set<() => void>();
   let { table, status } = copy;
   let error: HeraldError | undefined;
-  let sorted: KeyedRow[] | undefined;
-  let rows: readonly Row[] | undefined;
+  /** Whether the caller has the rows. Until then nobody can be listening for changes. */
+  let isOpen = false;
 
-  function update(differences: readonly RowDifference[], next = copy.status): void {
-    if (status === "closed") return;
+  /** Takes the copy's new state, and gives the function that tells the caller. */
+  function update(differences: readonly RowDifference[], next = copy.status): () => void {
     const before = status;
     status = next;
     if (status === "closed") leave();
-    if (differences.length) {
-      const previous = sorted;
-      sorted = rows = undefined;
-      try {
-        sorted = previous && moveRows(previous, differences, compare);
-      } catch (thrown) {
-        herald.report(thrown);
-      }
-      listeners.emit("change", differences.map(toRowChange));
-    }
-    // A listener of the change may have closed it, which has been reported.
-    if (status !== before && status === next) listeners.emit("status", status);
-    for (const check of waiters) check();
+    if (differences.length) sorted.move(differences);
+    return () => {
+      // Any listener may close the rows, which is then the last that is reported.
+      if (status === next && differences.length && isOpen)
+        listeners.emit("change", differences.map(toRowChange));
+      if (status === next && status !== before) listeners.emit("status", status);
+      for (const check of waiters) check();
+    };
   }
 
   function leave(): void {
@@ -109,7 +104,7 @@ export async function liveRows<Row = Record<string, unknown>>(
   }
 
   async function close(): Promise<void> {
-    update([], "closed");
+    if (status !== "closed") update([], "closed")();
   }
 
   /** Resolves once `isDone`, and rejects if the rows close first. `start` may fail it, and its signal ends with it. */
@@ -138,13 +133,12 @@ export async function liveRows<Row = Record<string, unknown>>(
   copy.listeners.add(update);
   signal?.addEventListener("abort", close);
   await until(() => status === "live");
+  isOpen = true;
   listeners.on("status", () => error && herald.report(error));
 
   return {
     get rows() {
-      sorted ??= [...table.rows.values()].sort(compare);
-      rows ??= sorted.map((keyed) => keyed[1] as Row);
-      return rows;
+      return sorted.read(table) as readonly Row[];
     },
     get status() {
       return status;

@@ -25,8 +25,11 @@ export class RowCopy {
   readonly table: RowTable = new RowTable();
   /** The transactions that have been applied lately. */
   readonly txids: Set<string | undefined> = new Set();
-  /** Called whenever the rows, the status or `txids` may have changed. None may throw. */
-  readonly listeners: Set<(differences: readonly RowDifference[]) => void> = new Set();
+  /**
+   * Called whenever the rows, the status or `txids` may have changed. The functions that they return are called once all
+   * have been told, so that a user's listener on one view finds every other view up to date. None may throw.
+   */
+  readonly listeners: Set<(differences: readonly RowDifference[]) => () => void> = new Set();
   status: LiveStatus = "stale";
   error: HeraldError | undefined;
   readonly #herald: Dispatcher;
@@ -175,7 +178,7 @@ export class RowCopy {
 
   #publish(): void {
     const differences = this.table.takeDifferences();
-    for (const listener of [...this.listeners]) listener(differences);
+    for (const announce of [...this.listeners].map((listener) => listener(differences))) announce();
   }
 }
 

@@ -1,5 +1,5 @@
 // Keeps rows in the order that a caller has asked for.
-import type { Columns, KeyedRow, RowDifference } from "./row-table.ts";
+import type { Columns, KeyedRow, RowDifference, RowTable } from "./row-table.ts";
 
 /** A column, or with `-` in front that column in descending order. */
 type SortColumn<Row> = (keyof Row & string) | `-${keyof Row & string}`;
@@ -29,33 +29,67 @@ export function comparerOf<Row>(orderBy: OrderBy<Row> = []): Compare<Row> {
   };
 }
 
-/** Rows that `orderBy` leaves equal go by key, so that every copy shows the same order. */
-export function keyedComparerOf(orderBy: OrderBy<Columns> | undefined): Compare<KeyedRow> {
-  const compare = comparerOf(orderBy);
-  return (a, b) => {
-    let order = compare(a[1], b[1]);
-    for (const name in a[0]) order ||= compareValues(a[0][name], b[0][name]);
-    return order;
-  };
-}
+/** A table's rows in one order. They are sorted when they are first read, and from then on only changed rows move. */
+export class SortedRows {
+  readonly #compare: Compare<KeyedRow>;
+  #keyed: KeyedRow[] | undefined;
+  /** The same without their keys, because copying an array is far quicker than mapping one. */
+  #plain: Columns[] = [];
+  #snapshot: readonly Columns[] | undefined;
 
-/** Brings `sorted` up to date in place. It gives nothing if the rows are better sorted afresh. */
-export function moveRows(
-  sorted: KeyedRow[],
-  differences: readonly RowDifference[],
-  compare: Compare<KeyedRow>,
-): KeyedRow[] | undefined {
-  if (differences.length > MAX_MOVES) return undefined;
-  for (const [before, after] of differences) {
-    if (before) sorted.splice(sorted.indexOf(before), 1);
-    if (!after) continue;
+  /** Rows that `orderBy` leaves equal go by key, so that every copy shows the same order. */
+  constructor(orderBy: OrderBy<Columns> | undefined) {
+    const compare = comparerOf(orderBy);
+    this.#compare = (a, b) => {
+      let order = compare(a[1], b[1]);
+      for (const name in a[0]) order ||= compareValues(a[0][name], b[0][name]);
+      return order;
+    };
+  }
+
+  /** Gives the same array until the next `move`, and never changes one that it has given. */
+  read(table: RowTable): readonly Columns[] {
+    if (!this.#keyed) {
+      this.#keyed = [...table.rows.values()].sort(this.#compare);
+      this.#plain = this.#keyed.map((keyed) => keyed[1]);
+    }
+    this.#snapshot ??= this.#plain.slice();
+    return this.#snapshot;
+  }
+
+  /** Takes what has changed in the table. */
+  move(differences: readonly RowDifference[]): void {
+    const keyed = this.#keyed;
+    this.#keyed = this.#snapshot = undefined;
+    if (!keyed || differences.length > MAX_MOVES) return;
+    try {
+      for (const difference of differences) this.#moveRow(keyed, difference);
+      this.#keyed = keyed;
+    } catch {
+      // The caller's `orderBy` has thrown. The next read sorts afresh, and so throws it to the caller.
+    }
+  }
+
+  #moveRow(keyed: KeyedRow[], [before, after]: RowDifference): void {
+    const plain = this.#plain;
+    if (before) {
+      const index = keyed.indexOf(before);
+      if (after && !this.#compare(before, after)) {
+        keyed[index] = after;
+        plain[index] = after[1];
+        return;
+      }
+      keyed.splice(index, 1);
+      plain.splice(index, 1);
+    }
+    if (!after) return;
     let low = 0;
-    for (let high = sorted.length; low < high; ) {
+    for (let high = keyed.length; low < high; ) {
       const middle = (low + high) >> 1;
-      if (compare(sorted[middle] as KeyedRow, after) < 0) low = middle + 1;
+      if (this.#compare(keyed[middle] as KeyedRow, after) < 0) low = middle + 1;
       else high = middle;
     }
-    sorted.splice(low, 0, after);
+    keyed.splice(low, 0, after);
+    plain.splice(low, 0, after[1]);
   }
-  return sorted;
 }

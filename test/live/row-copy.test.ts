@@ -1,4 +1,5 @@
 // Live rows on a stepped driver, through each race between a load and the stream.
+import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { HeraldError } from "../../src/core/errors.ts";
 import { liveRows } from "../../src/live/live-rows.ts";
@@ -172,6 +173,48 @@ test("callers share one copy, each in its own order, and one that closes keeps w
   ]);
   await Promise.all([byCount.close(), byFunction.close()]);
   await step.take("unlisten c");
+});
+
+test("a listener of one caller finds another's rows up to date, and may close them", async () => {
+  const { open, herald, commit } = await rig();
+  const first = await open([row(1), row(2), row(3)]);
+  const [read, closed] = [await liveRows(herald, "c"), await liveRows(herald, "c")];
+  const heard = [];
+  first.on("change", () => heard.push(read.rows, closed.close() && "closing"));
+  for (const event of ["change", "status"]) closed.on(event, (value) => heard.push(value));
+  await commit([put(1, 1)]);
+  const expected = [row(1, 1), row(2), row(3)];
+  expect([heard, read.rows]).toEqual([["closed", expected, "closing"], expected]);
+});
+
+test("rows that are moved one by one stand as a fresh sort would have them", async () => {
+  const { open, herald, commit } = await rig();
+  const live = await open([], { orderBy: "-n" });
+  const change = fc.oneof(
+    fc.nat(7).map(remove),
+    fc.tuple(fc.nat(7), fc.option(fc.nat(2))).map(([id, n]) => put(id, n)),
+  );
+  for (const changes of fc.sample(fc.array(change, { minLength: 1, maxLength: 4 }), {
+    seed: 1,
+    numRuns: 60,
+  })) {
+    const [before, copied] = [live.rows, [...live.rows]];
+    await commit(changes);
+    await using fresh = await liveRows(herald, "c", { orderBy: "-n" });
+    expect([live.rows, before]).toEqual([fresh.rows, copied]);
+  }
+});
+
+test("an orderBy that throws fails the reading of its own rows, and disturbs no other caller", async () => {
+  const { open, herald, commit } = await rig();
+  const broken = await open([row(1), row(2)], { orderBy: (a, b) => a.n.toFixed() - b.n.toFixed() });
+  const other = await liveRows(herald, "c");
+  expect(broken.rows).toHaveLength(2);
+  await commit([put(1, null)]);
+  expect(() => broken.rows).toThrow(TypeError);
+  expect(other.rows).toEqual([row(1, null), row(2)]);
+  await commit([put(1, 5)]);
+  expect(broken.rows).toEqual([row(2), row(1, 5)]);
 });
 
 test("losing the right to the channel closes the rows and drops them", async () => {
