@@ -28,8 +28,8 @@ export interface Client<Typed extends Channels = Channels> extends Omit<Herald<T
    */
   refreshToken(): Promise<void>;
   /**
-   * Calls `listener` whenever the gateway has accepted another token, which is the time to try a refused `listen` again.
-   * Returns a function that removes the listener.
+   * Calls `listener` whenever the gateway has accepted another token, or any token from `refreshToken`. That is the time
+   * to try a refused `listen` again. Returns a function that removes the listener.
    */
   onTokenChange(listener: () => void): () => void;
 }
@@ -74,7 +74,7 @@ export async function connect<Typed extends Channels = Channels>(
   watchPage("addEventListener");
   dispatcher.on("status", ({ state }) => state === "closed" && watchPage("removeEventListener"));
 
-  const refreshToken = async (): Promise<void> => driver.renewal?.renew();
+  const { refreshToken } = driver;
   const onTokenChange = (listener: () => void): (() => void) => {
     tokenListeners.add(listener);
     return () => void tokenListeners.delete(listener);

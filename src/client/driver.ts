@@ -17,8 +17,8 @@ export interface SocketOptions {
 }
 
 interface WebSocketDriver extends Driver {
-  /** Those of the open socket, if it was given a token source. */
-  renewal?: TokenRenewal | undefined;
+  /** Sends the present token, and reports it as changed even if it is the same: rules may give it other rights. */
+  refreshToken(): Promise<void>;
 }
 
 /**
@@ -85,15 +85,21 @@ export function websocketDriver(
   let durable = false;
   let retriesLeft = 0;
   let lastToken: string | null | undefined;
+  /** That of the newest socket, if there is a token source. */
+  let newestRenewal: TokenRenewal | undefined;
   const accepted = (sent: string | null): void => {
     if (typeof token === "function") retriesLeft = STALE_TOKEN_RETRIES;
     if (sent !== lastToken) listener.tokenChanged();
     lastToken = sent;
   };
 
-  const driver: WebSocketDriver = {
+  return {
     cursors: true,
     patterns: true,
+    async refreshToken() {
+      lastToken = undefined;
+      await newestRenewal?.renew();
+    },
     async connect(sink, context): Promise<Connection> {
       let hasRows = false;
       /** The topic whose refusal is being handled. The gateway has ended it, so it needs no `unsubscribe`. */
@@ -126,10 +132,11 @@ export function websocketDriver(
       // An edge that turns a client away opens the socket first, to be able to say why.
       await gateway.ping();
       const renewal = token ? keepAuthorized(gateway, token, context, accepted) : undefined;
-      driver.renewal = renewal;
+      newestRenewal = renewal;
       await renewal?.renew().catch((error: HeraldError) => {
         // A refused token costs only the private channels. Any other fault may pass, so those wait for a retry.
         if (error.code === "CONNECTION_FAILED" || retriesLeft-- > 0) throw error;
+        lastToken = undefined;
         context.onError(error);
       });
 
@@ -177,5 +184,4 @@ export function websocketDriver(
       };
     },
   };
-  return driver;
 }

@@ -57,30 +57,39 @@ export function useFollowing<Client, Topics, Inputs, State>(
     const latest = (): Inputs | undefined =>
       newest.current.source === source && newest.current.names === names ? newest.current.inputs : undefined;
 
-    // A refusal may not hold for another token, as after signing in.
+    // A refusal may not hold for another token. The two can come in either order, as a rule takes time to answer.
     let isRefused = false;
-    const retry = (): void => {
-      if (isRefused) setAttempt((count) => count + 1);
+    let hasNewToken = false;
+    const retryIfDue = (): void => {
+      if (isRefused && hasNewToken && !signal.aborted) setAttempt((count) => count + 1);
+    };
+    const tokenChanged = (): void => {
+      hasNewToken = true;
+      retryIfDue();
     };
 
     const start = async (): Promise<void> => {
       const client = await source;
       // Strict mode has undone its first run by now, so the gateway hears of one subscription.
       if (signal.aborted || !latest()) return;
-      const stopHearing = (client as Partial<Pick<TokenClient, "onTokenChange">>).onTokenChange?.(retry);
+      const stopHearing = (client as Partial<Pick<TokenClient, "onTokenChange">>).onTokenChange?.(
+        tokenChanged,
+      );
       if (stopHearing) signal.addEventListener("abort", stopHearing);
       await follow({ client, topics: wanted, signal, latest, show });
     };
     start().catch((error: Error & { code?: string }) => {
       isRefused = error?.code === "FORBIDDEN" || error?.code === "UNAUTHORIZED";
       show(failed(error, last));
+      retryIfDue();
     });
 
-    return () => {
-      stop.abort();
-      setHeld(undefined);
-    };
+    return () => stop.abort();
   }, [source, names, attempt]);
+
+  // A refusal stays on show during another attempt, but no state outlives its topics.
+  // biome-ignore lint/correctness/useExhaustiveDependencies: the clean-up is due when either changes.
+  useEffect(() => () => setHeld(undefined), [source, names]);
 
   return held && held.source === source && held.names === names ? held.state : undefined;
 }

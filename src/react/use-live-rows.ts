@@ -52,10 +52,11 @@ export function useLiveRows<Row = Record<string, unknown>>(
           show(last);
         };
         live.on("change", () => onNextFrame(update));
-        onNextFrame(update);
-        await new Promise((_, reject) =>
-          live.on("status", () => (live.error ? reject(live.error) : onNextFrame(update))),
-        );
+        await new Promise((_, reject) => {
+          const changed = (): void => (live.error ? reject(live.error) : onNextFrame(update));
+          live.on("status", changed);
+          changed();
+        });
       },
       failed: (error) => ({ rows: NONE, status: "closed", error }),
     },

@@ -145,6 +145,24 @@ describe.skipIf(!chromiumPath)("useLiveValue", () => {
     edge.send({ type: "refused", topic: "orders", code: "FORBIDDEN", message: "No." });
     await shows("closed No.");
   });
+
+  test("tries again when the token was refreshed while a refusal was on its way, and shows the refusal meanwhile", async () => {
+    const edge = await scriptedEdge({ answer: (frame) => frame.type === "subscribe" });
+    const { page, shows } = await mount(edge.url, useValueText, { channel: "orders" });
+    const subscribe = async (index) => {
+      await expect.poll(() => edge.sent("subscribe").length).toBe(index + 1);
+      return { type: "subscribed", id: edge.sent("subscribe")[index].id, topics: [], cursor: "hub.0" };
+    };
+    const first = await subscribe(0);
+    await page.evaluate("client.then((client) => client.refreshToken())");
+    edge.send({ type: "refused", topic: "orders", code: "FORBIDDEN", message: "No." });
+    edge.send(first);
+    edge.send({ ...(await subscribe(1)), topics: ["orders"] });
+    await expect.poll(() => page.evaluate("loads.length")).toBe(1);
+    await page.evaluate("loads[0].resolve('mine')");
+    await shows("live mine");
+    expect((await page.seen()).slice(1).filter((text) => text === "loading")).toEqual([]);
+  });
 });
 
 function Page() {

@@ -86,13 +86,18 @@ test("a token that grants too much is reported, and public channels still work",
   expect(edge.errors).toMatchObject([{ code: "LIMIT_EXCEEDED" }]);
 });
 
-test("onTokenChange hears of each other token that is accepted, until it is removed", async () => {
+test("onTokenChange hears of another token and of a refresh, until it is removed", async () => {
   const edge = await scriptedEdge();
-  const tokens = [null, "a", "a", "b", "c"];
+  const tokens = [null, "a", "a", "a", "b"];
   const client = await edge.connect({ token: () => tokens.shift() });
   const changed = vi.fn();
   const remove = client.onTokenChange(changed);
-  for (let count = 0; count < 3; count++) await client.refreshToken();
+  for (const expected of [1, 1]) {
+    edge.drop();
+    await new Promise((resolve) => client.on("status", ({ state }) => state === "reconnected" && resolve()));
+    expect(changed).toHaveBeenCalledTimes(expected);
+  }
+  await client.refreshToken();
   remove();
   await client.refreshToken();
   expect(changed).toHaveBeenCalledTimes(2);

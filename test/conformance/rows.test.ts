@@ -2,7 +2,7 @@
 import { describe, expect, test } from "vitest";
 import { connect, liveRows } from "../../src/index.ts";
 import { ROW_PATHS, startRows } from "../support/rows.ts";
-import { faultProxy, signToken, startSystem } from "../system/system.ts";
+import { faultProxy, signClaims, signToken, startSystem } from "../system/system.ts";
 
 const fill = (count, shop = 1, note = "null") =>
   `insert into accounts select ${shop} * 1000000 + n, ${shop}, 10, ${note} from generate_series(1, ${count}) n`;
@@ -87,6 +87,41 @@ describe.for(["the gateway in Node", "the edge by bridge"] as const)("through %s
       });
     }
     expect(copies[0].status).toBe("live");
+  });
+
+  test("a recheck drops the rows of those who lost the right, online or not, and they can ask again", async () => {
+    const { db, system, write, settled } = await startRows(path, { HERALD_PUBLIC_CHANNELS: "" });
+    await db.query(`${fill(2)};
+      create table members as select unnest('{ann,bob,cat}'::text[]) as name;
+      create function is_member(shop int, claims jsonb) returns boolean language sql security definer
+        return claims ->> 'sub' in (select name from members);
+      select herald.allow('shop.{shop}', 'is_member')`);
+    const proxy = await faultProxy(system.worker.wsUrl);
+    const join = async (sub, url = system.worker.wsUrl) => {
+      const client = await system.connect({ url, token: await signClaims({ sub }) });
+      const live = await liveRows(client, "shop.1");
+      const heard = [];
+      live.on("change", (changes) => heard.push(changes.map(({ op }) => op).join()));
+      live.on("status", (status) => heard.push(status));
+      return { client, live, heard };
+    };
+    const [online, offline, staying] = await Promise.all([join("ann"), join("bob", proxy.url), join("cat")]);
+
+    proxy.refuse();
+    await write("delete from members where name <> 'cat'; select herald.recheck()");
+    await staying.live.awaitTransaction(await write("update accounts set balance = 0"));
+    proxy.restore();
+    for (const { live } of [online, offline])
+      await expect.poll(() => [live.error?.code, live.rows]).toEqual(["FORBIDDEN", []]);
+    expect([online.heard, offline.heard, staying.heard]).toEqual([
+      ["delete,delete", "closed"],
+      ["stale", "delete,delete", "closed"],
+      ["update,update"],
+    ]);
+
+    await expect(liveRows(online.client, "shop.1")).rejects.toMatchObject({ code: "FORBIDDEN" });
+    await write("insert into members values ('ann')");
+    await settled(await liveRows(online.client, "shop.1"));
   });
 });
 

@@ -73,7 +73,7 @@ test("an optimistic write stays until its transaction has arrived, and a join fo
   await joined.cleanup();
 });
 
-test("a refused collection fails to load, and one that loses its right is emptied", async () => {
+test("a refused collection fails to load, and one that loses its right is emptied until it is started again", async () => {
   const { system, write } = await startRows("the gateway in Node", { HERALD_PUBLIC_CHANNELS: "" });
   await write("insert into accounts values (1)");
   let token = await signToken(["shop.1"]);
@@ -86,6 +86,12 @@ test("a refused collection fails to load, and one that loses its right is emptie
   await client.refreshToken();
   await expect.poll(() => [accounts.status, accounts.size]).toEqual(["error", 0]);
   await expect.poll(() => client.activeChannels).toBe(0);
+
+  token = await signToken(["shop.1"]);
+  await client.refreshToken();
+  await accounts.cleanup();
+  await accounts.preload();
+  expect([accounts.status, accounts.size]).toEqual(["ready", 1]);
 });
 
 function rowsRef(client, channel) {

@@ -20,8 +20,10 @@ export const HOSTS = ["edge", "node"] as const;
 
 export const range = (first, last) => Array.from({ length: last - first + 1 }, (_, index) => first + index);
 
-export const signToken = (channels, seconds = 3600, secret = JWT_SECRET) =>
-  new SignJWT({ channels })
+export const signToken = (channels, seconds?, secret?) => signClaims({ channels }, seconds, secret);
+
+export const signClaims = (claims, seconds = 3600, secret = JWT_SECRET) =>
+  new SignJWT(claims)
     .setProtectedHeader({ alg: "HS256" })
     .setExpirationTime(Math.ceil(Date.now() / 1000) + seconds)
     .sign(new TextEncoder().encode(secret));
