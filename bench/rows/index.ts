@@ -20,7 +20,7 @@ const suite: Suite = async (bench) => {
   if (!Object.values(TITLES).some((title) => bench.wants(title))) return;
   const { quick } = bench;
   const [shop, largeShop] = quick ? [1_000, 10_000] : [10_000, 100_000];
-  const samples = quick ? 10 : 60;
+  const [samples, commits] = quick ? [10, 200] : [50, 2_000];
   await using stack = new AsyncDisposableStack();
   const herald = await startSystem("herald", [SMALL_SHOP, shop, largeShop], stack);
 
@@ -31,41 +31,48 @@ const suite: Suite = async (bench) => {
       while (delays.length < samples) delays.push(await sleep(PAUSE_MS).then(() => system.change(shop, 1)));
       return median(delays);
     });
-  const rate = (system: System, commits = quick ? 200 : 3_000) =>
+  const rate = (system: System) =>
     system.viewing(shop, 20, async () => (1000 * commits) / (await system.change(shop, commits)));
   const cpu = (clients: number) => () =>
     herald.viewing(SMALL_SHOP, clients, async () => {
       const before = await herald.cpuMs();
-      for (let count = 0; count < 3 * samples; count++) {
+      for (let count = 0; count < 2 * samples; count++) {
         // The pace is the same however long the viewers take, so that the database is as idle between changes.
         await Promise.all([herald.change(SMALL_SHOP, 1), sleep(3 * PAUSE_MS)]);
       }
       let totalMs = 0;
       for (const [pid, ms] of await herald.cpuMs()) totalMs += ms - (before.get(pid) ?? 0);
-      return totalMs / (3 * samples);
+      return totalMs / (2 * samples);
     });
 
   const compared = [TITLES.load, TITLES.one, TITLES.twenty, TITLES.rate];
   if (compared.some((title) => bench.wants(title))) {
     await using zeroStack = new AsyncDisposableStack();
     const zero = await startSystem("zero", [shop], zeroStack);
-    const beside = (title: string, run: (system: System) => Promise<number>, times: number) =>
+    const timeBeside = (title: string, run: (system: System) => Promise<number>, times: number) =>
       bench.compare({
         title,
-        unit: title === TITLES.rate ? "commits/s" : "ms",
-        better: title === TITLES.rate ? "higher" : "lower",
+        unit: "ms",
+        better: "lower",
         warmUp: title === TITLES.load,
         contenders: { pgherald: () => run(herald), Zero: () => run(zero) },
-        targets: [
-          title === TITLES.rate
-            ? { against: "Zero", atLeast: times }
-            : { against: "Zero", atMost: 1 / times },
-        ],
+        targets: [{ against: "Zero", atMost: 1 / times }],
       });
-    await beside(TITLES.load, async (system) => (await load(system)).ms, 3);
-    await beside(TITLES.one, (system) => delay(system, 1), 2);
-    await beside(TITLES.twenty, (system) => delay(system, 20), 5);
-    await beside(TITLES.rate, rate, 10);
+    await timeBeside(TITLES.load, async (system) => (await load(system)).ms, 3);
+    await timeBeside(TITLES.one, (system) => delay(system, 1), 2);
+    await timeBeside(TITLES.twenty, (system) => delay(system, 20), 5);
+    await bench.compare({
+      title: TITLES.rate,
+      unit: "commits/s",
+      better: "higher",
+      contenders: {
+        pgherald: () => rate(herald),
+        Zero: () => rate(zero),
+        "pgherald's writer with no client": async () =>
+          (1000 * commits) / (await herald.write(shop, commits)),
+      },
+      targets: [{ against: "Zero", atLeast: 10 }],
+    });
   }
 
   if (process.platform === "linux") {

@@ -83,6 +83,13 @@ export async function startSystem(name: "herald" | "zero", shops: Shop[], stack:
       return (await shown) - startedMs;
     },
 
+    /** The time of `count` such commits with nobody to wait for, which no system can beat. */
+    async write(shop: Shop, count: number): Promise<number> {
+      const startedMs = clockMs();
+      for (let done = 0; done < count; done++) await commit(shop, nextChange(shop));
+      return clockMs() - startedMs;
+    },
+
     /** The processor time of each of the cluster's processes so far. It needs Linux. */
     async cpuMs(): Promise<Map<number, number>> {
       const { rows } = await writer.query<{ pid: number }>("select pid from pg_stat_activity");
