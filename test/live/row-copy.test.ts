@@ -194,7 +194,7 @@ test("rows that are moved one by one stand as a fresh sort would have them", asy
     fc.nat(7).map(remove),
     fc.tuple(fc.nat(7), fc.option(fc.nat(2))).map(([id, n]) => put(id, n)),
   );
-  for (const changes of fc.sample(fc.array(change, { minLength: 1, maxLength: 4 }), {
+  for (const changes of await fc.sample(fc.array(change, { minLength: 1, maxLength: 4 }), {
     seed: 1,
     numRuns: 60,
   })) {
