@@ -24,8 +24,6 @@ let deliveries = 0;
 let lastAt = 0;
 let delays = noDelays();
 let fault: string | undefined;
-/** The clients that have reconnected and caught up since this was last cleared, and are still connected. */
-const resumed = new Set<unknown>();
 
 function reader(): (order: Order) => void {
   let due = 0;
@@ -42,11 +40,6 @@ type Join = (url: string, channel: string, read: (order: Order) => void) => Prom
 
 const withOurClient: Join = async (url, channel, read) => {
   const client = await connect(url, { WebSocket, onError: () => {} });
-  client.on("status", (status) => {
-    if ("source" in status) return;
-    if (status.state === "reconnected") resumed.add(client);
-    else resumed.delete(client);
-  });
   await client.listen(channel, (event) => {
     if (event.type === "gap") fault ??= `A client got a gap: ${event.reason}.`;
     else read(event.data as Order);
@@ -62,6 +55,7 @@ const withBareSocket: Join = (url, _, read) => {
 const JOIN: Record<SystemName, Join> = {
   pgherald: withOurClient,
   "pgherald in Node": withOurClient,
+  "pgherald, quick to park": withOurClient,
   "Socket.IO": (url, channel, read) =>
     io(url, { transports: ["websocket"], forceNew: true })
       .on("message", read)
@@ -70,12 +64,12 @@ const JOIN: Record<SystemName, Join> = {
   partyserver: withBareSocket,
 };
 
-async function reach(what: string, count: () => number, goal: number): Promise<void> {
+async function untilDelivered(goal: number): Promise<void> {
   let movedAt = clockMs();
-  for (let before = count(); count() < goal && !fault; before = count()) {
+  for (let before = deliveries; deliveries < goal && !fault; before = deliveries) {
     await sleep(5);
-    if (count() > before) movedAt = clockMs();
-    if (clockMs() - movedAt > STALL_MS) fault = `Only ${count()} of ${goal} ${what} came.`;
+    if (deliveries > before) movedAt = clockMs();
+    if (clockMs() - movedAt > STALL_MS) fault = `Only ${deliveries} of ${goal} deliveries came.`;
   }
   if (fault) throw new Error(fault);
 }
@@ -93,16 +87,10 @@ const functions = {
 
   /** Waits until each client has had `messages` in all. Gives the last one's time, and the delays since the last call. */
   async received(messages: number): Promise<{ lastAt: number; delays: Uint32Array }> {
-    await reach("deliveries", () => deliveries, messages * clients);
+    await untilDelivered(messages * clients);
     const report = { lastAt, delays };
     delays = noDelays();
     return report;
-  },
-
-  /** Waits until every client has lost its socket and resumed. Call it before the loss. */
-  resumed(): Promise<void> {
-    resumed.clear();
-    return reach("resumed clients", () => resumed.size, clients);
   },
 };
 

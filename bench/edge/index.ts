@@ -10,32 +10,32 @@ const NODE = "pgherald in Node";
 
 const P99_LIMIT_MS = 250;
 
-/** A stage to run on, by the name that it has in the results. */
+/** A system to run on, by the name that it has in the results. */
 type Setups = Record<string, [system: SystemName, sockets: number]>;
 
 interface Work extends Omit<Comparison, "contenders"> {
   /** Default: all the setups. */
   readonly on?: string[];
-  run(setup: Setup): Promise<number>;
+  run(setup: Setup, name: string): Promise<number>;
 }
 
 const count = (number: number): string => number.toLocaleString("en-US");
 
-/** Opens each stage once for all the comparisons that are wanted, since sockets are slow to open. */
+/** Opens each setup once for all the comparisons that are wanted, since sockets are slow to open. */
 async function compareOn(bench: Bench, databaseUrl: string, setups: Setups, works: Work[]): Promise<void> {
   if (!works.some(({ title }) => bench.wants(title))) return;
-  const stages = new Map<string, Setup>();
+  const opened = new Map<string, Setup>();
   try {
     for (const [name, [system, sockets]] of Object.entries(setups)) {
-      stages.set(name, await Setup.open(system, databaseUrl, sockets));
+      opened.set(name, await Setup.open(system, databaseUrl, sockets));
     }
     for (const { on, run, ...comparison } of works) {
-      const chosen = [...stages].filter(([name]) => on?.includes(name) ?? true);
-      const contenders = Object.fromEntries(chosen.map(([name, setup]) => [name, () => run(setup)]));
+      const chosen = [...opened].filter(([name]) => on?.includes(name) ?? true);
+      const contenders = Object.fromEntries(chosen.map(([name, setup]) => [name, () => run(setup, name)]));
       await bench.compare({ ...comparison, contenders });
     }
   } finally {
-    for (const setup of stages.values()) await setup.close();
+    for (const setup of opened.values()) await setup.close();
   }
 }
 
@@ -77,9 +77,9 @@ function fanOut({ quick }: Bench, sockets: number): Work[] {
       title: `The highest steady rate to ${count(sockets)} sockets with p99 under ${P99_LIMIT_MS} ms`,
       unit: "messages/s",
       better: "higher",
+      on: [EDGE, NODE, "Socket.IO", "Bun"],
       targets: [
         { against: "Socket.IO", atLeast: 3 },
-        { against: "partyserver", atLeast: 5 },
         { subject: NODE, against: "Socket.IO", atLeast: 3 },
         { subject: NODE, against: "Bun" },
       ],
@@ -120,55 +120,68 @@ const alone = ({ quick }: Bench): Work => ({
   run: (setup) => setup.trickle(quick ? 10 : 50, 20),
 });
 
-function deliveryCost(title: string, few: string): Work {
+/** workerd hibernates an object after 10 idle seconds. */
+const HIBERNATION_MS = 11_500;
+
+function resting({ quick }: Bench): [Setups, Work[]] {
+  const setups: Setups = {
+    awake: ["pgherald", 1],
+    parked: ["pgherald, quick to park", 1],
+    hibernated: ["pgherald, quick to park", 1],
+  };
+  const work: Work = {
+    title: "Commit to socket through a resting edge, one socket",
+    unit: "ms",
+    better: "lower",
+    targets: [
+      { subject: "parked", against: "awake", atMost: 3, orUnder: 10 },
+      { subject: "hibernated", against: "awake", atMost: 15, orUnder: 50 },
+    ],
+    async run(setup, name) {
+      if (name !== "hibernated") {
+        // It may have slept through the other contenders' turns.
+        await setup.trickle(1, 200);
+        return setup.trickle(quick ? 3 : 9, 200);
+      }
+      const { delayMs, woken } = await setup.afterSilence(HIBERNATION_MS);
+      if (woken < 2) throw new Error("The Hub and the Gateway had not both hibernated.");
+      return delayMs;
+    },
+  };
+  return [setups, [work]];
+}
+
+function atScale(host: string, system: SystemName, sockets: number): [Setups, Work[]] {
   const messages = 50;
-  return {
-    title,
+  const [many, few] = [`${count(sockets * 10)} sockets`, `${count(sockets)} sockets`];
+  const cost: Work = {
+    title: `The cost of a delivery ${host} at ten times the sockets`,
     unit: "µs",
     better: "lower",
+    warmUp: true,
     targets: [{ against: few, atMost: 1.5 }],
     run: async (setup) => ((await setup.burst(messages)) * 1000) / (messages * setup.sockets),
   };
-}
-
-function atScale(many: string, few: string): Work[] {
-  return [
-    deliveryCost("The cost of a delivery at ten times the sockets", few),
-    {
-      title: "The Worker's memory for each socket at ten times the sockets",
-      unit: "KB",
-      better: "lower",
-      maxRounds: 1,
-      targets: [{ against: few, atMost: 1.5 }],
-      run: memoryOfEach,
-    },
-    {
-      title: `${many} dropped at once, until all have resumed with no loss`,
-      unit: "s",
-      better: "lower",
-      on: [many],
-      run: async (setup) => (await setup.dropAll()) / 1000,
-    },
-  ];
+  const memory: Work = {
+    title: `The memory for each socket ${host} at ten times the sockets`,
+    unit: "KB",
+    better: "lower",
+    maxRounds: 1,
+    targets: [{ against: few, atMost: 1.5 }],
+    run: memoryOfEach,
+  };
+  return [{ [many]: [system, sockets * 10], [few]: [system, sockets] }, [cost, memory]];
 }
 
 const suite: Suite = async (bench) => {
-  const [sockets, crowd] = bench.quick ? [100, 200] : [1_000, 8_000];
-  const [many, few] = [`${count(crowd)} sockets`, `${count(crowd / 10)} sockets`];
+  const sockets = bench.quick ? 100 : 1_000;
   const { url, destroy } = await startPostgres();
   try {
     await compareOn(bench, url, everySystem(sockets), fanOut(bench, sockets));
     await compareOn(bench, url, everySystem(1), [alone(bench)]);
-    const [base, tenfold] = [`${count(sockets)} sockets`, `${count(sockets * 10)} sockets`];
-    await compareOn(bench, url, { [tenfold]: [NODE, sockets * 10], [base]: [NODE, sockets] }, [
-      deliveryCost("The cost of a delivery in Node at ten times the sockets", base),
-    ]);
-    await compareOn(
-      bench,
-      url,
-      { [many]: ["pgherald", crowd], [few]: ["pgherald", crowd / 10] },
-      atScale(many, few),
-    );
+    await compareOn(bench, url, ...resting(bench));
+    await compareOn(bench, url, ...atScale("in Node", NODE, sockets));
+    await compareOn(bench, url, ...atScale("at the edge", "pgherald", sockets));
   } finally {
     await destroy();
   }

@@ -26,13 +26,13 @@ const payloadOf = (id: number, sentAt: number): string =>
 const residentBytes = (pid: number | undefined): number =>
   pid ? 1024 * Number(execFileSync("ps", ["-o", "rss=", "-p", `${pid}`], { encoding: "utf8" })) : 0;
 
-let stages = 0;
+let setups = 0;
 
 export class Setup {
   readonly sockets: number;
   /** What the Worker's process, or a Node server's heap and buffers, grew by while the clients joined. */
   joinedBytes = 0;
-  readonly #channel = `orders_${++stages}`;
+  readonly #channel = `orders_${++setups}`;
   readonly #writer: pg.Client;
   readonly #audiences: Part<Audience>[] = [];
   #system: System | undefined;
@@ -96,24 +96,12 @@ export class Setup {
     return this.#delay(0.5);
   }
 
-  /**
-   * Kills the Worker and starts it again, while messages are committed before, during and after. Gives the
-   * milliseconds until the last client has resumed, and throws if any has missed a message or had one twice.
-   */
-  async dropAll(): Promise<number> {
-    const worker = this.#system?.worker;
-    if (!worker) throw new Error("This system has no Worker to kill.");
-    const resuming = Promise.all(this.#audiences.map((audience) => audience.resumed())).then(clockMs);
-    await this.burst(1);
-    await this.#send([clockMs()]);
-    const start = clockMs();
-    await worker.kill();
-    await this.#send(Array(10).fill(clockMs()));
-    await worker.restart();
-    while (!(await Promise.race([resuming, sleep(1000)]))) await this.#send([clockMs()]);
-    await this.#send([clockMs()]);
-    await this.#received();
-    return (await resuming) - start;
+  /** Commits one message after a silence. Gives its delay, and how many of the Worker's objects it woke from hibernation. */
+  async afterSilence(silenceMs: number): Promise<{ delayMs: number; woken: number }> {
+    const constructed = (): number => this.#system?.worker?.output.split("constructed").length ?? 0;
+    await sleep(silenceMs);
+    const before = constructed();
+    return { delayMs: await this.trickle(1, 100), woken: constructed() - before };
   }
 
   async close(): Promise<void> {

@@ -3,13 +3,14 @@ import { spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { fileURLToPath } from "node:url";
-import { type LocalWorker, startWorker } from "../../test/support/worker.ts";
+import { type LocalWorker, startWorker, type WorkerOptions } from "../../test/support/worker.ts";
 import { startPart } from "../part.ts";
 import type { BridgeProcess } from "./servers/bridge.ts";
 import type { NodeServer } from "./servers/node-server.ts";
 import type { PartyFeeder } from "./servers/party-feeder.ts";
 
-export type SystemName = "pgherald" | "pgherald in Node" | "Socket.IO" | "Bun" | "partyserver";
+export type SystemName =
+  "pgherald" | "pgherald, quick to park" | "pgherald in Node" | "Socket.IO" | "Bun" | "partyserver";
 
 export interface System {
   /** Where clients connect. */
@@ -31,16 +32,24 @@ const inNode =
     return { url: await server.start(databaseUrl, channel), heldBytes: server.heldBytes, stop: server.stop };
   };
 
-export const SYSTEMS: Record<SystemName, StartSystem> = {
-  async pgherald(databaseUrl, channel) {
+const atTheEdge =
+  (options: WorkerOptions): StartSystem =>
+  async (databaseUrl, channel) => {
     const secret = randomUUID();
-    const worker = await startWorker({
-      vars: { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: channel },
-    });
+    const vars = { ...options.vars, HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: channel };
+    const worker = await startWorker({ ...options, vars });
     const bridge = startPart<BridgeProcess>(fileOf("servers/bridge"));
     await bridge.start(databaseUrl, channel, worker.url, secret);
     return { url: worker.wsUrl, worker, stop: () => Promise.all([bridge.stop(), worker.destroy()]) };
-  },
+  };
+
+export const SYSTEMS: Record<SystemName, StartSystem> = {
+  pgherald: atTheEdge({}),
+
+  "pgherald, quick to park": atTheEdge({
+    main: fileURLToPath(new URL("servers/announcing-worker.js", import.meta.url)),
+    vars: { HERALD_PARK_AFTER_MS: "20" },
+  }),
 
   "pgherald in Node": inNode("servers/node-gateway"),
 
