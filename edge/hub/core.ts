@@ -62,8 +62,9 @@ export class HubCore {
     return this.#source;
   }
 
+  /** Whether anyone needs the source. A question counts, since a rule is asked before its topic is followed. */
   get hasInterest(): boolean {
-    return this.#followedTopics.size > 0 || this.gateways.undecided;
+    return this.#followedTopics.size > 0 || this.gateways.undecided || this.#history.questions.waiting > 0;
   }
 
   /** Whether anything is left for `tidy` to do later. */

@@ -1,26 +1,33 @@
-// Templates, rules and rechecks from Postgres to a client, on both hosts.
+// Templates, rules and rechecks from Postgres to a client, on both hosts, with the SQL that the manual gives.
+import { randomUUID } from "node:crypto";
+import { readFileSync } from "node:fs";
 import { SignJWT } from "jose";
 import { describe, expect, test } from "vitest";
-import { install } from "../../src/index.ts";
+import { install, liveRows } from "../../src/index.ts";
 import { record, recordStatus } from "../client/record.ts";
 import { openEvents } from "../support/event-reader.ts";
-import { faultProxy, HOSTS, startSystem } from "../system/system.ts";
+import { faultProxy, startSystem } from "../system/system.ts";
 
+const PATHS = ["Node", "the edge by bridge", "the edge in direct mode"] as const;
 const SECRET = "a-provider-secret-for-these-tests-alone";
-const TEAM = "user.team.7";
+const CHANNELS = "user.>,team.>,project.>";
+const TEAM = "team.7";
 
-/** The membership table, its rule and its trigger, as the manual has them. */
-const TEAMS = `
+const MANUAL = readFileSync(new URL("../../docs/security.md", import.meta.url), "utf8");
+const RECIPES = [...MANUAL.matchAll(/```sql\n(.*?)```/gs)].map(([, sql]) => sql).join("");
+
+/** What the manual's recipes take for granted. The policy reads the claims as Supabase's `auth.uid()` does. */
+const APPLICATION = `
+  create role authenticated;
   create table members (user_id text, team_id int);
   insert into members select unnest('{ann,bob,cyd}'::text[]), 7;
-  create function may_hear_team(team int, claims jsonb) returns boolean
-  language sql security definer
-  return exists (select from members where team_id = team and user_id = claims ->> 'sub');
-  select herald.allow('user.team.{team}', 'may_hear_team');
-
-  create function recheck_member() returns trigger language plpgsql security definer as
-    $$ begin perform herald.recheck(old.user_id); return null; end $$;
-  create trigger recheck after update or delete on members for each row execute function recheck_member();`;
+  create table projects (id int primary key, team_id int);
+  insert into projects values (1, 7), (2, 8);
+  create function uid() returns text language sql stable
+    return nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub';
+  alter table projects enable row level security;
+  create policy own on projects using (team_id in (select team_id from members where user_id = (select uid())));
+  grant select on projects, members to authenticated;`;
 
 const tokenOf = (sub) =>
   new SignJWT({ sub })
@@ -28,42 +35,53 @@ const tokenOf = (sub) =>
     .setExpirationTime("1h")
     .sign(new TextEncoder().encode(SECRET));
 
-async function startTeams(host, durable) {
+/** In direct mode the Worker has the least role that the manual allows. The other paths connect as a superuser. */
+async function startTeams(path, durable) {
   const vars = {
     HERALD_JWT_SECRET: SECRET,
     HERALD_JWT_GRANTS: "user.{sub}.inbox",
+    HERALD_DATABASE_CHANNELS: CHANNELS,
     HERALD_PARK_AFTER_MS: "50",
   };
-  const system = await startSystem({ host, durable, vars });
-  if (!durable) await install(system.database.url);
-  await system.database.query(TEAMS);
+  const system = await startSystem({
+    host: path === "Node" ? "node" : "edge",
+    durable,
+    vars,
+    bridged: false,
+  });
+  const { database } = system;
+  if (!durable) await install(database.url);
+  // Roles belong to the whole cluster, so each test has its own.
+  const [authenticated, username] = [0, 1].map(() => `r${randomUUID().replaceAll("-", "")}`);
+  await database.query((APPLICATION + RECIPES).replaceAll("authenticated", authenticated));
+  if (path === "the edge by bridge") await system.startBridge({ channels: CHANNELS });
+  if (path === "the edge in direct mode") {
+    await database.query(`create role ${username} login noinherit password 'herald' in role ${authenticated};
+      select herald.grant_listen('${username}')`);
+    const url = Object.assign(new URL(database.url), { username }).href;
+    await system.worker.restart({ vars: { HERALD_DATABASE_URL: url, HERALD_DURABLE: String(durable) } });
+  }
   const send = durable ? "herald.publish" : "pg_notify";
   return Object.assign(system, {
     signIn: async (sub, options = {}) => system.connect({ token: await tokenOf(sub), ...options }),
     /** Removes a member and then sends to the team, with no pause between the two commits. */
     removeAndSend: (sub, payload) =>
-      system.database.query(
+      database.query(
         `begin; delete from members where user_id = '${sub}'; commit; select ${send}('${TEAM}', '${payload}')`,
       ),
   });
 }
 
-describe.for(HOSTS)("on %s", (host) => {
+describe.for(PATHS)("on %s", (path) => {
   test("a removed member hears nothing more, live, by events or by replay, and the others notice nothing", async () => {
-    const system = await startTeams(host, true);
+    const system = await startTeams(path, true);
     const proxy = await faultProxy(system.worker.wsUrl);
     const [ann, bob, cyd] = await Promise.all([
       system.signIn("ann"),
       system.signIn("bob"),
       system.signIn("cyd", { url: proxy.url }),
     ]);
-    for (const topic of [
-      "user.team.8",
-      "user.team.x",
-      "user.bob.inbox",
-      "herald.recheck",
-      { pattern: "user.team.*" },
-    ])
+    for (const topic of ["team.8", "team.x", "user.bob.inbox", "herald.recheck", { pattern: "team.*" }])
       await expect(ann.listen(topic)).rejects.toMatchObject({ code: "FORBIDDEN" });
     const statuses = recordStatus(bob);
     const [annSeen, bobSeen, cydSeen] = await Promise.all(
@@ -76,7 +94,7 @@ describe.for(HOSTS)("on %s", (host) => {
     await expect.poll(() => [annSeen, bobSeen, cydSeen, events.seen()]).toEqual([[1], [1], [1], ["1"]]);
 
     proxy.refuse();
-    if (host === "edge")
+    if (path !== "Node")
       await expect.poll(async () => (await system.stats()).gateways.some(({ linked }) => linked)).toBe(false);
     await system.removeAndSend("ann", 2);
     await system.send("user.ann.inbox", 3);
@@ -96,12 +114,40 @@ describe.for(HOSTS)("on %s", (host) => {
     await system.database.query("insert into members values ('ann', 7)");
     const again = await record(ann, TEAM, { since: events.lastId() });
     await expect.poll(() => again).toEqual([2, 4]);
-    await system.database.query("select herald.disallow('user.team.{team}')");
+    await system.database.query("select herald.disallow('team.{team}')");
     await expect(again.subscription.closed).rejects.toMatchObject({ code: "FORBIDDEN" });
   });
 
+  test("a policy decides who has a channel's rows, and a removed member's rows are dropped unchanged", async () => {
+    const system = await startTeams(path, true);
+    const { query } = system.database;
+    await query(`
+      create table tasks (id int primary key, project int);
+      insert into tasks values (1, 1), (2, 2);
+      select herald.watch('tasks', channel => 'project.{project}', rows => true)`);
+    const [ann, bob, stranger] = await Promise.all(["ann", "bob", "dee"].map((sub) => system.signIn(sub)));
+    for (const [client, channel] of [
+      [stranger, "project.1"],
+      [ann, "project.2"],
+    ])
+      await expect(liveRows(client, channel)).rejects.toMatchObject({ code: "FORBIDDEN" });
+    const [lost, kept] = await Promise.all([ann, bob].map((client) => liveRows(client, "project.1")));
+    expect([lost.rows, kept.rows]).toEqual(Array(2).fill([{ id: 1, project: 1 }]));
+    const shown = [];
+    const statuses = [];
+    lost.on("change", () => shown.push(...lost.rows));
+    kept.on("status", (status) => statuses.push(status));
+
+    await query("begin; delete from members where user_id = 'ann'; commit; insert into tasks values (3, 1)");
+    await expect.poll(() => [lost.error?.code, lost.rows, kept.rows.length]).toEqual(["FORBIDDEN", [], 2]);
+    expect([shown, statuses]).toEqual([[], []]);
+
+    await query("insert into members values ('ann', 7)");
+    expect((await liveRows(ann, "project.1")).rows).toEqual(kept.rows);
+  });
+
   test("with NOTIFY a recheck works too, and one that is lost with the connection is made up for", async () => {
-    const system = await startTeams(host, false);
+    const system = await startTeams(path, false);
     const [ann, bob, cyd] = await Promise.all(
       ["ann", "bob", "cyd"].map(async (sub) => record(await system.signIn(sub), TEAM)),
     );
