@@ -172,9 +172,8 @@ $$;
 -- Lets `function` decide who may hear the channels of `template`, in place of any earlier rule for that template.
 -- It has no search path of its own, because the function's name, and the names in its body, are those of the caller's.
 create or replace function herald.allow(template text, function text) returns void
-language sql as $$
-  select herald.store_rule($1, $2, pg_catalog.current_schemas(false))
-$$;
+language sql
+return herald.store_rule($1, $2, pg_catalog.current_schemas(false));
 
 -- Removes a rule, which ends the subscriptions that nothing else allows. It says whether there was one.
 create or replace function herald.disallow(template text) returns boolean

@@ -149,7 +149,7 @@ onEachServer((clusterUrl) => {
       where pronamespace = 'herald'::regnamespace and prosecdef and has_function_privilege($1, oid, 'execute')
       union all select relname::text from pg_class
       where relnamespace = 'herald'::regnamespace and relkind in ('r', 'v') and has_table_privilege($1, oid, 'select')
-        and relname !~ '^(migrations$|right_objects$|watch)')`,
+        and relname !~ '^(migrations$|right_objects$|(access_)?rules$|watch)')`,
       [reads.name],
     );
     expect(openToAll).toEqual(["schema_version"]);

@@ -15,6 +15,7 @@ import {
   readQueueUsage,
   readRights,
 } from "../log-reports.ts";
+import { printRules, type Rule, readRules } from "../rules.ts";
 import { type DatabaseOptions, findDatabase, requireBridgeSecret } from "../settings.ts";
 import { notice, paint, print, printTable, safe, toJson } from "../terminal.ts";
 import { countTables, printWatches, readWatches, type Watch } from "../watches.ts";
@@ -31,6 +32,7 @@ interface DatabaseStatus {
   schemaState: InstalledSchema["state"];
   queueUsage: number;
   watches: Watch[] | null;
+  rules: Rule[] | null;
   log: LogReport | null;
   groups: GroupReport[] | null;
 }
@@ -42,7 +44,9 @@ export function addStatus(program: Command): void {
   program
     .command("status")
     .summary("show watches, the queue, the log, groups and sockets")
-    .description("Show the watched tables, the notification queue, the log and each consumer group.")
+    .description(
+      "Show the watched tables, the access rules, the notification queue, the log and each consumer group.",
+    )
     .addOption(
       edgeOption("also show the sockets of this Worker or Node gateway (needs HERALD_BRIDGE_SECRET)"),
     )
@@ -65,16 +69,17 @@ async function readDatabase(query: Query): Promise<DatabaseStatus> {
     schemaState,
     queueUsage: await readQueueUsage(query),
     watches: null,
+    rules: null,
     log: null,
     groups: null,
   };
   if (schemaState !== "ready") return base;
-  const watches = await readWatches(query);
+  const visible = { ...base, watches: await readWatches(query), rules: await readRules(query) };
   const { role, read, listen } = await readRights(query);
-  if (read) return { ...base, watches, log: await readLog(query), groups: await readGroups(query) };
+  if (read) return { ...visible, log: await readLog(query), groups: await readGroups(query) };
   const hidden = listen ? "the consumer groups" : "the log or its groups";
   notice(`${role} may not read ${hidden}. As the schema's owner, run: ${grantStatement("read", role)}`);
-  return { ...base, watches, log: listen ? await readLog(query) : null };
+  return { ...visible, log: listen ? await readLog(query) : null };
 }
 
 const line = (label: string, text: string): void => print(`${paint("bold", label.padEnd(8))} ${safe(text)}`);
@@ -93,6 +98,7 @@ function printDatabase({
   schemaState,
   queueUsage,
   watches,
+  rules,
   log,
   groups,
 }: DatabaseStatus): void {
@@ -108,6 +114,10 @@ function printDatabase({
   }
   if (watches) line("Watches", countTables(watches));
   if (watches?.length) printWatches(watches, "  ");
+  if (rules?.length) {
+    line("Rules", counted(rules.length, "rule"));
+    printRules(rules, "  ");
+  }
   if (groups) line("Groups", counted(groups.length, "group"));
   if (groups?.length) {
     printTable(

@@ -1,4 +1,4 @@
-// The doctor's checks of the schema `herald`: its version, grants, triggers, the log and the groups.
+// The doctor's checks of the schema `herald`: its version, grants, triggers, rules, the log and the groups.
 import { messageOf } from "../../core/errors.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { type InstalledSchema, readSchema, schemaFault } from "../../schema/version.ts";
@@ -14,6 +14,7 @@ import {
 import { readWatches, type Watch } from "../watches.ts";
 import { counted, formatDuration, shellWord } from "../wording.ts";
 import type { Finding, Report } from "./finding.ts";
+import { checkRules } from "./rules.ts";
 import { checkTriggers } from "./watches.ts";
 
 /** A running sequencer takes milliseconds. */
@@ -118,6 +119,7 @@ export async function checkSchema(
   const rights = await readRights(query);
   report(checkGrants(rights, { listen: durable || hasWriters, publish: durable }));
   for (const finding of await checkTriggers(query, watches)) report(finding);
+  for (const finding of await checkRules(query)) report(finding);
   if (rights.listen) report(checkLog(await readLog(query), hasWriters));
   if (rights.read) {
     for (const finding of (await readGroups(query)).flatMap(checkGroup)) report(finding);
