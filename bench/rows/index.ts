@@ -15,9 +15,12 @@ const TITLES = {
 const SMALL_SHOP = 100;
 /** Each change finds the system at rest. */
 const PAUSE_MS = 20;
+/** Lets one system finish its housekeeping before the other is measured. */
+const SETTLE_MS = 1_000;
 
 const suite: Suite = async (bench) => {
-  if (!Object.values(TITLES).some((title) => bench.wants(title))) return;
+  const wantsAny = (titles: string[]): boolean => titles.some((title) => bench.wants(title));
+  if (!wantsAny(Object.values(TITLES))) return;
   const { quick } = bench;
   const [shop, largeShop] = quick ? [1_000, 10_000] : [10_000, 100_000];
   const [samples, commits] = quick ? [10, 200] : [50, 2_000];
@@ -25,14 +28,13 @@ const suite: Suite = async (bench) => {
   const herald = await startSystem("herald", [SMALL_SHOP, shop, largeShop], stack);
 
   const load = (system: System, rows = shop) => system.viewing(rows, 1, (loaded) => loaded);
-  const delay = (system: System, clients: number) =>
-    system.viewing(shop, clients, async () => {
-      const delays: number[] = [];
-      while (delays.length < samples) delays.push(await sleep(PAUSE_MS).then(() => system.change(shop, 1)));
-      return median(delays);
-    });
-  const rate = (system: System) =>
-    system.viewing(shop, 20, async () => (1000 * commits) / (await system.change(shop, commits)));
+  const delay = async (system: System) => {
+    const delays: number[] = [];
+    while (delays.length < samples) delays.push(await sleep(PAUSE_MS).then(() => system.change(shop, 1)));
+    return median(delays);
+  };
+  const rate = (work: () => Promise<number>) => async () =>
+    (1000 * commits) / (await sleep(SETTLE_MS).then(work));
   const cpu = (clients: number) => () =>
     herald.viewing(SMALL_SHOP, clients, async () => {
       const before = await herald.cpuMs();
@@ -45,8 +47,7 @@ const suite: Suite = async (bench) => {
       return totalMs / (2 * samples);
     });
 
-  const compared = [TITLES.load, TITLES.one, TITLES.twenty, TITLES.rate];
-  if (compared.some((title) => bench.wants(title))) {
+  if (wantsAny([TITLES.load, TITLES.one, TITLES.twenty, TITLES.rate])) {
     await using zeroStack = new AsyncDisposableStack();
     const zero = await startSystem("zero", [shop], zeroStack);
     const timeBeside = (title: string, run: (system: System) => Promise<number>, times: number) =>
@@ -59,19 +60,25 @@ const suite: Suite = async (bench) => {
         targets: [{ against: "Zero", atMost: 1 / times }],
       });
     await timeBeside(TITLES.load, async (system) => (await load(system)).ms, 3);
-    await timeBeside(TITLES.one, (system) => delay(system, 1), 2);
-    await timeBeside(TITLES.twenty, (system) => delay(system, 20), 5);
-    await bench.compare({
-      title: TITLES.rate,
-      unit: "commits/s",
-      better: "higher",
-      contenders: {
-        pgherald: () => rate(herald),
-        Zero: () => rate(zero),
-        "pgherald's writer with no client": async () =>
-          (1000 * commits) / (await herald.write(shop, commits)),
-      },
-      targets: [{ against: "Zero", atLeast: 10 }],
+    // Zero takes many seconds to load twenty clients, so the clients stay for all rounds.
+    const withClients = async (count: number, titles: string[], work: () => Promise<void>) => {
+      if (wantsAny(titles)) await herald.viewing(shop, count, () => zero.viewing(shop, count, work));
+    };
+    await withClients(1, [TITLES.one], () => timeBeside(TITLES.one, delay, 2));
+    await withClients(20, [TITLES.twenty, TITLES.rate], async () => {
+      await sleep(SETTLE_MS);
+      await timeBeside(TITLES.twenty, delay, 5);
+      await bench.compare({
+        title: TITLES.rate,
+        unit: "commits/s",
+        better: "higher",
+        contenders: {
+          pgherald: rate(() => herald.change(shop, commits)),
+          Zero: rate(() => zero.change(shop, commits)),
+          "pgherald's writer, on rows that nobody views": rate(() => herald.write(SMALL_SHOP, commits)),
+        },
+        targets: [{ against: "Zero", atLeast: 10 }],
+      });
     });
   }
 
