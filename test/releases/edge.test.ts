@@ -105,6 +105,14 @@ onEachRelease((release) => {
     "a released Hub and a present Gateway": [release, halfDeployed(release, PRESENT)],
     "a present Hub and a released Gateway": [release, halfDeployed(PRESENT, release)],
   } as const;
+  /** What `liveRows` advises on each, for a channel that has no watch. */
+  const rowsAdvice = {
+    "the released bridge and the present Worker": "Upgrade pgherald on the bridge",
+    "the present bridge and the released Worker": "a Worker as new as this client",
+    "the present bridge and Worker": "rows => true",
+    "a released Hub and a present Gateway": "when the deploy has finished",
+    "a present Hub and a released Gateway": "a Worker as new as this client",
+  };
 
   for (const [mode, durable] of MODES) {
     test.for(Object.keys(mixes))(
@@ -119,6 +127,11 @@ onEachRelease((release) => {
         const seen = await Promise.all(clients.map((client) => record(client, topics)));
         for (const client of clients)
           await expect(client.listen("user.5")).rejects.toMatchObject({ code: "FORBIDDEN" });
+        const { liveRows } = await PRESENT.load("client");
+        await expect(liveRows(clients[1], "orders")).rejects.toMatchObject({
+          code: "UNSUPPORTED",
+          message: expect.stringContaining(durable ? rowsAdvice[mix] : "durable mode"),
+        });
 
         await edge.send("orders", ...range(1, 200));
         await expect.poll(() => seen).toEqual([range(1, 200), range(1, 200)]);
