@@ -23,7 +23,7 @@ const suite: Suite = async (bench) => {
   if (!wantsAny(Object.values(TITLES))) return;
   const { quick } = bench;
   const [shop, largeShop] = quick ? [1_000, 10_000] : [10_000, 100_000];
-  const [samples, commits] = quick ? [10, 200] : [50, 2_000];
+  const [samples, commits] = quick ? [10, 200] : [40, 1_000];
   await using stack = new AsyncDisposableStack();
   const herald = await startSystem("herald", [SMALL_SHOP, shop, largeShop], stack);
 
