@@ -5,18 +5,18 @@ import { findProgram } from "../../test/support/programs.ts";
 import { type Bench, median, type Suite } from "../harness.ts";
 import { startPart } from "../part.ts";
 import type { Gauge, Reader } from "./reader.ts";
-import { type Setup, startStage, type Table, WRITERS } from "./setup.ts";
+import { type Setup, startSetup, type Table, WRITERS } from "./setup.ts";
 
 const WATCH = "pgherald, durable watch";
-const PUBLISH = "trigger with herald.publish";
 const NOTIFY = "trigger with NOTIFY";
 const STEADY_PER_SECOND = 2_000;
 
 function commits(bench: Bench, setup: Setup, title: string, atLeast: number): Promise<void> {
+  const seconds = bench.quick ? 1 : 3;
   const rateOf = (table: Table) => async (): Promise<number> => {
     let rate = 0;
     await setup.withReader(table, async () => {
-      rate = await setup.write(table, bench.quick ? 2 : 4);
+      rate = await setup.write(table, seconds);
     });
     return rate;
   };
@@ -26,17 +26,16 @@ function commits(bench: Bench, setup: Setup, title: string, atLeast: number): Pr
     better: "higher",
     contenders: {
       [WATCH]: rateOf("watched"),
-      [PUBLISH]: rateOf("published"),
       [NOTIFY]: rateOf("notified"),
-      "no trigger and no reader": () => setup.write("silent", bench.quick ? 2 : 4),
+      "no trigger and no reader": () => setup.write("silent", seconds),
     },
-    targets: [WATCH, PUBLISH].map((subject) => ({ subject, against: NOTIFY, atLeast })),
+    targets: [{ against: NOTIFY, atLeast }],
   });
 }
 
 function lightDelay(bench: Bench, setup: Setup, title: string): Promise<void> {
   const delayOf = (table: Table) => async (): Promise<number> =>
-    median(await setup.withReader(table, () => setup.probe(table, bench.quick ? 1 : 3)));
+    median(await setup.withReader(table, () => setup.probe(table, bench.quick ? 1 : 2)));
   return bench.compare({
     title,
     unit: "ms",
@@ -48,7 +47,7 @@ function lightDelay(bench: Bench, setup: Setup, title: string): Promise<void> {
 
 /** The open transaction has published and holds a snapshot. The delay is taken at its end, when it costs most. */
 function delayBesideTransaction(bench: Bench, setup: Setup, title: string): Promise<void> {
-  const probeSeconds = bench.quick ? 2 : 10;
+  const probeSeconds = bench.quick ? 1 : 4;
   const delayAfter = async (seconds: number): Promise<number> => {
     const delays = await setup.withReader("watched", () =>
       Promise.all([
@@ -64,11 +63,11 @@ function delayBesideTransaction(bench: Bench, setup: Setup, title: string): Prom
     better: "lower",
     maxRounds: 1,
     contenders: {
-      async "open for 60 s"() {
+      async "open for 20 s"() {
         const open = new pg.Client(setup.url);
         await open.connect();
         await open.query("begin isolation level repeatable read; select herald.publish('open')");
-        return delayAfter(bench.quick ? 5 : 60).finally(() => open.end());
+        return delayAfter(bench.quick ? 3 : 20).finally(() => open.end());
       },
       "none open": () => delayAfter(probeSeconds + 2),
     },
@@ -77,36 +76,26 @@ function delayBesideTransaction(bench: Bench, setup: Setup, title: string): Prom
 }
 
 async function replayMemory(bench: Bench, { client, url }: Setup, title: string): Promise<void> {
-  const total = bench.quick ? 100_000 : 1_000_000;
+  const total = bench.quick ? 20_000 : 1_000_000;
   const since = (await client.query("select herald.cursor_at(herald.head()) as cursor")).rows[0].cursor;
   await client.query(
     `select count(herald.publish('replay', json_build_object('id', n, 'note', repeat('x', 85))::text))
      from generate_series(1, ${total}) n`,
   );
   while ((await client.query("select more from herald.maintain()")).rows[0].more);
-  const memoryFor = (count: number, gauge: Gauge, flags: string[]) => async (): Promise<number> => {
-    const reader = startPart<Reader>(new URL("reader.ts", import.meta.url), flags);
+  const memoryFor = (count: number, gauge: Gauge) => async (): Promise<number> => {
+    const reader = startPart<Reader>(new URL("reader.ts", import.meta.url));
     return reader.replay(url, since, count, gauge).finally(reader.stop);
   };
-  // V8 widens its young generation for as long as a process stays busy, whatever that process keeps.
-  const ways: [string, Gauge, string[]][] = [
-    ["live", "live", []],
-    ["resident", "resident", []],
-    [
-      "resident, young generation fixed",
-      "resident",
-      ["--min-semi-space-size=16", "--max-semi-space-size=16"],
-    ],
-  ];
-  for (const [way, gauge, flags] of ways) {
+  for (const gauge of ["live", "resident"] as const) {
     await bench.compare({
-      title: `${title}, ${way}`,
+      title: `${title}, ${gauge}`,
       unit: "MB",
       better: "lower",
       maxRounds: 1,
       contenders: {
-        "1,000,000 messages": memoryFor(total, gauge, flags),
-        "100,000 messages": memoryFor(total / 10, gauge, flags),
+        "1,000,000 messages": memoryFor(total, gauge),
+        "100,000 messages": memoryFor(total / 10, gauge),
       },
       targets: [{ against: "100,000 messages", atMost: 1.2 }],
     });
@@ -118,7 +107,7 @@ const suite: Suite = async (bench) => {
   if (!pgbench) return;
   const on = async (title: string, run: typeof lightDelay, settings = {}): Promise<void> => {
     if (!bench.wants(title)) return;
-    await using setup = await startStage(pgbench, settings);
+    await using setup = await startSetup(pgbench, settings);
     await run(bench, setup, title);
   };
   await on(`Commits of ${WRITERS} writers, local disk`, (...given) => commits(...given, 2.5));

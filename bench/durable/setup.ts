@@ -13,29 +13,24 @@ import type { Reader } from "./reader.ts";
 export const WRITERS = 32;
 
 /** Each table sends on the channel of its own name. */
-export type Table = "watched" | "published" | "notified";
-
-const handWritten = (table: Table, send: string): string => `
-  create function ${table}() returns trigger language plpgsql as $$
-  begin
-    perform ${send}('${table}', json_build_object('op', tg_op, 'table', tg_table_name, 'new', new)::text);
-    return null;
-  end $$;
-  create trigger send after insert on ${table} for each row execute function ${table}();`;
+export type Table = "watched" | "notified";
 
 const SCHEMA = `
   create table watched (id bigserial primary key, item text, quantity int, sent_ms float8);
-  create table published (like watched including all);
   create table notified (like watched including all);
   create table silent (like watched including all);
   select herald.watch('watched', durable => true);
-  ${handWritten("published", "herald.publish")}
-  ${handWritten("notified", "pg_notify")}`;
+  create function notified() returns trigger language plpgsql as $$
+  begin
+    perform pg_notify('notified', json_build_object('op', tg_op, 'table', tg_table_name, 'new', new)::text);
+    return null;
+  end $$;
+  create trigger send after insert on notified for each row execute function notified();`;
 
-export type Setup = Awaited<ReturnType<typeof startStage>>;
+export type Setup = Awaited<ReturnType<typeof startSetup>>;
 
 /** A cluster that really flushes its WAL. */
-export async function startStage(pgbench: string, settings: Record<string, number> = {}) {
+export async function startSetup(pgbench: string, settings: Record<string, number> = {}) {
   const cluster = await startPostgres({ settings: { fsync: "on", max_wal_size: "4GB", ...settings } });
   const { url } = cluster;
   await install(url);

@@ -4,8 +4,7 @@ import { install } from "../../src/index.ts";
 import { startPostgres } from "../../test/support/postgres.ts";
 import { clockMs, type Suite } from "../harness.ts";
 
-const TITLE = "A watched 100,000-row insert";
-const OPTIONS_TITLE = "A watched 100,000-row insert, by option";
+const TITLE = "A bulk insert with a NOTIFY watch";
 
 const byHand = (statement: string): string => `
   create or replace function report() returns trigger language plpgsql as $$ begin ${statement}; return null; end $$;
@@ -15,29 +14,25 @@ const CHANGE = `json_build_object(
   'op', lower(tg_op), 'schema', tg_table_schema, 'table', tg_table_name,
   'key', json_build_object('id', new.id), 'new', new, 'old', old)::text`;
 
-const watch = (options = ""): string => `select herald.watch('orders'${options && `, ${options}`})`;
-
 export const againstHandWritten: Suite = async (bench) => {
-  if (!bench.wants(TITLE) && !bench.wants(OPTIONS_TITLE)) return;
-  const rows = bench.quick ? 2_000 : 100_000;
+  if (!bench.wants(TITLE)) return;
+  const rows = bench.quick ? 2_000 : 30_000;
   const cluster = await startPostgres({ settings: { fsync: "on", autovacuum: "off" } });
   const writer = new pg.Client(cluster.url);
   const listener = new pg.Client(cluster.url);
   try {
     await install(cluster.url);
     await Promise.all([writer.connect(), listener.connect()]);
-    await listener.query(`listen orders; listen "orders.1"`);
+    await listener.query("listen orders");
     let heard = 0;
     listener.on("notification", () => heard++);
 
-    /** Times the insert and its commit, then counts the messages: those heard, and those in `store`. */
+    /** Times the insert and its commit, and checks that every message was heard. */
     const insert =
-      (setup: string, { store = "outbox", expected = rows } = {}) =>
+      (setup: string, expected = rows) =>
       async (): Promise<number> => {
         await writer.query(`
-          drop table if exists orders, outbox;
-          truncate herald.pending;
-          create table outbox (id bigint generated always as identity primary key, channel text, payload text);
+          drop table if exists orders;
           create table orders (id bigint primary key, tenant int, item text, status text, at timestamptz default now());
           ${setup}`);
         await writer.query("checkpoint");
@@ -49,42 +44,26 @@ export const againstHandWritten: Suite = async (bench) => {
         const elapsedMs = clockMs() - startedMs;
 
         // A session is sent what was committed before its query, by the time that the query ends.
-        const stored = await listener.query(`select count(*)::int as count from ${store}`);
-        const messages = heard + stored.rows[0].count;
-        if (messages !== expected) throw new Error(`${messages} messages arrived, of ${expected}.`);
-        return elapsedMs;
+        await listener.query("select");
+        if (heard !== expected) throw new Error(`${heard} messages arrived, of ${expected}.`);
+        return (elapsedMs * 1000) / rows;
       };
 
     await bench.compare({
       title: TITLE,
-      unit: "ms",
+      unit: "µs a row",
       better: "lower",
       warmUp: true,
       contenders: {
-        "herald.watch": insert(watch()),
+        "herald.watch": insert("select herald.watch('orders')"),
         "by hand, same message": insert(byHand(`perform pg_notify('orders', ${CHANGE})`)),
         "by hand, the row alone": insert(byHand("perform pg_notify('orders', row_to_json(new)::text)")),
-        "no trigger": insert("", { expected: 0 }),
+        "no trigger": insert("", 0),
       },
       targets: [
         { against: "by hand, same message", atMost: 1.5 },
         { against: "by hand, the row alone", atMost: 1.5 },
       ],
-    });
-    await bench.compare({
-      title: OPTIONS_TITLE,
-      unit: "ms",
-      better: "lower",
-      contenders: {
-        "no options": insert(watch()),
-        "a channel by tenant": insert(watch("channel => 'orders.{tenant}'")),
-        columns: insert(watch("columns => '{id,status}'")),
-        condition: insert(watch("condition => 'tenant > 0'")),
-        durable: insert(watch("durable => true"), { store: "herald.pending" }),
-        "by hand, to an outbox table": insert(
-          byHand(`insert into outbox (channel, payload) values ('orders', ${CHANGE})`),
-        ),
-      },
     });
   } finally {
     await Promise.all([writer.end(), listener.end()]);

@@ -6,9 +6,20 @@ import { install } from "../../src/index.ts";
 import { startPostgres } from "../../test/support/postgres.ts";
 import type { Suite } from "../harness.ts";
 
-const DURABLE = "durable => true";
-const TENANT = `${DURABLE}, channel => 'orders.{tenant}'`;
-const CONDITION = `${TENANT}, condition => $$status <> 'draft'$$`;
+const watch = (options = ""): string => `select herald.watch('orders', durable => true${options})`;
+const DURABLE = watch();
+const TENANT = watch(", channel => 'orders.{tenant}'");
+const CONDITION = watch(", channel => 'orders.{tenant}', condition => $$status <> 'draft'$$");
+
+const CASES_TITLE = "A bulk insert with a durable watch, case by case";
+/** The role `app` may publish, and the role `plain` may not. Neither owns the schema herald. */
+const CASES = {
+  "one role owns the table and herald": DURABLE,
+  "with rows": watch(", rows => true"),
+  "another owner, who may publish": `alter table orders owner to app; ${DURABLE}`,
+  "another owner, who may not": `alter table orders owner to plain; ${DURABLE}`,
+  "altered, and not compiled again": `${DURABLE}; alter table orders alter id type int`,
+};
 
 const RELEASE = "first release";
 const NO_TRIGGER = "no trigger";
@@ -53,7 +64,7 @@ async function openSession(url: string): Promise<Session> {
 }
 
 /** Gives the CPU time for each row of a write, having checked that each row left a message. */
-function cost(session: Session, options: string | null, write: Write, rows: number, oneByOne = false) {
+function cost(session: Session, setup: string | null, write: Write, rows: number, oneByOne = false) {
   const { client, cpuMicroseconds } = session;
   return async (): Promise<number> => {
     await client.query(`
@@ -61,7 +72,7 @@ function cost(session: Session, options: string | null, write: Write, rows: numb
       create table orders (id bigint primary key, tenant int, item text, status text, at timestamptz default now())`);
     if (write === "update") await client.query(STATEMENTS.insert, [1, rows]);
     await client.query("vacuum analyze orders");
-    if (options) await client.query(`select herald.watch('orders', ${options})`);
+    if (setup) await client.query(setup);
 
     const before = cpuMicroseconds();
     if (oneByOne) {
@@ -71,15 +82,15 @@ function cost(session: Session, options: string | null, write: Write, rows: numb
     const used = cpuMicroseconds() - before;
 
     const { count } = (await client.query("select count(*)::int from herald.pending")).rows[0];
-    if (count !== (options ? rows : 0)) throw new Error(`${count} messages were written for ${rows} rows.`);
+    if (count !== (setup ? rows : 0)) throw new Error(`${count} messages were written for ${rows} rows.`);
     return used / rows;
   };
 }
 
 export const againstRelease: Suite = async (bench) => {
-  const titles = WRITES.flatMap((write) => Object.values(titlesOf(write)));
+  const titles = [...WRITES.flatMap((write) => Object.values(titlesOf(write))), CASES_TITLE];
   if (process.platform !== "linux" || !titles.some((title) => bench.wants(title))) return;
-  const [bulkRows, commits] = bench.quick ? [5_000, 1_000] : [50_000, 5_000];
+  const [bulkRows, commits] = bench.quick ? [2_000, 300] : [20_000, 3_000];
   const cluster = await startPostgres({ settings: { fsync: "on", autovacuum: "off" } });
   const sessions: Session[] = [];
   try {
@@ -92,7 +103,7 @@ export const againstRelease: Suite = async (bench) => {
     const released = await openSession(releasedUrl);
     sessions.push(released);
 
-    const common = { unit: "µs of CPU a row", better: "lower", warmUp: true } as const;
+    const common = { unit: "µs of CPU a row", better: "lower" } as const;
     for (const write of WRITES) {
       const title = titlesOf(write);
       await bench.compare({
@@ -129,6 +140,15 @@ export const againstRelease: Suite = async (bench) => {
         targets: [{ against: NO_TRIGGER, atMost: 2.5 }],
       });
     }
+
+    await present.client.query("create role app; create role plain; select herald.grant_publish('app')");
+    await bench.compare({
+      ...common,
+      title: CASES_TITLE,
+      contenders: Object.fromEntries(
+        Object.entries(CASES).map(([name, setup]) => [name, cost(present, setup, "insert", bulkRows / 4)]),
+      ),
+    });
   } finally {
     await Promise.all(sessions.map(({ client }) => client.end()));
     await cluster.destroy();
