@@ -26,7 +26,8 @@ select
   (
     select oid::regprocedure from pg_proc
     where proname = (reporter.proname || '_rows')::name and pronamespace = reporter.pronamespace
-      and proowner = reporter.proowner and oidvectortypes(proargtypes) = 'regclass, text, text, integer, integer'
+      and proowner = reporter.proowner
+      and array(select unnest(proargtypes))::regtype[] = '{regclass,text,text,integer,integer}'
   ) as reader,
   reporter.proowner::regrole as owner,
   exists (select from pg_trigger where tgfoid = reporter.oid) as used

@@ -37,7 +37,7 @@ begin
     );
 
   if not has_schema_privilege('public', 'herald', 'usage') then
-    return next 'Writes by other roles may fail until you run: select herald.reset_public_rights();';
+    return next 'Writes by other roles may fail. As the owner of herald, run: select herald.reset_public_rights();';
   end if;
 
   return query
@@ -48,6 +48,7 @@ begin
     end
     from herald.lost_columns(watch, root);
   if found then
+    -- Compiling cannot fix a lost column, so it is not advised.
     null;
   elsif not herald.is_compiled(watch, root) then
     return next format('Writes take the slow, general path. %s, run: select herald.compile_watches();', case

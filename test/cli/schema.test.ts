@@ -51,16 +51,17 @@ test("watch takes the options of herald.watch, lists what is watched, and unwatc
   expect((await run(["watch", "--json"], { db })).stdout).toBe("[]\n");
 });
 
-test("watches are named, listed and removed one by one, and doctor finds a channel with no index", async () => {
+test("watches are named, listed and removed one by one, and doctor finds what slows them", async () => {
   const db = await installedDatabase();
   await run(["watch", "orders"], { db });
   await run(["watch", "orders", "--name", "by_item", "--channel", "item.{item}", "--rows"], { db });
   expect((await run(["watch"], { db })).stdout).toMatch(
     /\norders +orders +notify.*\norders \(by_item\) +item.\{item\} +rows /,
   );
-  expect((await run(["doctor"], { db })).stdout).toMatch(
-    /No index serves.*create index on public.orders \(item, id\);/s,
-  );
+  await db.query("alter table orders alter id type numeric");
+  const { stdout } = await run(["doctor"], { db });
+  expect(stdout).toMatch(/No index serves.*create index on public.orders \(item, id\);/s);
+  expect(stdout).toMatch(/slow, general path.*select herald.compile_watches\(\);/s);
   await run(["unwatch", "orders", "--name", "by_item"], { db });
   expect(await db.query("select name from herald.watches")).toEqual([{ name: null }]);
 });

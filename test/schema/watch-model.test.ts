@@ -41,6 +41,11 @@ const scenario = fc.record({
     "t.id % 3 > 0 and b is not null",
     "id in (select 1 union select 4)",
   ),
+  /** The options of a second pair of watches, which have no rows. */
+  plain: fc.record({
+    durable: fc.boolean(),
+    operations: fc.subarray(["insert", "update", "delete", "truncate"], { minLength: 2 }),
+  }),
   steps: fc.array(
     fc.oneof(
       { weight: 5, arbitrary: fc.tuple(fc.constantFrom("insert", "upsert", "a", "b", "flag"), small, small) },
@@ -109,35 +114,47 @@ async function load(client: pg.Client, channel: string): Promise<Map<string, unk
 const OWN_FAULTS =
   /duplicate key|already modified|deferrable unique constraints|cannot affect row a second time/;
 
+/** Makes each watch named "general..." believe that its table has been altered. */
+const DIVERT = `do $$ begin execute (
+  select string_agg(replace(pg_get_functiondef(function::regprocedure), 'herald.fits(', 'false and herald.fits('), ';')
+  from herald.watches where name like 'general%'); end $$`;
+
+/** The channels of the compiled watches start with c and e, and those of their general twins with d and f. */
+async function watchInPairs(client: pg.Client, { channel, columns, condition, plain }: Scenario) {
+  const ending = channel.slice(1);
+  await client.query(
+    `select herald.watch('t', 'c' || $1, $2, condition => $3, rows => true),
+       herald.watch('t', 'd' || $1, $2, condition => $3, rows => true, name => 'general'),
+       herald.watch('t', 'e' || $4, $2, $5, $3, $6, name => 'plain'),
+       herald.watch('t', 'f' || $4, $2, $5, $3, $6, name => 'general plain')`,
+    [ending, columns, condition, plain.durable ? ending : "", plain.operations, plain.durable],
+  );
+  await client.query(`${DIVERT}; listen e; listen f`);
+}
+
 async function play(client: pg.Client, given: Scenario): Promise<number> {
   await client.query(setupOf(given));
-  const options = [given.channel, given.columns, given.condition];
-  await client.query(
-    `select herald.watch('t', $1, $2, condition => $3, rows => true),
-       herald.watch('t', 'd' || substr($1, 2), $2, condition => $3, rows => true, name => 'general')`,
-    options,
-  );
-  // The twin's function is made to believe that its table has been altered.
-  const divert = `do $$ begin execute (
-    select replace(pg_get_functiondef(function::regprocedure), 'herald.fits(', 'false and herald.fits(')
-    from herald.watches where name = 'general'); end $$`;
-  await client.query(divert);
+  await watchInPairs(client, given);
+  const notified: pg.Notification[] = [];
+  client.removeAllListeners("notification").on("notification", (message) => notified.push(message));
 
   const copies = new Map<string, Map<string, unknown>>();
   let messages = 0;
   for (const statement of statementsOf(given)) {
     await client.query(statement).catch((error: Error) => expect(error.message).toMatch(OWN_FAULTS));
-    if (statement.includes("compile_watches")) await client.query(divert);
+    if (statement.includes("compile_watches")) await client.query(DIVERT);
     const { rows } = await client.query(
       "with taken as (delete from herald.pending returning *) select channel, payload from taken order by id",
     );
+    rows.push(...notified.splice(0));
     const sentOn = (letter: string) =>
       rows
         .filter(({ channel }) => channel[0] === letter)
-        .map(({ channel, payload }) => `${channel.slice(1)} ${payload}`);
+        .map(({ channel, payload }) => `${channel.slice(1)} ${payload.replace(/,"seq":\d+}$/, "}")}`);
     // The channels of a truncate or a reload come in no order.
     const inOrder = (sent: string[]) => (/truncate|reload/.test(statement) ? sent.sort() : sent);
     expect(inOrder(sentOn("d")), statement).toEqual(inOrder(sentOn("c")));
+    expect(inOrder(sentOn("f")), statement).toEqual(inOrder(sentOn("e")));
 
     for (const { channel, payload } of rows.filter(({ channel }) => channel[0] === "c")) {
       const change = JSON.parse(payload);

@@ -150,3 +150,12 @@ test("a dropped table's function can be swept, and uninstalling leaves none", as
   await db.asWriter.query("insert into t values (1)");
   expect(await db.query(`select from pg_proc where proowner = '${db.owner}'::regrole`)).toEqual([]);
 });
+
+test("a role whose watched table was dropped can be dropped after the sweep", async () => {
+  const db = await owned();
+  await db.query("select herald.watch('t', rows => true); drop table t");
+  await expect(db.query(`drop role ${db.owner}`)).rejects.toMatchObject({
+    detail: expect.stringContaining("watch_t_"),
+  });
+  await db.query(`select herald.drop_unused_functions(); drop role ${db.owner}`);
+});

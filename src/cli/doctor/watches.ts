@@ -50,7 +50,9 @@ function findingsOf(watch: Watch): Finding[] {
       check,
       status: watch.enabled ? "warn" : "fail",
       message: `${watchLabel(watch)}: ${others.join(" ")}`,
-      fix: `Watch it again to recreate its triggers: ${watchCommand(watch)}`,
+      fix: others.some((problem) => problem.startsWith("The column "))
+        ? `Put the table's present column names into this command, and run it: ${watchCommand(watch)}`
+        : `Watch it again to recreate its triggers: ${watchCommand(watch)}`,
     });
   }
   return findings;
