@@ -14,6 +14,34 @@ language sql immutable set search_path = pg_catalog, pg_temp as $$
   where btrim(line) <> '' or raw = ''
 $$;
 
+-- A test that the compiled code is still right: the trigger is on the table that it was written for, that table has
+-- kept its shape, and its owner may still call `sender`.
+create or replace function herald.guard_code(watch jsonb, root regclass, sender regprocedure) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  names text[] := array(
+    select distinct name collate "C"
+    from unnest(herald.key_columns(root) || herald.sent_columns(watch, root)
+      || herald.current_names(watch, root, 'channelColumns') || herald.current_names(watch, root, 'conditionColumns')) as name
+    order by 1
+  );
+  is_table text := (
+    select case
+      when relkind <> 'p' then 'tg_relid = %L::regclass::oid'
+      when not relispartition then 'pg_partition_root(tg_relid::regclass)::oid = %L::regclass::oid'
+      else '%L::regclass::oid in (select pg_partition_ancestors(tg_relid::regclass)::oid)'
+    end
+    from pg_class where oid = root
+  );
+begin
+  return concat_ws(E'\n      and ',
+    format(is_table, root),
+    format('herald.fits(%L::regclass, %L, %L)', root, names, herald.shape(root, names)),
+    'has_function_privilege(' || quote_literal(sender) || '::regprocedure::oid, ''execute''::text)'
+  );
+end
+$$;
+
 -- Statements that set old_channel or new_channel, if that row meets the condition.
 create or replace function herald.placing_code(watch jsonb, root regclass, side text) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
@@ -75,9 +103,15 @@ declare
 begin
   -- Nothing is sent from inside this block, so it takes no subtransaction id.
   begin
-    if tg_level = 'ROW' and <<is_table>>
-      and herald.fits(<<table>>, <<names>>, <<shape>>)
-      <<may_send>>
+    -- A plain insert needs few of the tests below, and each one costs time.
+    if tg_op = 'INSERT' and new.xmax = '0' and <<can_serve>>
+    then
+      <<place_new>>
+      <<stop_unless_placed>>
+      arrival := <<insert>> || <<new_key>>
+        || ',"new":' || <<new_row>> || (',"old":null'<<ending>>);
+      ready := octet_length(arrival) <= <<max_payload>> and octet_length(new_channel) <= <<max_channel>>;
+    elsif tg_level = 'ROW' and <<can_serve>>
     then
       if tg_op <> 'INSERT' then
         <<place_old>>
@@ -146,17 +180,12 @@ $template$;
   durable boolean := watch -> 'durable';
   keys text[] := herald.key_columns(root);
   wanted text[] := herald.sent_columns(watch, root);
-  names text[] := array(
-    select distinct name collate "C" from unnest(keys || wanted || herald.current_names(watch, root, 'channelColumns')
-      || herald.current_names(watch, root, 'conditionColumns')) as name order by 1
-  );
   old_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'old') end;
   new_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'new') end;
-  constant_table text := format('%L::regclass', root);
   own record;
   sender regprocedure;
 begin
-  select relkind, relispartition, relowner, relrowsecurity and relforcerowsecurity as forced into own
+  select relkind, relowner, relrowsecurity and relforcerowsecurity as forced into own
   from pg_class where oid = root;
   select way into sender
   from unnest(array['herald.append(text, text)', 'herald.publish(text, text)']::regprocedure[]) as way
@@ -164,15 +193,8 @@ begin
   limit 1;
 
   return herald.fill_template(template, jsonb_build_object(
-    'table', constant_table,
-    'is_table', format(case
-      when own.relkind <> 'p' then 'tg_relid = %s::oid'
-      when not own.relispartition then 'pg_partition_root(tg_relid::regclass)::oid = %s::oid'
-      else '%s::oid in (select pg_partition_ancestors(tg_relid::regclass)::oid)'
-    end, constant_table),
-    'names', quote_literal(names),
-    'shape', quote_literal(herald.shape(root, names)),
-    'may_send', 'and has_function_privilege(' || quote_literal(sender) || '::regprocedure::oid, ''execute''::text)',
+    'can_serve', herald.guard_code(watch, root, sender),
+    'stop_unless_placed', case when jsonb_exists(watch, 'condition') then 'if new_channel is null then return null; end if;' end,
     'place_old', herald.placing_code(watch, root, 'old'),
     'place_new', herald.placing_code(watch, root, 'new'),
     'unchanged', herald.same_values_sql(case when wanted <> '{}' then wanted || keys end, 'old', 'new'),
@@ -185,8 +207,8 @@ begin
       E'|| case when %s then '''' else\n            coalesce('',"oldKey":'' || nullif(%s, %s), '''') end',
       herald.same_values_sql(keys, 'old', 'new'), old_key, new_key
     ) end,
-    'old_row', replace(herald.object_sql(root, wanted, 'old'), case when wanted is null then '.*' else '' end, ''),
-    'new_row', replace(herald.object_sql(root, wanted, 'new'), case when wanted is null then '.*' else '' end, ''),
+    'old_row', case when wanted is null then 'pg_catalog.to_json(old)::text' else herald.object_sql(root, wanted, 'old') end,
+    'new_row', case when wanted is null then 'pg_catalog.to_json(new)::text' else herald.object_sql(root, wanted, 'new') end,
     'ending', case when watch @> '{"rows": true}' then ' || herald.txid_field() || ''}''' when durable then ' || ''}''' end,
     -- A NOTIFY message gets its number as it is sent, so this leaves room for the longest.
     'max_payload', herald.max_payload_bytes(durable) - case when durable then 0 else 32 end,
@@ -224,5 +246,6 @@ return concat_ws(' ',
 );
 
 grant execute on function
-  herald.fill_template, herald.placing_code, herald.sending_code, herald.trigger_body, herald.trigger_settings
+  herald.fill_template, herald.guard_code, herald.placing_code, herald.sending_code, herald.trigger_body,
+  herald.trigger_settings
 to public;
