@@ -152,7 +152,8 @@ onEachServer((clusterUrl) => {
         and relname !~ '^(migrations$|right_objects$|(access_)?rules$|watch)')`,
       [reads.name],
     );
-    expect(openToAll).toEqual(["schema_version"]);
+    // The view shows a role only the notes that it wrote itself, during a truncate.
+    expect(openToAll).toEqual(["schema_version", "own_covered_partitions"]);
 
     await db.query("select herald.grant_read($1), herald.grant_publish($2)", [reads.name, writes.name]);
     const [listener, sender] = [await reader(reads.url), await reader(writes.url)];
