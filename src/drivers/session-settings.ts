@@ -5,10 +5,12 @@ import type { Query } from "./sql-driver.ts";
 /**
  * Run before a session's first query. Each statement must see the latest commits, a reader of the log must be able
  * to number and acknowledge messages and to pass the log's policies, and a `float8` must arrive with all of its
- * digits. The user's timeouts stay as they are, because they fail with an error and never change a result.
+ * digits. A timeout that is shorter than a full batch of the sequencer would stop the log for good, so it is raised.
  */
 export const PIN_SETTINGS = `set default_transaction_isolation = 'read committed';
-  set default_transaction_read_only = off; set row_security = on; set extra_float_digits = 3`;
+  set default_transaction_read_only = off; set row_security = on; set extra_float_digits = 3;
+  select pg_catalog.set_config(name, '5s', false) from (values ('statement_timeout'), ('transaction_timeout')) t (name)
+  where pg_catalog.current_setting(name, true)::interval between '1ms' and '5s'`;
 
 /** A listener is idle by design, and each time that the server ended its session there would be a gap. */
 export const STAY_WHEN_IDLE = "set idle_session_timeout = 0";

@@ -1,15 +1,18 @@
 // No topic and no text stops a reader or a group.
 import { randomUUID } from "node:crypto";
+import postgres from "postgres";
 import { expect, onTestFinished, test } from "vitest";
+import { postgresDriver } from "../../src/postgres.ts";
 import { install } from "../../src/schema/install.ts";
 import { member } from "../consumers/member.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, reader, record } from "../support/durable.ts";
 import { startProxy } from "../support/proxy.ts";
+import { onEachServer } from "../support/versions.ts";
 
 /** An installed database in `encoding`, which takes the place of a fresh one and so is dropped with it. */
-async function encoded(encoding) {
-  const [db, other] = [await freshDatabase(), await freshDatabase()];
+async function encoded(encoding, clusterUrl?) {
+  const [db, other] = [await freshDatabase(clusterUrl), await freshDatabase(clusterUrl)];
   await other.query(`drop database ${db.name}`);
   await other.query(`create database ${db.name} template template0 encoding '${encoding}' locale 'C'`);
   await install(db.url);
@@ -58,6 +61,33 @@ test("a reader whose reads fail is not connected until they work again, and then
 
   await db.query("alter function herald.out_of_order rename to wants");
   await live.sees("1");
+});
+
+test("a batch that takes longer than the user's statement_timeout does not stop the log", async () => {
+  const db = await logDatabase();
+  await db.query(`alter database ${db.name} set statement_timeout = '500ms';
+    create function slow() returns trigger language plpgsql as 'begin perform pg_sleep(0.6); return null; end';
+    create trigger slow after insert on herald.log execute function slow()`);
+  const live = await record(await reader(db.url), "c");
+  await db.publish("c", "1");
+  await live.sees("1");
+});
+
+onEachServer((clusterUrl) => {
+  test.for(["pg", "postgres.js"])(
+    "on %s, a NOTIFY with a byte that is no character is a gap",
+    async (kind) => {
+      const db = await encoded("SQL_ASCII", clusterUrl());
+      const sql = postgres(db.url);
+      onTestFinished(() => sql.end());
+      const herald = await reader(kind === "pg" ? db.url : postgresDriver(sql), { durable: false });
+      const live = await record(herald, "c");
+      await db.query("select pg_notify('c', convert_from(decode('f1', 'hex'), 'SQL_ASCII'))");
+      await live.sees("gap:reconnect");
+      await herald.notify("c", 1);
+      await live.sees("gap:reconnect", "1");
+    },
+  );
 });
 
 test.for([
