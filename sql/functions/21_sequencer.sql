@@ -10,14 +10,29 @@
 
 -- A schema-only dump and TRUNCATE both leave these tables without their rows. A new name makes old cursors expire.
 insert into herald.settings default values on conflict do nothing;
-insert into herald.log_state (pruned_seq)
-select coalesce((select min(seq) - 1 from herald.log), 0) where not exists (select from herald.log_state);
+insert into herald.log_state (pruned_seq, has_messages)
+select coalesce(oldest - 1, 0), oldest is not null from (select min(seq) from herald.log) kept (oldest)
+where not exists (select from herald.log_state);
 
 create or replace function herald.head() returns bigint
 language plpgsql stable security definer set search_path = pg_catalog, pg_temp
 set enable_seqscan = off set jit = off as $$
 begin
   return coalesce((select max(seq) from herald.log), (select pruned_seq from herald.log_state));
+end
+$$;
+
+-- A restore without the log's data takes away the message that each cursor names, and so the cursor expires. But the
+-- cursor at the start of the log names no message, and a group that is far behind has just that one. So the start
+-- gets a new stamp.
+create or replace function herald.notice_emptied_log() returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+  update herald.log_state set pruned_sequenced_at = clock_timestamp(), has_messages = false
+  where only_row and has_messages and (select max(seq) from herald.log) is null;
+  if found then
+    notify "herald.log";
+  end if;
 end
 $$;
 
@@ -41,6 +56,10 @@ begin
     perform set_config('synchronous_commit', 'on', true);
   end if;
 
+  if last_stamp is null and (row_ids is not null or rechecks is not null) then
+    perform herald.notice_emptied_log();
+    update herald.log_state set has_messages = true where only_row;
+  end if;
   if rechecks is not null then
     head := head + 1;
     insert into herald.log (seq, sequenced_at, channel, payload) values (head, stamp, 'herald.recheck', rechecks);
@@ -118,6 +137,9 @@ declare
 begin
   moved := 0;
   more := false;
+  if bookmark is null then
+    perform herald.notice_emptied_log();
+  end if;
   if not exists (select from herald.pending_of(writers, 0, 1))
     and not exists (select from herald.backlog where only_row)
     and not exists (select from herald.pending_rechecks where id > 0)

@@ -20,11 +20,11 @@ begin
 end
 $$;
 
--- The cursor at the start of the log would survive a TRUNCATE, and hide it. So the start gets a new stamp.
+-- Does at a TRUNCATE what herald.notice_emptied_log would do later.
 create or replace function herald.expire_cursors() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
-  update herald.log_state set pruned_sequenced_at = clock_timestamp() where only_row;
+  update herald.log_state set pruned_sequenced_at = clock_timestamp(), has_messages = false where only_row;
   return null;
 end
 $$;

@@ -64,7 +64,8 @@ begin
   )
   where g.seq < last_seq;
   update herald.log_state
-  set pruned_seq = last_seq, pruned_sequenced_at = (select sequenced_at from herald.log where seq = last_seq);
+  set pruned_seq = last_seq, pruned_sequenced_at = (select sequenced_at from herald.log where seq = last_seq),
+    has_messages = last_seq < herald.head();
   delete from herald.log where seq > start and seq <= last_seq;
   return last_seq - start;
 end

@@ -20,7 +20,7 @@ create or replace view herald.right_objects (right_name, names) as values
   ]),
   ('owner', array[
     'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
-    'expire_cursors', 'moved_cursor', 'reset_lost_groups', 'last_expired',
+    'expire_cursors', 'notice_emptied_log', 'moved_cursor', 'reset_lost_groups', 'last_expired',
     'log_for_watch', 'if_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);

@@ -38,6 +38,10 @@ alter table herald.log
   -- Whether the message's transaction has a later message on the same channel.
   add column continues boolean not null default false;
 
+-- Whether herald.log should have rows. It changes only when the log gets its first message or loses its last.
+alter table herald.log_state add column has_messages boolean not null default false;
+update herald.log_state set has_messages = (select max(seq) from herald.log) is not null;
+
 -- The sequencer's progress through more messages than fit in a batch. It has a row only during that work.
 create table herald.backlog (
   only_row boolean primary key default true check (only_row),

@@ -51,6 +51,35 @@ test("a truncate is told to a group and a reader that had not begun, and pruning
   ]);
 });
 
+test.for([
+  ["before", ["next"], []],
+  ["after", [], ["next"]],
+])(
+  "a group at the very start of a log that lost its data is told once, with a message %s it joins",
+  async ([, before, after]) => {
+    const db = await logDatabase();
+    const gaps = [];
+    const join = () => member(db.url, { onGap: (gap) => gaps.push(gap) });
+    const first = await join();
+    await db.publish("c", "handled");
+    await first.handles("handled");
+    await first.consumer.close();
+    // Pruning an entire log is no loss, and it then stops at the group's place.
+    await db.pruneWith("retention = '0'");
+    await db.publish("c", "lost");
+    await db.pruneWith("retention = '0'");
+    expect(await db.value("select lost_place from herald.groups")).toBe(false);
+    await db.query("delete from herald.log");
+
+    await db.publish("c", ...before);
+    const next = await join();
+    await expect.poll(() => gaps).toEqual([LOST_PLACE]);
+    await db.publish("c", ...after);
+    await next.handles("next");
+    expect(gaps).toEqual([LOST_PLACE]);
+  },
+);
+
 test("a message has one id for a listener, on each attempt, and as a retried dead letter", async () => {
   const db = await logDatabase();
   const live = await record(await reader(db.url), "c");
