@@ -68,13 +68,14 @@ function checkLog({ backlog, backlogAgeMs, sequencer, messages }: LogReport, has
     };
   }
   if ((backlogAgeMs ?? 0) > STALLED_MS) {
-    const fix = "If it stays, restart the reader whose backend is herald.log_status.sequencer_pid.";
+    const fix =
+      "If this continues, restart the reader whose process id is in herald.log_status.sequencer_pid.";
     return { check, status: "warn", message: `A reader is connected, but the log has ${waiting}.`, fix };
   }
   return {
     check,
     status: "ok",
-    message: `The log holds ${counted(messages, "message")}, and nothing is held up.`,
+    message: `The log holds ${counted(messages, "message")}, and none is delayed.`,
   };
 }
 
@@ -86,7 +87,7 @@ function checkGroup({ name, active, lag, deadLetters, missed }: GroupReport): Fi
     ...(!active && lag
       ? warning(
           `has no member, and ${counted(lag, "message")} to handle`,
-          "Start a consumer, or forget the group with herald.drop_group.",
+          "Start a consumer, or delete the group with herald.drop_group.",
         )
       : []),
     ...(deadLetters
