@@ -1,7 +1,7 @@
 // Builds dist/: ES modules and CommonJS with types for each, and the client as one file for a plain page.
 import { execFile } from "node:child_process";
 import { chmodSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { dirname, join, sep } from "node:path";
 import { promisify } from "node:util";
 import { build, transform } from "esbuild";
 import * as migrations from "../src/schema/migrations.ts";
@@ -51,9 +51,22 @@ function inlineSql(): void {
 async function convertToCommonJs(): Promise<void> {
   for (const path of globSync("**/*.{js,d.ts}", { cwd: "dist/esm/src", exclude: ["cli/**"] })) {
     const text = read(join("dist/esm/src", path));
+    const toRoot = "../".repeat(path.split(sep).length - 1) || "./";
     const options = { format: "cjs", platform: "node", target: "node20", logLevel: "warning" } as const;
-    write(join("dist/cjs", path), path.endsWith(".js") ? (await transform(text, options)).code : text);
+    const code = path.endsWith(".js") ? (await transform(text, options)).code : text;
+    write(join("dist/cjs", path), code.replaceAll('require("jose")', `require("${toRoot}jose.js")`));
   }
+  // jose is an ES module only, which Jest and early releases of Node 20 cannot require.
+  await build({
+    stdin: { contents: 'export * from "jose";', resolveDir: "." },
+    outfile: "dist/cjs/jose.js",
+    banner: { js: `/*! jose\n\n${read("node_modules/jose/LICENSE.md")}*/` },
+    bundle: true,
+    minifyWhitespace: true,
+    format: "cjs",
+    platform: "node",
+    target: "node20",
+  });
   write("dist/cjs/package.json", `${JSON.stringify({ type: "commonjs", sideEffects: false })}\n`);
   // What pg-listen does: `require` gives the function itself, and its `default` is the function too.
   const entry = "dist/cjs/pg-listen.js";

@@ -1,5 +1,4 @@
 // Runs a batch of access checks against the rules in Postgres, away from the connection that carries the stream.
-import { base64url } from "jose";
 import { HeraldError } from "../core/errors.ts";
 import { settlesWithin } from "../core/time.ts";
 import { type Topic, topicText } from "../core/topics.ts";
@@ -40,9 +39,8 @@ const asciiJson = (value: unknown): string =>
 
 /** The timeout needs a statement of its own, and several statements take no parameters. Base64 needs no quoting. */
 function literal(value: unknown): string {
-  const text = base64url.encode(asciiJson(value)).replaceAll("-", "+").replaceAll("_", "/");
-  const padded = text.padEnd(Math.ceil(text.length / 4) * 4, "=");
-  return `pg_catalog.convert_from(pg_catalog.decode('${padded}', 'base64'), 'UTF8')::pg_catalog.jsonb`;
+  const encoded = btoa(asciiJson(value));
+  return `pg_catalog.convert_from(pg_catalog.decode('${encoded}', 'base64'), 'UTF8')::pg_catalog.jsonb`;
 }
 
 async function one<Row>(query: RuleQuery, text: string): Promise<Row> {
