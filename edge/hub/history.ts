@@ -5,7 +5,8 @@ import type { Topic } from "../../src/core/topics.ts";
 import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
 import type { AskOptions } from "../../src/gateway/question-queue.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
-import type { Settings } from "../settings.ts";
+import { cellOfCursor } from "../../src/protocol/cells.ts";
+import type { HubSettings } from "../settings.ts";
 import type { Source } from "./core.ts";
 import type { FollowedTopics } from "./followed-topics.ts";
 import type { Stream } from "./stream.ts";
@@ -23,11 +24,13 @@ export class History {
   readonly #stream: Stream;
   readonly #followedTopics: FollowedTopics;
   readonly #isUp: () => boolean;
+  readonly #cell: number;
   /** Cursors that the log has lately given out, and that the window may therefore go on from. */
   readonly #vouched = new Set<string>();
 
-  constructor(stream: Stream, followedTopics: FollowedTopics, settings: Settings, isUp: () => boolean) {
+  constructor(stream: Stream, followedTopics: FollowedTopics, settings: HubSettings, isUp: () => boolean) {
     this.#isUp = isUp;
+    this.#cell = settings.cell;
     this.#stream = stream;
     this.#followedTopics = followedTopics;
     this.questions = new QuestionLanes(databaseLimits(settings));
@@ -90,6 +93,9 @@ export class History {
   /** Gives `undefined` when only the log can say. */
   #read(topics: readonly Topic[], after: string, limit: number, head: string): Page | undefined {
     const stream = this.#stream;
+    // Another cell has given this client the same messages under other cursors, so a replay would repeat them.
+    if (!stream.progress.durable && (cellOfCursor(after) ?? this.#cell) !== this.#cell)
+      return { entries: [{ type: "gap", reason: "expired", topics }], cursor: head, more: false };
     const { log, seq: headSeq = 0 } = parseCursor(head) ?? {};
     const from = parseCursor(after);
     const vouched = this.#vouched.has(after);

@@ -80,6 +80,16 @@ describe("many channels in durable mode", () => {
     expect(client.refused()).toEqual({});
   });
 
+  test("once the last client has left, messages on the allow-list no longer reach the Hub, which sleeps", async () => {
+    const { rig, bridge, client } = await crowdedEdge({ HERALD_WINDOW_MS: 100 });
+    client.close();
+    await expect.poll(() => bridge.relay.channels).toBe(0);
+    await expect.poll(() => rig.inside("hub", ({ storage }) => storage.getAlarm())).toBe(null);
+    const { sent } = bridge.relay.batches;
+    await rig.send("user.1", 1);
+    expect([bridge.relay.batches.sent, bridge.relay.batches.messages]).toEqual([sent, 0]);
+  });
+
   test("a gap in the log reaches clients whose channels the Hub does not know by name", async () => {
     const { rig, bridge, client } = await crowdedEdge();
     await rig.parked();
@@ -113,6 +123,15 @@ describe("many channels in durable mode", () => {
     const passing = (channels) => channels.filter((channel) => stored.matches(keysOf(channel))).length;
     expect(passing([...users(1, 50_000), "a.b.c", "b.c"])).toBe(50_002);
     expect(passing(users(50_001, 60_000))).toBeLessThan(200);
+  });
+
+  test("a crowded filter does not mistake the prefix that all channels share for a pattern", () => {
+    const filter = new TopicFilter();
+    for (const name of users(1, 100_000)) filter.add(name);
+    const shares = range(1, 100).map(
+      (n) => range(1, 50).filter((each) => filter.matches(keysOf(`team${n}.${each}`))).length / 50,
+    );
+    expect(Math.max(...shares)).toBeLessThan(0.5);
   });
 });
 

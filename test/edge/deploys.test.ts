@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
+import { LINK_VERSION } from "../../edge/link-frames.ts";
+import { callHub } from "../../edge/objects.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
-import { range, SECRET, startEdge } from "./rig.ts";
+import { hold, range, SECRET, sign, startEdge } from "./rig.ts";
 
 test("with NOTIFY, a Hub whose storage goes back in time gives a gap, and no cursor twice", async () => {
   const rig = startEdge();
@@ -49,6 +51,59 @@ test.for([
   expect((await bridge.link.closed).code).toBe(CloseCode.restart);
   const stats = await rig.fetch("/stats", { Authorization: `Bearer ${vars.HERALD_BRIDGE_SECRET ?? SECRET}` });
   expect((await stats.json()).hub.messages).toBe(0);
+});
+
+test("a channel that is no longer public stops when its Gateway wakes, and the socket's others go on", async () => {
+  const rig = startEdge();
+  await rig.bridge();
+  const client = await rig.listener("channel=orders&channel=refunds");
+  await deploy(rig, { HERALD_PUBLIC_CHANNELS: "refunds" }, "weur/0");
+  await rig.send("orders", 1);
+  await rig.send("refunds", 2);
+  await expect.poll(client.seen).toEqual([2]);
+  expect(client.refused()).toEqual({ orders: "FORBIDDEN" });
+});
+
+test("a socket whose token was checked with a withdrawn key is closed when its Gateway wakes", async () => {
+  const rig = startEdge();
+  await rig.bridge();
+  const client = await rig.socket();
+  client.send({ type: "auth", token: await sign({ channels: ["user.1"] }) });
+  await client.subscribe("user.1");
+  await deploy(rig, { HERALD_JWT_SECRET: "another-token-secret-of-more-than-32-bytes" }, "weur/0");
+  await rig.send("user.1", 1);
+  expect([(await client.closed).code, client.seen()]).toEqual([CloseCode.restart, []]);
+});
+
+test("a wiped cell costs its own clients a gap, and those of another cell nothing", async () => {
+  const rig = startEdge({ HERALD_CELLS: 2 });
+  const bridges = [await rig.bridge(), await rig.bridge({ cell: 1 })];
+  const clients = [await rig.listener("channel=orders&cell=0"), await rig.listener("channel=orders&cell=1")];
+  await rig.parked();
+  await rig.inside("hub/1", (state) => state.storage.deleteAll());
+  await rig.evict("hub/1", { webSockets: "close" });
+  await rig.send("orders", 1);
+  await expect.poll(clients[0].seen).toEqual([1]);
+  await bridges[1].attach();
+  await expect.poll(clients[1].seen).toEqual(["gap:expired"]);
+  await rig.send("orders", 2);
+  await expect
+    .poll(() => clients.map((client) => client.seen()))
+    .toEqual([
+      [1, 2],
+      ["gap:expired", 2],
+    ]);
+});
+
+test("a link speaks the lower of its two versions, so a later Gateway works with this Hub", async () => {
+  const rig = startEdge();
+  const greet = async (version) => {
+    const link = hold(await callHub(rig.env, 0, "link"));
+    link.send({ type: "hello", version, name: `weur/${version ?? 0}`, topics: [] });
+    await expect.poll(() => link.of("status")).toHaveLength(1);
+    return link.of("welcome").map((frame) => frame.version);
+  };
+  expect([await greet(undefined), await greet(LINK_VERSION + 1)]).toEqual([[], [LINK_VERSION]]);
 });
 
 test("a bridge goes on with the previous secret for as long as that is accepted", async () => {

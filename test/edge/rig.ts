@@ -113,7 +113,8 @@ export function startEdge(vars = {}, options = {}, database = memoryDriver({ max
     edge.fetch(new Request(`https://edge.test${path}`, { headers, ...init }), env);
   const authorized = { Authorization: `Bearer ${SECRET}` };
   const stats = async () => (await fetch("/stats", authorized)).json();
-  const dialBridge = async () => hold(await fetch("/bridge", { ...authorized, Upgrade: "websocket" }));
+  const dialBridge = async (cell = 0) =>
+    hold(await fetch(cell ? `/bridge/${cell}` : "/bridge", { ...authorized, Upgrade: "websocket" }));
   const parked = () =>
     expect.poll(async () => (await stats()).gateways.every(({ linked }) => !linked)).toBe(true);
 
@@ -157,7 +158,7 @@ export function startEdge(vars = {}, options = {}, database = memoryDriver({ max
         relay,
         counts,
         async attach() {
-          const link = await dialBridge();
+          const link = await dialBridge(more.cell);
           const send = (frame) => link.socket.readyState === WebSocket.OPEN && link.send(frame);
           link.socket.addEventListener("message", ({ data }) => {
             if (data !== "pong") relay.receive(JSON.parse(data), send);
