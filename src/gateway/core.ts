@@ -208,7 +208,8 @@ export class GatewayCore {
   #updateUpstreamSoon(): void {
     if (this.#updateQueued) return;
     this.#updateQueued = true;
-    queueMicrotask(() => {
+    // In workerd this is several times cheaper than `queueMicrotask`.
+    void Promise.resolve().then(() => {
       this.#updateQueued = false;
       const { upstream } = this.#host;
       const dropped = this.#unwanted.filter((topic) => !this.sessions.isWanted(topic));

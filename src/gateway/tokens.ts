@@ -1,5 +1,5 @@
 // Verifies a client's JWT, and says what a verified token gives.
-import { base64url, type JWTVerifyGetKey, jwtVerify } from "jose";
+import { base64url, type CryptoKey, type JWTVerifyGetKey, jwtVerify } from "jose";
 import { HeraldError, toHeraldError } from "../core/errors.ts";
 import { parseJson } from "../core/json.ts";
 import type { Topic } from "../core/topics.ts";
@@ -33,6 +33,19 @@ const NOT_BEFORE_TOLERANCE_SECONDS = 10;
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
+/** The imported secret, by algorithm. Importing it for each token would double the cost of verifying one. */
+const secretKeys = new WeakMap<GatewaySettings, Record<string, CryptoKey>>();
+
+async function secretKey(settings: GatewaySettings, algorithm: string): Promise<CryptoKey> {
+  const keys = secretKeys.get(settings) ?? {};
+  secretKeys.set(settings, keys);
+  const hmac = { name: "HMAC", hash: `SHA-${algorithm.slice(2)}` };
+  keys[algorithm] ??= await crypto.subtle.importKey("raw", encoder.encode(settings.jwtSecret), hmac, false, [
+    "verify",
+  ]);
+  return keys[algorithm];
+}
+
 /**
  * Verifies a JWT with the shared secret or the key set, and grants its `channels` claim. It fails with `UNAUTHORIZED`,
  * or with `CONNECTION_FAILED` if the keys cannot be fetched.
@@ -42,7 +55,7 @@ export async function verifyJwt(token: string, settings: GatewaySettings): Promi
   // The algorithm's family picks the key, so a public key can never be used as a shared secret.
   const keyFor: JWTVerifyGetKey = (header, jws) => {
     const shared = header.alg.startsWith("HS");
-    if (shared && jwtSecret) return encoder.encode(jwtSecret);
+    if (shared && jwtSecret) return secretKey(settings, header.alg);
     if (shared || !jwksUrl) throw new Error("no key is set for its algorithm");
     return keysAt(jwksUrl)(header, jws);
   };
