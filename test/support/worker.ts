@@ -25,6 +25,11 @@ export interface WorkerOptions {
   main?: string;
   /** Class names by binding, in place of the configuration's Durable Objects. All are backed by SQLite. */
   durableObjects?: Record<string, string>;
+  /**
+   * Serves the DevTools protocol at `ws://127.0.0.1:<inspectorPort>/<class name>`. Each Durable Object class then has
+   * an isolate of its own, so that its heap can be told from the others'.
+   */
+  inspectorPort?: number;
   /** Hears what the Worker and the runtime print. */
   onOutput?: (text: string) => void;
 }
@@ -79,27 +84,36 @@ function runtimeConfig(
   objects: Record<string, string>,
   vars: Record<string, unknown>,
   port: number,
+  apart: boolean,
 ): string {
   const quote = JSON.stringify;
+  const serviceOf = (className: string): string => (apart ? className : "main");
+  const classNames = [...new Set(Object.values(objects))];
   const bindings = [
     ...Object.entries(vars).map(([name, value]) => `(name = ${quote(name)}, json = ${quote(quote(value))})`),
     ...Object.entries(objects).map(
-      ([name, className]) => `(name = ${quote(name)}, durableObjectNamespace = ${quote(className)})`,
+      ([name, className]) => `(name = ${quote(name)},
+        durableObjectNamespace = (className = ${quote(className)}, serviceName = ${quote(serviceOf(className))}))`,
     ),
   ];
-  const namespaces = [...new Set(Object.values(objects))].map(
-    (className) => `(className = ${quote(className)}, uniqueKey = ${quote(className)}, enableSql = true)`,
-  );
+  const workers = [...new Set(["main", ...classNames.map(serviceOf)])].map((service) => {
+    const namespaces = classNames
+      .filter((className) => serviceOf(className) === service)
+      .map(
+        (className) => `(className = ${quote(className)}, uniqueKey = ${quote(className)}, enableSql = true)`,
+      );
+    return `(name = ${quote(service)}, worker = (
+      modules = [(name = "worker.js", esModule = embed "worker.js")],
+      compatibilityDate = ${quote(config.compatibility_date)},
+      compatibilityFlags = ${quote(config.compatibility_flags)},
+      bindings = [${bindings}],
+      durableObjectNamespaces = [${namespaces}],
+      durableObjectStorage = (localDisk = "storage")))`;
+  });
   return `using Workerd = import "/workerd/workerd.capnp";
     const config :Workerd.Config = (
       services = [
-        (name = "main", worker = (
-          modules = [(name = "worker.js", esModule = embed "worker.js")],
-          compatibilityDate = ${quote(config.compatibility_date)},
-          compatibilityFlags = ${quote(config.compatibility_flags)},
-          bindings = [${bindings}],
-          durableObjectNamespaces = [${namespaces}],
-          durableObjectStorage = (localDisk = "storage"))),
+        ${workers},
         (name = "storage", disk = (path = "storage", writable = true)),
         (name = "internet", network = (allow = ["127.0.0.0/8", "::1/128"])),
       ],
@@ -114,6 +128,7 @@ export async function startWorker(options: WorkerOptions = {}): Promise<LocalWor
     options.durableObjects ??
     Object.fromEntries(config.durable_objects.bindings.map(({ name, class_name }) => [name, class_name]));
   const vars = { ...config.vars, ...options.vars };
+  const { inspectorPort } = options;
   const port = options.port ?? (await freePort());
   const home = mkdtempSync(join(tmpdir(), "pgherald-worker-"));
   const storage = join(home, "storage");
@@ -124,8 +139,9 @@ export async function startWorker(options: WorkerOptions = {}): Promise<LocalWor
   const start = (): Promise<void> =>
     new Promise((resolve, reject) => {
       mkdirSync(storage, { recursive: true });
-      writeFileSync(join(home, "config.capnp"), runtimeConfig(config, objects, vars, port));
-      runtime = spawn(WORKERD, ["serve", "config.capnp", "--verbose", "--control-fd=3"], {
+      writeFileSync(join(home, "config.capnp"), runtimeConfig(config, objects, vars, port, !!inspectorPort));
+      const inspector = inspectorPort ? [`--inspector-addr=127.0.0.1:${inspectorPort}`] : [];
+      runtime = spawn(WORKERD, ["serve", "config.capnp", "--verbose", "--control-fd=3", ...inspector], {
         cwd: home,
         env: { TZ: "UTC" },
         stdio: ["ignore", "pipe", "pipe", "pipe"],
