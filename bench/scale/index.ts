@@ -21,7 +21,7 @@ const count = (number: number): string => number.toLocaleString("en-US");
 async function resuming(bench: Bench, clusterUrl: string): Promise<void> {
   const sockets = bench.quick ? 400 : 8_000;
   const timeTitle = `${count(sockets)} sockets with private channels, from a deploy until all have what they missed`;
-  const shareTitle = `The share of ${count(sockets)} resumes that reaches the Hub or the log`;
+  const shareTitle = `The share of ${count(sockets)} resumes, each with its own channel, that reaches the Hub or the log`;
   const opened = new Map<Version, Deployment>();
   const drop = async (version: Version, how: "deploy" | "cut", main?: string) => {
     const deployment =
