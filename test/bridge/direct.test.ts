@@ -1,7 +1,8 @@
 import { build } from "esbuild";
 import { expect, test } from "vitest";
+import { run } from "../cli/run.ts";
 import type { FaultProxy } from "../support/proxy.ts";
-import { proxyTo, range, startRig } from "./rig.ts";
+import { proxyTo, range, SECRET, startRig } from "./rig.ts";
 
 const backends = (rig) =>
   rig.db.query(
@@ -79,6 +80,11 @@ test("a wrong password is told to the operator, and neither it nor the reason to
   const stats = await rig.stats();
   expect(stats.hub.problem).toMatch(/password authentication failed/);
   expect(JSON.stringify(stats) + rig.worker.output).not.toContain("hunter2");
+  const doctor = await run(["doctor", "--edge", rig.worker.url], {
+    db: rig.db,
+    env: { HERALD_BRIDGE_SECRET: SECRET },
+  });
+  expect(doctor.stdout).toMatch(/The Hub cannot listen to Postgres: .*password authentication failed/);
 });
 
 test("without postgres.js the edge still bundles, and needs nothing of Node", async () => {

@@ -11,13 +11,18 @@ import type { Finding, Report } from "./finding.ts";
 
 function checkBridge(
   edge: URL,
-  { source, connected, unreachable, durable, allowed }: HubStats,
+  { source, connected, unreachable, problem, durable, allowed }: HubStats,
   watches: Watch[],
 ): Finding {
   const check = "bridge";
   if (unreachable) {
     const fix = "See the Worker's log with `wrangler tail`. If the Hub is overloaded, raise HERALD_CELLS.";
     return { check, status: "fail", message: "The Hub does not answer.", fix };
+  }
+  if (problem) {
+    const fix =
+      "Check HERALD_DATABASE_URL and HERALD_DURABLE on the Worker, and that Postgres can be reached from it.";
+    return { check, status: "fail", message: `The Hub cannot listen to Postgres: ${problem}`, fix };
   }
   if (source === "bridge" && !connected) {
     const message = "No bridge is attached, so nothing reaches the edge and subscriptions wait.";
