@@ -28,3 +28,13 @@ export async function member(url, { handler = () => {}, ...options } = {}) {
   };
   return { consumer, handled, errors, handles };
 }
+
+export const statusOf = async (db) =>
+  (
+    await db.query(
+      `select active, lag::int, missed::int, dead_letters::int from herald.group_status where name = 'g'`,
+    )
+  )[0];
+
+export const lettersOf = (db) =>
+  db.query("select group_name, payload, attempts, error from herald.dead_letters order by id");
