@@ -13,6 +13,8 @@ import type { Writers } from "./writers.ts";
 export const BANK_CHANNEL = "bank";
 const ACCOUNTS = 20;
 const BALANCE = 1000;
+/** Only a transfer with more changes than a page of the log is sure to arrive in parts. */
+const LONG_TRANSFER = { amount: 1200, every: 80, first: 10 };
 
 export interface Account {
   id: number;
@@ -26,7 +28,7 @@ const SCHEMA = `
   insert into accounts select id, ${BALANCE} from generate_series(0, ${ACCOUNTS - 1}) id;
   select herald.watch('accounts', channel => '${BANK_CHANNEL}', rows => true)`;
 
-/** Takes 1 from an account in each of many updates. A long run spans several pages of the log. */
+/** Takes 1 from an account in each of many updates. */
 const withdraw = (id: number, amount: number): string =>
   `do $$ begin for step in 1..${amount} loop
     update accounts set balance = balance - 1, moves = moves + 1 where id = ${id};
@@ -40,7 +42,7 @@ const DEPOSIT = `
 const transfers = fc.record({
   from: fc.nat(ACCOUNTS - 1),
   to: fc.nat(ACCOUNTS - 1),
-  amount: mostly(fc.integer({ min: 1, max: 3 }), 200, fc.constant(1200)),
+  amount: fc.integer({ min: 1, max: 3 }),
   openMs: mostly(fc.constant(0), 10, fc.integer({ min: 5, max: 60 })),
   end: mostly(fc.constant("commit"), 10, fc.constant("rollback")),
   pauseMs: fc.nat(100),
@@ -118,7 +120,11 @@ export class Bank {
   }
 
   async startTransfers(writers: Writers, seed: number): Promise<void> {
-    writers.keepWriting(await draw(transfers, seed, 1000), async (client, transfer) => {
+    const { amount, every, first } = LONG_TRANSFER;
+    const plan = (await draw(transfers, seed, 1000)).map((transfer, place) =>
+      place % every === first ? { ...transfer, amount, end: "commit" } : transfer,
+    );
+    writers.keepWriting(plan, async (client, transfer) => {
       await client.query(`begin; ${withdraw(transfer.from, transfer.amount)}`);
       await sleep(transfer.openMs);
       await client.query(DEPOSIT, [transfer.to, transfer.amount]);
