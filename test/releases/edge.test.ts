@@ -198,6 +198,15 @@ onEachRelease((release) => {
     });
   }
 
+  test("the released bridge fails to start on a Worker with several cells, and says why", async () => {
+    const vars = { HERALD_BRIDGE_SECRET: SECRET, HERALD_CELLS: "3" };
+    const [db, worker] = await Promise.all([freshDatabase(), startWorker({ vars })]);
+    onTestFinished(() => worker.destroy());
+    const { startBridge } = await release.load("index");
+    const starting = startBridge(db.url, { edge: worker.url, secret: SECRET, channels: "orders", log() {} });
+    await expect(starting).rejects.toThrow(/only one cell.*Upgrade.*HERALD_CELLS/);
+  });
+
   test("every route, figure, frame and close code is as it was", async () => {
     async function observe(built: Build): Promise<string[]> {
       const edge = await startEdge(release, workerOf(built), built, false);

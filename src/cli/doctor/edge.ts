@@ -19,7 +19,7 @@ function checkBridge(
     const fix = "See the Worker's log with `wrangler tail`. If the Hub is overloaded, raise HERALD_CELLS.";
     return { check, status: "fail", message: "The Hub does not answer.", fix };
   }
-  if (problem) {
+  if (problem && !connected) {
     const fix =
       "Check HERALD_DATABASE_URL and HERALD_DURABLE on the Worker, and that Postgres can be reached from it.";
     return { check, status: "fail", message: `The Hub cannot listen to Postgres: ${problem}`, fix };
