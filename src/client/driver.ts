@@ -176,7 +176,7 @@ export function websocketDriver(
           if (hasRows) return gateway.request<"rows">({ type: "rows", ...request });
           throw new HeraldError(
             "UNSUPPORTED",
-            "Live rows need durable mode, and a Worker as new as this client.",
+            "Live rows need durable mode (--durable on the gateway or bridge), and on Cloudflare a Worker as new as this client.",
           );
         },
         beforeLast: async (channel) =>

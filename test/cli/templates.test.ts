@@ -39,13 +39,15 @@ test("listen --durable hears the channel that watch printed", async () => {
   expect(jsonLines((await listener.ended).stdout)).toMatchObject([{ channel: "orders.7" }]);
 });
 
-test("init's page and steps follow a template, and token asks for its values", async () => {
+test("init's page and steps follow a template, and token and rows ask for its values", async () => {
   const cwd = emptyFolder();
   const { stdout } = await run(["init", TEMPLATE], { cwd });
   expect(stdout).toContain(`watch orders --channel '${TEMPLATE}' --durable`);
   expect(readFileSync(join(cwd, "edge/public/index.html"), "utf8")).toContain('[{"pattern":"orders.*"}]');
-  expect(await run(["token", TEMPLATE], { cwd })).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining("Fill in its values"),
-  });
+  for (const command of ["token", "rows"]) {
+    expect(await run([command, TEMPLATE], { cwd })).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining("Fill in its values"),
+    });
+  }
 });

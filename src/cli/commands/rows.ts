@@ -3,7 +3,7 @@ import type { Command } from "commander";
 import { connect } from "../../connect.ts";
 import { messageOf } from "../../core/errors.ts";
 import { sleep } from "../../core/time.ts";
-import { checkTopic } from "../../core/topics.ts";
+import { checkTopic, withWildcards } from "../../core/topics.ts";
 import { Wakeup } from "../../core/wakeup.ts";
 import { type LiveRows, liveRows } from "../../live/live-rows.ts";
 import { edgeOption, examples, list, urlOption } from "../arguments.ts";
@@ -53,6 +53,11 @@ export function addRows(program: Command): void {
 
 async function showRows(channel: string, options: Options): Promise<void> {
   checkTopic(channel);
+  if (withWildcards(channel) !== channel) {
+    throw new UsageError(
+      `${channel} is a template, and rows belong to one channel. Fill in its values, as in ${channel.replace(/\{[^}]*\}/g, "42")}.`,
+    );
+  }
   if (options.token !== undefined && !options.edge)
     throw new UsageError("--token works only with a Worker or gateway. Add --edge <url>.");
   const signal = stopSignal();

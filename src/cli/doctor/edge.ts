@@ -1,6 +1,6 @@
 // The doctor's checks of a Worker or a gateway in Node: reaching it, the secret, and what feeds it.
 import { HeraldError, messageOf } from "../../core/errors.ts";
-import { covers, parseTopic } from "../../core/topics.ts";
+import { covers, parseTopic, RECHECK_CHANNEL } from "../../core/topics.ts";
 import type { EdgeHealth, HubStats } from "../../protocol/reports.ts";
 import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
 import { Failure, UsageError } from "../failure.ts";
@@ -8,6 +8,12 @@ import { requireBridgeSecret } from "../settings.ts";
 import { tableName, type Watch } from "../watches.ts";
 import { shellWord } from "../wording.ts";
 import type { Finding, Report } from "./finding.ts";
+
+/** Names the channels that the user chose, without pgherald's own. */
+const describeChannels = (allowed: readonly string[]): string =>
+  allowed.includes(">")
+    ? "all channels"
+    : allowed.filter((name) => name !== RECHECK_CHANNEL).join(", ") || "channels";
 
 function checkBridge(
   edge: URL,
@@ -34,7 +40,7 @@ function checkBridge(
     };
   }
   const feed = source === "bridge" ? "A bridge is attached" : "The Hub listens to Postgres itself";
-  const message = `${feed}, and forwards ${allowed.join(", ") || "channels"} from ${durable ? "the log" : "NOTIFY"}.`;
+  const message = `${feed}, and forwards ${describeChannels(allowed)} from ${durable ? "the log" : "NOTIFY"}.`;
   return checkWatches(check, message, { durable, allowed, connected }, watches);
 }
 
@@ -86,7 +92,7 @@ async function checkNodeGateway(
     report({ check: "gateway", status: "fail", message: "The gateway is not connected to Postgres.", fix });
     return undefined;
   }
-  const message = `The gateway serves ${stats?.allowed.join(", ") ?? "channels"} from ${durable ? "the log" : "NOTIFY"}.`;
+  const message = `The gateway serves ${describeChannels(stats?.allowed ?? [])} from ${durable ? "the log" : "NOTIFY"}.`;
   report(
     checkWatches("gateway", message, { durable, allowed: stats?.allowed ?? [">"], connected: true }, watches),
   );

@@ -86,7 +86,7 @@ export async function prepareLiveTable(
   await install(requireDatabase(options).target);
   return withLocks(options, async ({ query }) => {
     const channel = await watchRows(query, table, column ? `.{${column.name}}` : "");
-    notice(`Installed the schema herald, and watching the rows of ${table} on the channel ${channel}.`);
+    notice(`The schema herald is installed. Watching the rows of ${table} on the channel ${channel}.`);
     if (column)
       return {
         channel,
