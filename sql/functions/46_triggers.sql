@@ -112,7 +112,9 @@ language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
       and (not is_compiled.watch @> '{"rows": true}'
         or has_function_privilege(herald.schema_owner(), reader, 'execute')
           and not has_function_privilege('public', reader, 'execute'))
-      and prosrc = herald.trigger_body(is_compiled.watch, root)
+      -- No function can be written for a condition that has lost a column.
+      and prosrc = case when array_position(herald.current_names(is_compiled.watch, root, 'conditionColumns'), null) is null
+        then herald.trigger_body(is_compiled.watch, root) end
   )
 $$;
 

@@ -167,6 +167,11 @@ begin
     perform herald.send_reload(earlier, "table");
   end if;
   perform herald.create_triggers(built, "table");
+  -- Another column can put rows on channels that had none, whose empty copies have not been told yet.
+  if rows and earlier @> '{"rows": true}' and earlier -> 'channel' <> built -> 'channel' then
+    perform herald.send_reload(built, "table")
+    where herald.templates_overlap(herald.template(earlier), herald.template(built));
+  end if;
   perform herald.drop_unused_functions();
   return options ->> 'channel';
 end

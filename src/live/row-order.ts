@@ -12,9 +12,18 @@ type Compare<Item> = (a: Item, b: Item) => number;
 /** Past this many changes at once, sorting all rows is cheaper than moving each. */
 const MAX_MOVES = 200;
 
+/** A number that came as a string, because JavaScript would round it. */
+const isLongNumber = (value: unknown): value is string =>
+  typeof value === "string" && /^-?[\d.]{16,}$/.test(value);
+
 /** Null is the greatest value, as in Postgres. */
-const compareValues = (a: unknown, b: unknown): number =>
-  a === null || b === null ? +(a === null) - +(b === null) : +((a as 0) > (b as 0)) - +((a as 0) < (b as 0));
+function compareValues(a: unknown, b: unknown): number {
+  if (a === null || b === null) return +(a === null) - +(b === null);
+  const order = +((a as 0) > (b as 0)) - +((a as 0) < (b as 0));
+  if (!isLongNumber(a) || !isLongNumber(b)) return order;
+  // Two that round to one double differ in the length of their whole part, or else in their digits.
+  return +a - +b || Math.sign(+a) * (a.search(/\.|$/) - b.search(/\.|$/) || order);
+}
 
 export function comparerOf<Row>(orderBy: OrderBy<Row> = []): Compare<Row> {
   if (typeof orderBy === "function") return orderBy;

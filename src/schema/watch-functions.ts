@@ -32,3 +32,13 @@ begin
   end loop;
 end
 $$;`;
+
+/** The functions that an uninstall had no right to drop, by owner. It finds them as herald.watch_functions did. */
+export const leftoverFunctions = (query: Query): Promise<{ owner: string; functions: string }[]> =>
+  query(`
+    select one.proowner::regrole::text as owner, string_agg(one.oid::regprocedure::text, ', ' order by one.proname) as functions
+    from pg_proc as reporter
+    join pg_proc as one on (one.pronamespace, one.proowner) = (reporter.pronamespace, reporter.proowner)
+      and one.proname in (reporter.proname, (reporter.proname || '_rows')::name)
+    where reporter.proname ~ '^watch_.*_[0-9a-f]{12}$' and strpos(reporter.prosrc, '-- Written by herald.watch.') > 0
+    group by 1 order by 1`);

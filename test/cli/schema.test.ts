@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { consume } from "../../src/index.ts";
 import { SCHEMA_VERSION } from "../../src/schema/version.ts";
+import { newRole } from "../schema/servers.ts";
 import { freshDatabase } from "../support/database.ts";
 import { installedDatabase, overhear, run } from "./run.ts";
 
@@ -130,4 +131,17 @@ test("status shows a group's lag and dead letters, which dead-letters lists, ret
   await using _ = await member(({ payload }) => void handled.push(payload));
   await expect.poll(() => handled.toSorted()).toEqual(["a", "c"]);
   await expect.poll(letters).toEqual([]);
+});
+
+test("uninstall says how to drop the functions that belong to another role", async () => {
+  const db = await freshDatabase();
+  const [installer, owner] = [await newRole(db), await newRole(db)];
+  await db.query(`grant create on database ${new URL(db.url).pathname.slice(1)} to ${installer.name};
+    create schema shop authorization ${owner.name}; grant usage on schema shop to ${installer.name}`);
+  await run(["install", "--url", installer.url]);
+  await db.query(`select herald.grant_publish('${owner.name}'); set role ${owner.name};
+    create table shop.t (id int primary key); select herald.watch('shop.t', rows => true); reset role`);
+  const { stderr } = await run(["uninstall", "--url", installer.url]);
+  expect(stderr).toContain(`Only ${owner.name} can drop`);
+  await db.query(`${stderr.split("run: ")[1]} drop table shop.t; drop schema shop`);
 });

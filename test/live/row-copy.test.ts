@@ -276,3 +276,11 @@ test("a change that came through an older bridge, which marks no transaction's e
   await step.fail("rows c", new HeraldError("UNSUPPORTED", "The bridge is older."));
   expect(live.heard).toEqual(["stale", "closed"]);
 });
+
+test("numbers that came as strings are ordered by value", async () => {
+  const { open } = await rig();
+  const ids = ["-9007199254740997", "-9007199254740995", 2, "3.3333333333333333", "13.3333333333333333"];
+  ids.push("999999999999999999", "1000000000000000001", "1000000000000000002");
+  const live = await open(ids.toReversed().map((id) => row(id)));
+  expect(live.rows.map(({ id }) => id)).toEqual(ids);
+});

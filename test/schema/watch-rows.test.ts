@@ -178,3 +178,21 @@ test("reload, a changed watch and unwatch tell each channel to load again, and a
   expect(await told("select herald.unwatch('t')")).toEqual(both);
   await expect(db.query("select herald.reload('t')")).rejects.toThrow(/no watch with rows/);
 });
+
+test("a watch that moves to another column tells the channels that gain their first rows", async () => {
+  const db = await database(`${TABLE} insert into t values (1, 'a', 'b'); ${WATCH}`);
+  await db.query("select herald.watch('t', 't.{note}', rows => true)");
+  expect((await logged(db)).map(({ channel, op }) => `${channel} ${op}`)).toEqual([
+    "t.a reload",
+    "t.b reload",
+  ]);
+});
+
+test("a watch whose condition has lost a column is still listed, with that problem", async () => {
+  const db = await database(
+    `${TABLE} select herald.watch('t', condition => 'note > tenant'); alter table t drop note`,
+  );
+  expect(await db.query("select compiled, problems from herald.watches")).toEqual([
+    { compiled: false, problems: ["The column note is gone. Watch the table again."] },
+  ]);
+});

@@ -626,9 +626,9 @@ onEachServer((url) => {
         await db.query(`select proname from pg_proc
           where pronamespace = 'herald'::regnamespace and prosqlbody is null and coalesce(proconfig::text, '') !~ 'search_path='
           order by 1`),
-      ).toEqual([{ proname: "allow" }, { proname: "append" }]);
+      ).toEqual([{ proname: "append" }]);
 
-      // herald.allow passes on its caller's path. herald.append qualifies its names instead.
+      // herald.append qualifies its names instead.
       await db.writer.query(`create function pg_try_advisory_xact_lock_shared(int, int) returns boolean return 1 / (random() * 0) > 0;
         create function pg_try_advisory_lock_shared(int, int) returns boolean return 1 / (random() * 0) > 0;
         create function pg_advisory_unlock_shared(int, int) returns boolean return 1 / (random() * 0) > 0;

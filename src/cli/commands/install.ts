@@ -3,6 +3,7 @@ import type { Command } from "commander";
 import { install, uninstall } from "../../schema/install.ts";
 import { installScript } from "../../schema/script.ts";
 import { readSchema, SCHEMA_VERSION } from "../../schema/version.ts";
+import { leftoverFunctions } from "../../schema/watch-functions.ts";
 import { examples, urlOption } from "../arguments.ts";
 import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
 import { notice, print } from "../terminal.ts";
@@ -48,7 +49,14 @@ export function addUninstall(program: Command): void {
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald uninstall", "pgherald uninstall --force"))
     .action(async (options: LockOptions & { force?: boolean }) => {
-      const removed = await withLocks(options, (driver) => uninstall(driver, { force: !!options.force }));
+      const { removed, left } = await withLocks(options, async (driver) => ({
+        removed: await uninstall(driver, { force: !!options.force }),
+        left: await leftoverFunctions(driver.query),
+      }));
       notice(removed ? "Removed the schema herald." : "The schema herald is not installed. Nothing to do.");
+      for (const { owner, functions } of left)
+        notice(
+          `Only ${owner} can drop its unused watch functions. As that role, run: drop function ${functions};`,
+        );
     });
 }
