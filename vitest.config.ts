@@ -10,6 +10,8 @@ export default defineConfig({
           include: ["test/**/*.test.ts"],
           exclude: ["test/edge/**", "test/releases/**"],
           globalSetup: ["test/support/global-setup.ts"],
+          // Files share a process, so that wrangler is imported and the Worker is bundled once for many.
+          isolate: false,
           testTimeout: 60_000,
           hookTimeout: 60_000,
           expect: { poll: { timeout: 30_000, interval: 20 } },

@@ -12,6 +12,7 @@ export default defineConfig({
         exclude: ["test/log/restore.test.ts", "test/consumers/crash.test.ts"],
         provide: { cluster },
         globalSetup: ["test/support/global-setup.ts"],
+        isolate: false,
         testTimeout: 60_000,
         hookTimeout: 60_000,
         expect: { poll: { timeout: 15_000, interval: 20 } },

@@ -6,8 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { shellWord } from "../../src/cli/wording.ts";
-import { installScript } from "../../src/schema/script.ts";
-import { freshDatabase } from "../support/database.ts";
+import { type Database, installedDatabase as withSchema } from "../support/database.ts";
 import { freePort } from "../support/ports.ts";
 import { findProgram } from "../support/programs.ts";
 
@@ -84,13 +83,13 @@ export const jsonLines = (text: string) =>
 
 /** A database with the schema and a table `orders`. */
 export async function installedDatabase(clusterUrl?: string) {
-  const db = await freshDatabase(clusterUrl);
-  await db.query(`${installScript()} create table orders (id serial primary key, item text, total int);`);
+  const db = await withSchema(clusterUrl);
+  await db.query("create table orders (id serial primary key, item text, total int)");
   return db;
 }
 
 /** Everything that a plain session hears on a channel from now on. */
-export async function overhear(db: Awaited<ReturnType<typeof freshDatabase>>, channel: string) {
+export async function overhear(db: Database, channel: string) {
   const session = await db.session();
   const payloads: string[] = [];
   session.on("notification", ({ payload }) => payloads.push(payload ?? ""));
