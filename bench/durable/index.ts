@@ -41,7 +41,7 @@ function lightDelay(bench: Bench, setup: Setup, title: string): Promise<void> {
     unit: "ms",
     better: "lower",
     contenders: { [WATCH]: delayOf("watched"), [NOTIFY]: delayOf("notified") },
-    targets: [{ against: NOTIFY, atMost: 3, orUnder: 5 }],
+    targets: [{ against: NOTIFY, atMost: 2 }],
   });
 }
 
