@@ -25,9 +25,11 @@ $$;
 -- What a member calls ------------------------------------------------------------------------------------------
 
 -- Makes the group if it is new. Only an `active` member changes the channels of one that exists.
+-- `known_log` names the log in which the caller has joined before. If the group has gone since, it has lost its place.
+-- All of another log is new to it, but the same log may hold messages from before the group began.
 create or replace function herald.join_group(
   group_name text, channels text[], names jsonb, pattern text, from_oldest boolean, active boolean,
-  tree jsonb default null
+  tree jsonb default null, known_log text default null
 ) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -35,10 +37,10 @@ declare
 begin
   if not exists (select from herald.groups where name = group_name) then
     -- The lock keeps pruning from passing a group that it cannot see yet.
-    select pruned_seq into place from herald.log_state for share;
+    select pruned_seq, from_oldest or name <> known_log into place, from_oldest from herald.log_state for share;
     place := case when from_oldest then place else herald.head() end;
-    insert into herald.groups (name, channels, names, pattern, tree, seq, cursor)
-    values (group_name, channels, names, pattern, tree, place, herald.cursor_at(place))
+    insert into herald.groups (name, channels, names, pattern, tree, seq, cursor, lost_place)
+    values (group_name, channels, names, pattern, tree, place, herald.cursor_at(place), known_log is not null)
     on conflict do nothing;
   elsif active then
     perform from herald.log_state for share;

@@ -13,7 +13,7 @@ import { report } from "../leader/leadership.ts";
 import { toFilter } from "../log/filter.ts";
 import { readPage } from "../log/pages.ts";
 import { LOG_CHANNEL, Sequencer } from "../log/sequencer.ts";
-import { type GroupPosition, GroupStore } from "./group-store.ts";
+import { type GroupPosition, GroupStore, type Membership } from "./group-store.ts";
 import { HandlerRunner, type Settle } from "./handler-runner.ts";
 import type { ConsumerConfig } from "./options.ts";
 import { Progress } from "./progress.ts";
@@ -32,10 +32,11 @@ const seqOf = (cursor: string | undefined): number => (parseCursor(cursor ?? "")
 /** Makes the group if it is new, at a place after all that has been committed. */
 export async function joinGroup<Data>(
   config: ConsumerConfig<Data>,
+  membership: Membership,
   session: SharedConnection,
   active: boolean,
 ): Promise<GroupStore> {
-  const store = new GroupStore(session.query, config.group);
+  const store = new GroupStore(session.query, config.group, membership);
   await new Sequencer(session).flush();
   await store.join(config.channels, config.from === "oldest", active);
   return store;
@@ -44,11 +45,12 @@ export async function joinGroup<Data>(
 /** Resolves, or rejects, only when no handler is running any more. */
 export async function runActiveMember<Data>(
   config: ConsumerConfig<Data>,
+  membership: Membership,
   signal: AbortSignal,
   session: SharedConnection,
   lost: AbortSignal,
 ): Promise<void> {
-  const store = await joinGroup(config, session, true);
+  const store = await joinGroup(config, membership, session, true);
   const position = await store.position();
   const failure = new AbortController();
   const fail = (error: unknown): void => failure.abort(error);
@@ -174,7 +176,7 @@ class ActiveMember<Data> {
     if (lostPlace) {
       await this.#reportGap(
         { type: "gap", reason: "expired" },
-        "may have missed messages, because the log was emptied or replaced. It goes on from the oldest that the log has. Rebuild its state.",
+        "may have missed messages, because the log was emptied or replaced, or the group was removed, as by a restore. Rebuild its state.",
       );
       await this.#store.acknowledgeLostPlace();
     }

@@ -7,6 +7,7 @@ import { type Target, toSqlDriver } from "../drivers/target.ts";
 import { type LeaderJob, type Leadership, runWhenElected } from "../leader/leadership.ts";
 import { forbidden, rightsOf } from "../log/rights.ts";
 import { joinGroup, runActiveMember } from "./active-member.ts";
+import type { Membership } from "./group-store.ts";
 import { type ConsumeOptions, type ConsumerConfig, toConsumerConfig } from "./options.ts";
 
 /** One member of a group. It is the active one while `isLeader`; `close` lets its running handlers finish. */
@@ -23,14 +24,15 @@ export async function consume<Data = unknown>(
   options: ConsumeOptions<Data>,
 ): Promise<Consumer> {
   const config = toConsumerConfig(options);
+  const membership: Membership = {};
   const job: LeaderJob = {
     name: `group:${config.group}`,
     async prepare(session) {
       if (!(await rightsOf(session.query)).read) throw forbidden("read");
       await checkEncoding(session.query, config);
-      await joinGroup(config, session, false);
+      await joinGroup(config, membership, session, false);
     },
-    work: (signal, session, lost) => runActiveMember(config, signal, session, lost),
+    work: (signal, session, lost) => runActiveMember(config, membership, signal, session, lost),
   };
   return runWhenElected(toSqlDriver(target), job, config);
 }

@@ -18,10 +18,16 @@ export interface GroupPosition {
   /** How many messages were ever pruned unhandled, and of how many a member has been told. */
   missed: number;
   told: number;
-  /** Whether the log was emptied or replaced under the group, and no member has been told yet. */
+  /** Whether the log was emptied or replaced, or the group itself was lost, and no member has been told yet. */
   lostPlace: boolean;
   /** How many members in a row, before this one, died without getting through their first page. */
   deaths: number;
+}
+
+/** What a member remembers between sessions, so that it can tell a new group from one that a restore took away. */
+export interface Membership {
+  /** The name of the log in which it last joined. */
+  log?: string | undefined;
 }
 
 export interface DeadLetter {
@@ -35,20 +41,26 @@ export interface DeadLetter {
 export class GroupStore {
   readonly #query: Query;
   readonly #name: string;
+  readonly #membership: Membership;
 
-  constructor(query: Query, name: string) {
+  constructor(query: Query, name: string, membership: Membership) {
     this.#query = query;
     this.#name = name;
+    this.#membership = membership;
   }
 
   /** Makes the group if it is new. An `active` member also records its channels, and checks its place. */
   async join(topics: readonly Topic[], fromOldest: boolean, active: boolean): Promise<void> {
     const { names, pattern, tree } = toFilter(topics);
-    await this.#query(
-      `select herald.join_group($1, array(select json_array_elements_text($2::text::json)), $3::text::jsonb, $4,
-         $5::text::boolean, $6::text::boolean, $7::text::jsonb)::text`,
-      [this.#name, JSON.stringify(topics.map(topicText)), names, pattern, `${fromOldest}`, `${active}`, tree],
+    const channels = JSON.stringify(topics.map(topicText));
+    const knownLog = this.#membership.log ?? null;
+    const [joined] = await this.#query<{ log: string }>(
+      `select (select name from herald.log_state) as log,
+         herald.join_group($1, array(select json_array_elements_text($2::text::json)), $3::text::jsonb, $4,
+           $5::text::boolean, $6::text::boolean, $7::text::jsonb, $8)::text`,
+      [this.#name, channels, names, pattern, `${fromOldest}`, `${active}`, tree, knownLog],
     );
+    this.#membership.log = joined?.log ?? this.#membership.log;
   }
 
   async position(): Promise<GroupPosition> {

@@ -40,8 +40,8 @@ export interface ConsumeOptions<Data = unknown> extends LeaderOptions {
   /** The longest pause before a retry. Default: 30,000. */
   readonly maxRetryMs?: number | undefined;
   /**
-   * Is awaited, in its place in the stream, when messages were pruned before the group reached them, or the log was
-   * emptied or replaced. It is called again if it throws. Default: `onError` hears a `SLOW_READER`.
+   * Is awaited, in its place in the stream, when messages were pruned before the group reached them, the log was emptied
+   * or replaced, or the group was lost. It is called again if it throws. Default: `onError` hears a `SLOW_READER`.
    */
   readonly onGap?: ((gap: Gap) => unknown) | undefined;
 }

@@ -1,7 +1,9 @@
 // A group's place and its messages' ids, when the log is emptied or the database goes back.
 import { expect, onTestFinished, test } from "vitest";
+import { install } from "../../src/index.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
 import { startPostgres } from "../support/postgres.ts";
+import { startProxy } from "../support/proxy.ts";
 import { member } from "./member.ts";
 
 const LOST_PLACE = { type: "gap", reason: "expired" };
@@ -79,6 +81,36 @@ test.for([
     expect(gaps).toEqual([LOST_PLACE]);
   },
 );
+
+test.for([
+  ["a restore from before it began", "delete from herald.groups", []],
+  [
+    "emptying the tables",
+    "truncate herald.groups, herald.log, herald.log_state, herald.pending cascade",
+    ["meanwhile"],
+  ],
+])("a running member is told when its group is removed by %s", async ([, change, recovered]) => {
+  const db = await logDatabase();
+  const proxy = await startProxy(db.url);
+  onTestFinished(() => proxy.close());
+  await db.publish("c", "before the group");
+  const gaps = [];
+  const group = await member(proxy.url, { onGap: (gap) => gaps.push(gap) });
+  await db.publish("c", "first");
+  await group.handles("first");
+
+  proxy.refuse();
+  await expect.poll(() => db.value("select herald.leader_pid('group:g')")).toBeNull();
+  await db.query(change);
+  await install(db.url);
+  await db.publish("c", "meanwhile");
+  proxy.restore();
+
+  await expect.poll(() => gaps).toEqual([LOST_PLACE]);
+  await db.publish("c", "last");
+  await group.handles("first", recovered, "last");
+  expect(gaps).toEqual([LOST_PLACE]);
+});
 
 test("a message has one id for a listener, on each attempt, and as a retried dead letter", async () => {
   const db = await logDatabase();
