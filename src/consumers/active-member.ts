@@ -171,14 +171,14 @@ class ActiveMember<Data> {
     await this.#runner.drained();
   }
 
-  async #reportMissed({ missed, told, lostPlace }: GroupPosition): Promise<void> {
+  async #reportMissed({ cursor, missed, told, lostPlace }: GroupPosition): Promise<void> {
     const dropped = missed - told;
     if (lostPlace) {
       await this.#reportGap(
         { type: "gap", reason: "expired" },
         "may have missed messages, because the log was emptied or replaced, or the group was removed, as by a restore. Rebuild its state.",
       );
-      await this.#store.acknowledgeLostPlace();
+      await this.#store.acknowledgeLostPlace(cursor);
     }
     if (dropped <= 0) return;
     await this.#reportGap(

@@ -74,16 +74,23 @@ export class GroupStore {
     return position;
   }
 
+  /** Does nothing once the group has lost its place, because `through` is then a number of the log that is gone. */
   async acknowledge(through: number, ahead: readonly number[], told = 0): Promise<void> {
     const [group] = await this.#query<{ found: boolean }>(
-      "select herald.acknowledge($1, $2::text::bigint, $3::text::bigint[], $4::text::bigint) as found",
+      `select case when lost_place then true
+         else herald.acknowledge($1, $2::text::bigint, $3::text::bigint[], $4::text::bigint) end as found
+       from herald.groups where name = $1`,
       [this.#name, `${through}`, `{${ahead.join()}}`, `${told}`],
     );
     if (!group?.found) throw this.#removed();
   }
 
-  async acknowledgeLostPlace(): Promise<void> {
-    await this.#query("select herald.acknowledge_lost_place($1)::text", [this.#name]);
+  /** Does nothing unless the group is still at `cursor`, because it may have lost its place again meanwhile. */
+  async acknowledgeLostPlace(cursor: string): Promise<void> {
+    await this.#query(
+      "select herald.acknowledge_lost_place($1)::text from herald.groups where name = $1 and cursor = $2",
+      [this.#name, cursor],
+    );
   }
 
   /** Clears the count of deaths. While this member is still `active`, its own would be the first. */

@@ -112,6 +112,42 @@ test.for([
   expect(gaps).toEqual([LOST_PLACE]);
 });
 
+test("a handler that outlasts a truncate does not move its group in the new log", async () => {
+  const db = await logDatabase();
+  const [started, release] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+  const group = await member(db.url, {
+    handler({ payload }) {
+      if (payload !== "3") return;
+      started.resolve();
+      return release.promise;
+    },
+  });
+  await db.publishMany("c", 3);
+  await started.promise;
+  await db.query("truncate herald.log");
+  await db.publish("c", ...later);
+  // Any member that takes over sends every lost group back to the start.
+  await (await member(db.url, { group: "other", from: "oldest" })).handles(later);
+  release.resolve();
+  await group.handles(numbers(3), later);
+});
+
+test("a log that is emptied again during onGap gives a second gap", async () => {
+  const db = await logDatabase();
+  await (await member(db.url)).consumer.close();
+  await db.query("truncate herald.log");
+  const gaps = [];
+  await member(db.url, {
+    async onGap(gap) {
+      if (gaps.push(gap) > 1) return;
+      await db.publish("c", "lost");
+      await db.query("select herald.maintain()");
+      await db.query("truncate herald.log; select herald.reset_lost_groups()");
+    },
+  });
+  await expect.poll(() => gaps).toEqual([LOST_PLACE, LOST_PLACE]);
+});
+
 test("a message has one id for a listener, on each attempt, and as a retried dead letter", async () => {
   const db = await logDatabase();
   const live = await record(await reader(db.url), "c");
