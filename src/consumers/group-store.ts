@@ -1,6 +1,7 @@
 // A consumer group's rows in Postgres: its place in the log, and its dead letters.
+import { inspect } from "node:util";
 import type { MessageEntry } from "../core/driver.ts";
-import { HeraldError, messageOf } from "../core/errors.ts";
+import { HeraldError } from "../core/errors.ts";
 import { type Topic, topicText } from "../core/topics.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 import { toFilter } from "../log/filter.ts";
@@ -36,6 +37,13 @@ export interface DeadLetter {
   cursor: string;
   channel: string;
   payload: string;
+}
+
+/** A handler may throw anything. `String` says nothing of a plain object, and fails on one with no prototype. */
+function describe(thrown: unknown): string {
+  const { message, code } = (thrown ?? {}) as { message?: unknown; code?: unknown };
+  const text = message || code || thrown;
+  return typeof text === "object" && !(text instanceof Error) ? inspect(text) : String(text);
 }
 
 export class GroupStore {
@@ -115,7 +123,7 @@ export class GroupStore {
     { cursor, channel, payload, id }: MessageEntry,
     { attempts, error }: Failure,
   ): Promise<void> {
-    const text = String(messageOf(error)).slice(0, MAX_ERROR_LENGTH).replaceAll("\0", "\\u{0}");
+    const text = describe(error).slice(0, MAX_ERROR_LENGTH).replaceAll("\0", "\\u{0}");
     const add = (reason: string): Promise<unknown> =>
       this.#query("select herald.add_dead_letter($1, $2, $3, $4, $5::text::int, $6, $7)::text", [
         this.#name,

@@ -61,6 +61,17 @@ test("a payload that the codec or the key refuses is a dead letter at once, and 
   expect(await db.value("select herald.discard_dead_letters('g')")).toBe(2);
 });
 
+test("a thrown value that is no error becomes a readable dead letter, and the group goes on", async () => {
+  const db = await logDatabase();
+  const thrown = [{ status: 500 }, Object.assign(Object.create(null), { status: 503 }), "plain"];
+  const handler = ({ data }) => data <= thrown.length && Promise.reject(thrown[data - 1]);
+  const group = await member(db.url, { handler, maxAttempts: 1 });
+  await db.publishMany("c", 4);
+  await group.handles("4");
+  const errors = (await lettersOf(db)).map(({ error }) => error);
+  expect(errors).toEqual(["{ status: 500 }", expect.stringContaining("status: 503"), "plain"]);
+});
+
 test("dead letters handed back while the group is down are handled at its next start, even once pruned", async () => {
   const db = await logDatabase();
   const first = await member(db.url, { handler: () => Promise.reject(new Error("no")), maxAttempts: 1 });
