@@ -78,10 +78,13 @@ language sql security definer set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- Notes that an attempt begins on message number `place`, with all before it settled, and gives the attempt's number.
+-- A group that has lost its place is not moved, because `place` is then a number of the log that is gone.
 create or replace function herald.count_attempt(group_name text, place bigint) returns integer
 language sql security definer set search_path = pg_catalog, pg_temp as $$
   update herald.groups g
-  set seq = greatest(seq, place - 1), cursor = herald.moved_cursor(g, place - 1), suspect = place,
+  set seq = case when lost_place then seq else greatest(seq, place - 1) end,
+    cursor = case when lost_place then cursor else herald.moved_cursor(g, place - 1) end,
+    suspect = case when not lost_place then place end,
     suspect_attempts = case when suspect = place then suspect_attempts + 1 else 1 end
   where name = group_name
   returning suspect_attempts

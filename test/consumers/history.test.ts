@@ -132,6 +132,18 @@ test("a handler that outlasts a truncate does not move its group in the new log"
   await group.handles(numbers(3), later);
 });
 
+test("an attempt that is counted after a truncate does not move its group in the new log", async () => {
+  const db = await logDatabase();
+  const first = await member(db.url);
+  await db.publishMany("c", 3);
+  await first.handles(numbers(3));
+  await first.consumer.close();
+  await db.query("truncate herald.log; select herald.reset_lost_groups()");
+  expect(await db.value("select herald.count_attempt(name, 4) from herald.groups")).toBe(1);
+  await db.publish("c", ...later);
+  await (await member(db.url, { onGap() {} })).handles(later);
+});
+
 test("a log that is emptied again during onGap gives a second gap", async () => {
   const db = await logDatabase();
   await (await member(db.url)).consumer.close();
