@@ -2,7 +2,7 @@
 // With arguments, it checks only those pages.
 import { spawnSync } from "node:child_process";
 import { existsSync, globSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { join, relative, resolve } from "node:path";
 import { linkChecker } from "./links.ts";
 import { type Block, parsePage } from "./markdown.ts";
 
@@ -80,7 +80,7 @@ function checkExamples(): string[] {
   ];
 }
 
-const chosen = process.argv.slice(2);
+const chosen = process.argv.slice(2).map((path) => relative(".", path));
 const paths = chosen.length
   ? chosen
   : globSync(["README.md", "{docs,examples,bench}/**/*.md"], { exclude: ["**/node_modules"] });
