@@ -20,8 +20,9 @@ $$;
 -- `claims` lists each token's claims as JSON text, and `asked` lists pairs of an index into it and a channel as JSON text.
 -- `verdicts` gets a character for each pair that there was time for: t, f, or - if it needs a rule that is in `skipped`.
 --
--- Only a statement_timeout can stop a slow rule, and it fires once. So no rule is started after the first 200 ms, the
--- caller sets the timeout to a second more than that, and the rule that it stops is named in `slow_rule`.
+-- Only a statement_timeout can stop a slow rule, and it fires once. So no pair is started after the first 200 ms, the
+-- caller sets the timeout to a second more than that, and the rule that it stops is named in `slow_rule`. The rules that
+-- match one channel share that second.
 create or replace function herald.check_access(
   claims jsonb, asked jsonb, skipped jsonb, out verdicts text, out slow_rule text, out problem text
 )
@@ -51,6 +52,7 @@ begin
   for pair in select jsonb_array_elements(asked) loop
     exit when verdicts <> '' and clock_timestamp() > last_start;
     verdict := 'f';
+    started := clock_timestamp();
     begin
       channel := (pair ->> 1)::jsonb #>> '{}';
     exception when data_exception or feature_not_supported then
@@ -66,7 +68,6 @@ begin
         continue;
       end if;
       allowed := false;
-      started := clock_timestamp();
       begin
         if statements[n] is null then
           raise exception 'its function is missing';

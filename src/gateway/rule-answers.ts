@@ -21,7 +21,7 @@ interface Outcome {
   problem: string | null;
 }
 
-/** The function starts no rule after its first 200 ms, so the one that this cancels has had a whole second. */
+/** The function starts no check after its first 200 ms, so the one that this cancels has had a whole second. */
 const STATEMENT_TIMEOUT_MS = 1_200;
 /** A connection that has not answered by then is dead. */
 const ANSWER_TIMEOUT_MS = 15_000;
@@ -84,7 +84,8 @@ export async function checkRules(checks: readonly AccessCheck[], source: RuleSou
     open = open.filter(({ check, at }, index) => {
       const verdict = outcome.verdicts[index] ?? "-";
       if (verdict !== "-") (verdicts[check] as Verdict[])[at] = verdict === "t";
-      return verdict === "-";
+      // The check that ran out of time stays refused, unless a rule after the slow one allows it in the next turn.
+      return verdict === "-" || (!!outcome.slow_rule && index === outcome.verdicts.length - 1);
     });
     if (outcome.problem && Date.now() - known.reportedAt >= REPORT_EVERY_MS) {
       known.reportedAt = Date.now();

@@ -190,6 +190,24 @@ test("a rule that raises, gives null, is missing or is too slow refuses its own 
   expect(await db.value("select template from herald.rules where problem is not null")).toBe("gone");
 });
 
+const NAPPING_RULES = `
+  create function naps(tenths int, claims jsonb) returns boolean language sql
+  return (select false from pg_sleep(tenths / 10.0));
+  create function agrees(tenths int, claims jsonb) returns boolean language sql return true;
+  select herald.allow('nap.{tenths}.*', 'naps')`;
+
+test("rules that are too slow only together refuse their channel, and the rest of the batch is answered", async () => {
+  const db = await logDatabase();
+  await db.query(`${ORDERS_RULE} ${NAPPING_RULES}, herald.allow('nap.{tenths}.a', 'naps')`);
+  expect(await gatewayOn(db.url).allowed({ sub: "ann" }, ["nap.7.a", "orders.7"])).toEqual(["orders.7"]);
+});
+
+test("a rule that is too slow leaves the channel to the next rule that matches", async () => {
+  const db = await logDatabase();
+  await db.query(`${NAPPING_RULES}, herald.allow('nap.{tenths}.a', 'agrees')`);
+  expect(await gatewayOn(db.url).allowed({}, ["nap.600.a", "nap.600.b"])).toEqual(["nap.600.a"]);
+});
+
 test("without the schema there are no rules", async () => {
   const { allowed, errors } = gatewayOn((await freshDatabase()).url);
   expect([await allowed({ sub: "ann" }, ["orders.7"]), errors]).toEqual([[], []]);
