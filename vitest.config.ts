@@ -1,20 +1,16 @@
-// Two kinds of test: those in Node, and those that run inside workerd under their own config.
+// `npm test`: the tests in Node, and those that run inside workerd under their own config.
 import { defineConfig } from "vitest/config";
+import { IN_NODE, SYSTEM_SUITES } from "./test/support/suites.ts";
 
 export default defineConfig({
   test: {
     projects: [
       {
         test: {
+          ...IN_NODE,
           name: "node",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/edge/**", "test/releases/**"],
-          globalSetup: ["test/support/global-setup.ts"],
-          // Files share a process, so that wrangler is imported and the Worker is bundled once for many.
-          isolate: false,
-          testTimeout: 60_000,
-          hookTimeout: 60_000,
-          expect: { poll: { timeout: 30_000, interval: 20 } },
+          exclude: ["test/edge/**", "test/releases/**", SYSTEM_SUITES],
         },
       },
       "test/*/vitest.config.ts",

@@ -65,6 +65,12 @@ export type ServerSettings = Readonly<ReturnType<typeof readServerSettings>>;
 /** Reads options as the settings that they stand for. An error names the option. */
 export function settingsFromOptions(options: SettingOptions): ServerSettings {
   const names = Object.entries(SETTING_NAMES) as [keyof SettingOptions, string][];
+  // An empty setting counts as unset, which here would let every channel out.
+  if (typeof options.channels === "string" && !options.channels.trim())
+    throw new HeraldError(
+      "INVALID_OPTION",
+      "channels is empty. Leave it out for all channels, or give [] for none.",
+    );
   try {
     return readServerSettings(Object.fromEntries(names.map(([option, name]) => [name, options[option]])));
   } catch (error) {

@@ -67,7 +67,13 @@ test("it finds missing grants, and its advice mends them", async () => {
   });
   const found = await diagnose(["--durable"], { db: asRole });
   expect(found).toEqual(failure("grants", "may not read or publish", "grant_listen.*grant_publish"));
-  await db.query(found.faults[0].fix.split("run: ")[1]);
+  const [listen, publish] = found.faults[0].fix.split("run: ")[1].split(";");
+  await db.query(listen);
+  expect(await diagnose(["--durable"], { db: asRole })).toMatchObject({
+    code: 0,
+    faults: [{ status: "warn", message: expect.stringContaining("fine if it only listens") }],
+  });
+  await db.query(publish);
   expect(await diagnose(["--durable"], { db: asRole })).toEqual({ code: 0, faults: [] });
 });
 

@@ -1,4 +1,4 @@
-// `init` copies the client from dist/, which `npm test` builds first. `npm run check:package` runs what it writes.
+// `init` copies the client from dist/, which is built before the tests. `npm run check:package` runs what it writes.
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "dotenv";

@@ -132,6 +132,7 @@ test.for([
   [{ allowedOrigins: ["app.test"] }, /allowedOrigins is not valid/],
   [{ jwtSecret: "too-short" }, /jwtSecret is not valid.*32 bytes/],
   [{ public: ["news"] }, /no option "public"/],
+  [{ channels: " " }, /channels is empty/],
 ])("the options %j are refused by name", async ([options, words]) => {
   await expect(createGateway(memoryDriver(), options)).rejects.toMatchObject({
     code: "INVALID_OPTION",

@@ -41,15 +41,15 @@ async function checkVersion(query: Query, needed: boolean): Promise<Finding> {
   };
 }
 
-function checkGrants(rights: Rights, needs: { listen: boolean; publish: boolean }): Finding {
+function checkGrants(rights: Rights, needsToListen: boolean): Finding {
   const lacking = (["listen", "publish"] as const).filter((right) => !rights[right]);
   if (!lacking.length)
     return { check: "grants", status: "ok", message: `${rights.role} may read the log and publish to it.` };
   const verbs = lacking.map((right) => (right === "listen" ? "read" : "publish to")).join(" or ");
   return {
     check: "grants",
-    status: lacking.some((right) => needs[right]) ? "fail" : "warn",
-    message: `${rights.role} may not ${verbs} the log, which durable mode needs.`,
+    status: needsToListen && !rights.listen ? "fail" : "warn",
+    message: `${rights.role} may not ${verbs} the log${rights.listen ? ". That is fine if it only listens" : ", which durable mode needs"}.`,
     fix: `As the schema's owner, run: ${lacking.map((right) => grantStatement(right, rights.role)).join(" ")}`,
   };
 }
@@ -105,7 +105,7 @@ function checkGroup({ name, active, lag, deadLetters, missed }: GroupReport): Fi
   ];
 }
 
-/** With `durable`, whatever durable mode lacks is a failure. Gives the watches, and whether the log can be tried. */
+/** With `durable`, whatever a durable listener lacks is a failure. Gives the watches, and whether the log can be tried. */
 export async function checkSchema(
   query: Query,
   durable: boolean,
@@ -118,7 +118,7 @@ export async function checkSchema(
   const watches = await readWatches(query);
   const hasWriters = watches.some((watch) => watch.durable);
   const rights = await readRights(query);
-  report(checkGrants(rights, { listen: durable || hasWriters, publish: durable }));
+  report(checkGrants(rights, durable || hasWriters));
   for (const finding of await checkTriggers(query, watches)) report(finding);
   for (const finding of await checkRules(query)) report(finding);
   if (rights.listen) report(checkLog(await readLog(query), hasWriters));
