@@ -33,7 +33,7 @@ function ownDatabase(): URL | undefined {
   const url = URL.parse(text.replace(/^postgresql:/, "postgres:"));
   if (url?.protocol === "postgres:") return url;
   throw new Error(
-    "DATABASE_URL must look like postgres://user:password@host:5432/name. Mend it, or unset it.",
+    "DATABASE_URL must look like postgres://user:password@host:5432/name. Fix it, or unset it.",
   );
 }
 

@@ -20,6 +20,7 @@ import { addUnwatch, addWatch } from "./commands/watch.ts";
 import { Failure } from "./failure.ts";
 import { VERSION } from "./package.ts";
 import { printError } from "./terminal.ts";
+import { usageSentence } from "./usage-errors.ts";
 
 function exitCodeOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode && 2;
@@ -40,7 +41,7 @@ const program = new Command("pgherald")
   .version(VERSION, "-v, --version", "print the version")
   .helpOption("-h, --help", "print this help")
   .exitOverride()
-  .configureOutput({ outputError: (text) => printError(text.replace(/^error: /, "").trimEnd()) })
+  .configureOutput({ outputError: (text) => printError(usageSentence(text)) })
   .showHelpAfterError("(Add --help to see the usage.)")
   .addHelpText(
     "after",

@@ -8,7 +8,9 @@ import { CLIENT_FILE } from "./package.ts";
 /** No part of a request ever names a file, so nothing beside the page can be read. Other paths go to `otherwise`. */
 export async function servePage(page: string, otherwise: RequestListener): Promise<RequestListener> {
   await readFile(page).catch((error: unknown) => {
-    throw new UsageError(`--page must name an HTML file. ${messageOf(error)}`);
+    throw new UsageError(
+      `The page cannot be read (${messageOf(error)}). Give --page an HTML file, such as the one that \`pgherald init --host node\` writes.`,
+    );
   });
   const files = new Map<string | undefined, [path: string, type: string]>([
     ["/", [page, "text/html"]],

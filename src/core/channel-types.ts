@@ -33,7 +33,7 @@ function validate(
 const invalid = (channel: string, cause: unknown): HeraldError =>
   new HeraldError(
     "INVALID_PAYLOAD",
-    `A payload does not fit channel ${JSON.stringify(channel)}: ${messageOf(cause)}. Mend it, or the channel's codec.`,
+    `A payload does not fit channel ${JSON.stringify(channel)}: ${messageOf(cause)}. Fix the payload, or the channel's codec.`,
     { cause },
   );
 

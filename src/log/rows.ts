@@ -10,7 +10,7 @@ const PAGE_ROWS = 5_000;
 /** Half of what a gateway lets a client leave unread by default, so that a page alone does not make it slow. */
 const PAGE_BYTES = 512 * 1024;
 
-/** The errors of herald.read_rows that asking again cannot mend, by SQLSTATE. A client may see their messages. */
+/** The errors of herald.read_rows that asking again cannot fix, by SQLSTATE. A client may see their messages. */
 const REFUSALS: Record<string, ErrorCode> = {
   "42704": "UNSUPPORTED",
   "55000": "UNSUPPORTED",

@@ -13,7 +13,7 @@ export function addInstall(program: Command): void {
     .command("install")
     .summary("add the schema herald, or upgrade it")
     .description(
-      "Add the schema herald, which watches and durable mode need, or upgrade it. Safe to run again.",
+      "Add the schema herald, which watches and durable mode need, or upgrade it. It is safe to run again.",
     )
     .option("--print", "print the SQL for your own migration tool, and connect to nothing")
     .addOption(lockTimeoutOption())
