@@ -1,6 +1,6 @@
 // Runs the project's own `wrangler dev` as a child process, and puts what it prints into our log.
 import { spawn } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join, resolve } from "node:path";
 import { createInterface } from "node:readline";
@@ -15,6 +15,10 @@ export interface Wrangler {
 }
 
 const STOP_MS = 5_000;
+
+/** The name of wrangler's configuration file in the folder `dir`, if it has one. */
+export const findWranglerConfig = (dir: string): string | undefined =>
+  ["wrangler.json", "wrangler.jsonc", "wrangler.toml"].find((file) => existsSync(join(dir, file)));
 
 /** The script of the wrangler that is installed for the folder `dir`, if one is. */
 export function findWrangler(dir: string): string | undefined {

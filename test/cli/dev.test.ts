@@ -25,6 +25,9 @@ test("dev says how to install wrangler, and ends with 1 and its words when wrang
     { level: "error", source: "worker", message: "[ERROR] --env staging" },
   ]);
   expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringContaining("wrangler dev ended (3)") });
+  expect(stderr).toContain("pgherald init --host cloudflare");
+  writeFileSync(join(cwd, "wrangler.toml"), "");
+  expect((await run(["dev", "--port", "0"], { cwd })).stderr).not.toContain("pgherald init");
 });
 
 test("dev is ready once the Worker answers, and Ctrl-C stops that too", async () => {

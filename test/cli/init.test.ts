@@ -63,6 +63,24 @@ test("init --table names what is wrong before it writes, and keeps the watch and
   expect((await init("--table", "orders", "--tenant", "total")).stderr).toContain("orders.1 is not private");
 });
 
+test.each(["node", "cloudflare"])("on %s, init says when a kept page is for other channels", async (host) => {
+  const cwd = emptyFolder();
+  const init = async (channel) => (await run(["init", "--host", host, channel], { cwd })).stderr;
+  await init("orders");
+  expect(await init("orders")).not.toContain("other channels");
+  expect(await init("tasks")).toContain("index.html may show other channels");
+});
+
+test("init --dir says that .env stays behind, and which tenant an empty table's link is for", async () => {
+  const [db, cwd] = [await installedDatabase(), emptyFolder()];
+  writeFileSync(join(cwd, ".env"), `DATABASE_URL=${db.url}`);
+  const init = async (dir) =>
+    (await run(["init", "--table", "orders", "--tenant", "item", "--dir", dir], { cwd })).stderr;
+  expect(await init("live")).toMatch(/only rows whose item is 1.*copy that line to live.\.env/s);
+  await db.query("insert into orders (item) values ('a')");
+  expect(await init(".")).not.toMatch(/only rows|copy that line/);
+});
+
 test("token signs with the secret that init made", async () => {
   const cwd = emptyFolder();
   await run(["init"], { cwd });

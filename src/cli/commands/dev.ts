@@ -15,7 +15,7 @@ import { listenOn } from "../listening.ts";
 import { type Log, openLog } from "../service-log.ts";
 import { type DatabaseOptions, localWorkerSettings, requireDatabase } from "../settings.ts";
 import { stopSignal } from "../stopping.ts";
-import { findWrangler, startWrangler } from "../wrangler.ts";
+import { findWrangler, findWranglerConfig, startWrangler } from "../wrangler.ts";
 
 interface Options extends DatabaseOptions {
   port: number;
@@ -108,8 +108,12 @@ async function dev(wranglerArguments: string[], options: Options): Promise<void>
     ["--ip", HOST, "--port", origin.port || "80", ...wranglerArguments],
     log,
   );
+  // Wrangler may have its configuration from an argument or a parent folder, so a missing file is only a hint.
+  const hint = findWranglerConfig(".")
+    ? ""
+    : " This folder has no Worker. To add one, run `pgherald init --host cloudflare`.";
   void wrangler.ended.then((how) =>
-    ending.abort(new Failure(`wrangler dev ended (${how}). Its output is above.`)),
+    ending.abort(new Failure(`wrangler dev ended (${how}). Its output is above.${hint}`)),
   );
   let starting: Promise<Bridge> | undefined;
   try {

@@ -1,5 +1,6 @@
 // `pgherald init`: writes a starter page and local settings for either host, and can make a table a live list.
-import { basename, resolve } from "node:path";
+import { existsSync } from "node:fs";
+import { basename, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { settingsReader } from "../../gateway/settings-reader.ts";
 import { allows, parseAllowList } from "../../protocol/topic-list.ts";
@@ -154,6 +155,10 @@ async function init(named: string[], options: Options): Promise<void> {
   });
 
   const elsewhere = resolve(dir) === process.cwd() ? undefined : dir;
+  if (elsewhere && existsSync(".env") && !existsSync(join(dir, ".env")))
+    notice(
+      `Commands in ${dir} do not read this folder's .env. If it names your database, copy that line to ${join(dir, ".env")}.`,
+    );
   process.chdir(dir);
   const setting: ReadSetting =
     host === "node"

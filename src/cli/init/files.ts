@@ -1,18 +1,19 @@
 // The files that `pgherald init` writes for each host. None is ever overwritten.
 import { randomBytes } from "node:crypto";
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parseAllowList } from "../../protocol/topic-list.ts";
 import { Failure, UsageError } from "../failure.ts";
 import { CLIENT_FILE, PACKAGE_DIR } from "../package.ts";
 import { notice } from "../terminal.ts";
+import { findWranglerConfig } from "../wrangler.ts";
 
 /** Each file's text, by its path in the project. */
 type Files = Record<string, string>;
 
 export const NODE_PAGE = "herald/index.html";
 
-const WRANGLER_FILES = ["wrangler.json", "wrangler.jsonc", "wrangler.toml"];
+const WORKER_PAGE = "edge/public/index.html";
 
 const read = (...path: string[]): string => readFileSync(join(...path), "utf8");
 
@@ -48,7 +49,7 @@ export const workerFiles = (page: string, name: string): Files => ({
     .replaceAll("docs/", "node_modules/pgherald/docs/")
     .concat(template("assets.toml")),
   "edge/worker.ts": template("edge/worker.ts"),
-  "edge/public/index.html": page,
+  [WORKER_PAGE]: page,
   "edge/public/pgherald.js": read(CLIENT_FILE),
 });
 
@@ -67,7 +68,7 @@ export function settingsFiles(publicChannels: string[]): Files {
 
 /** Beside another Worker, ours would be ignored, and a new `.dev.vars` would hide that Worker's `.env`. */
 export function refuseOtherWorker(dir: string): void {
-  const config = WRANGLER_FILES.find((file) => existsSync(join(dir, file)));
+  const config = findWranglerConfig(dir);
   if (!config || (config === "wrangler.toml" && read(dir, config).includes("edge/worker.ts"))) return;
   throw new Failure(
     `${join(dir, config)} already exists and describes another Worker, so nothing was written. Give pgherald ` +
@@ -91,6 +92,9 @@ export function writeFiles(dir: string, files: Files): void {
   for (const [file, text] of Object.entries(files)) {
     const path = join(dir, file);
     notice(create(path, text) ? `Created ${path}` : `Kept    ${path}, which already exists`);
+    // The page names its channels, so one from an earlier run goes on showing that run's.
+    if ([NODE_PAGE, WORKER_PAGE].includes(file) && read(path) !== text)
+      notice(`${path} may show other channels. For a new page, move it away and run this command again.`);
   }
   if (!/^\W*\.dev\.vars/m.test(read(dir, ".gitignore"))) {
     notice("Add .dev.vars and .wrangler/ to your .gitignore: .dev.vars holds secrets.");

@@ -61,15 +61,17 @@ async function sampleChannels(
   column: string,
   template: string,
 ): Promise<string[]> {
-  const rows = await query<{ channel: string }>(
+  const rows = await query<{ channel: string; tenant: string | null }>(
     `with tenants as (
        select distinct to_json(tenant) #>> '{}' as tenant
        from (select ${column} as tenant from ${table} where ${column} is not null limit 10000) as first_rows
        order by 1 limit 2)
-     select herald.channel($1::text, array[coalesce(tenant, '1')], true) as channel
+     select herald.channel($1::text, array[coalesce(tenant, '1')], true) as channel, tenant
      from (select) as one left join tenants on true order by tenant`,
     [template],
   );
+  if (rows[0]?.tenant === null)
+    notice(`No row of ${table} has a tenant yet, so the link below shows only rows whose ${column} is 1.`);
   return rows.map(({ channel }) => channel);
 }
 
