@@ -1,4 +1,4 @@
-// The driver that listens through the edge, over one WebSocket.
+// The driver that listens through a gateway, over one WebSocket.
 import type { Connection, Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import { byteLength, type Topic, topicKey } from "../core/topics.ts";
