@@ -60,3 +60,13 @@ describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer c
     await reused.sees("gap:expired", "next");
   });
 });
+
+test("readers that stay connected through a restore in place get a gap without waiting for a write", async () => {
+  const db = await logDatabase();
+  const readers = [await record(await reader(db.url), "c"), await record(await reader(db.url), "c")];
+  await db.publish("c", "kept", "lost");
+  for (const live of readers) await live.sees("kept", "lost");
+  // Like the script of `pg_dump --clean`, this takes the log back, ends no session and notifies nobody.
+  await db.query("delete from herald.log where payload = 'lost'");
+  for (const live of readers) await live.sees("kept", "lost", "gap:expired");
+});

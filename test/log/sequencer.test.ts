@@ -252,6 +252,6 @@ test("idle readers write no WAL, and each sends at most one query a second", asy
   await sleep(6500);
   expect(await position()).toBe(before);
   expect(Math.min(...calls)).toBeGreaterThan(0);
-  // A window can catch one more run of each of a reader's three tasks than their rate alone gives.
+  // A window can catch one more run of each of a reader's three frequent tasks than their rate alone gives.
   expect(Math.max(...calls)).toBeLessThanOrEqual((performance.now() - startedAt) / 1000 + 3);
 });
