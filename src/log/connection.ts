@@ -27,7 +27,7 @@ import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
 const LEASE_MS = 15_000;
 
 /** A restore in place ends no session and notifies nobody, so a reader that hears nothing for this long reads anyway. */
-const RECHECK_MS = 10_000;
+const IDLE_READ_MS = 10_000;
 
 /** Past this, sending the topics with each live read costs more than matching all messages here. */
 const MAX_FILTERED_TOPICS = 256;
@@ -196,7 +196,7 @@ class LogConnection implements Connection {
 
   async #follow(grown: Wakeup, signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
-      await grown.wait(RECHECK_MS, signal);
+      await grown.wait(IDLE_READ_MS, signal);
       while (!signal.aborted && (await this.#inTurn(() => this.#deliverPage())));
     }
   }
