@@ -1,6 +1,7 @@
 // The settings that a gateway has on every host, with their defaults and limits.
 import { messageOf } from "../core/errors.ts";
-import { parseGrantTemplate } from "./grant-templates.ts";
+import type { Topic } from "../core/topics.ts";
+import { type GrantTemplate, parseGrantTemplate } from "./grant-templates.ts";
 import { parseOrigin } from "./origins.ts";
 import type { SettingsReader } from "./settings-reader.ts";
 
@@ -11,8 +12,28 @@ const ALGORITHMS = [
 
 export const MiB = 1024 * 1024;
 
+// Written out, because an inferred type makes the Worker's declarations import Node's entry point and its types.
+export interface GatewaySettings {
+  readonly publicChannels: Topic[];
+  readonly origins: string[] | undefined;
+  readonly jwtSecret: string | undefined;
+  readonly jwksUrl: URL | undefined;
+  readonly jwtAlgorithms: string[];
+  readonly jwtIssuer: string | undefined;
+  readonly jwtAudience: string | undefined;
+  readonly grants: GrantTemplate[];
+  readonly maxSockets: number;
+  readonly maxSocketChannels: number;
+  readonly maxPublicChannels: number;
+  readonly maxFrameBytes: number;
+  readonly maxFramesPerSecond: number;
+  readonly maxBufferedBytes: number;
+  readonly slowClient: "close" | "neglect";
+  readonly idleTimeoutMs: number;
+}
+
 /** Throws `INVALID_OPTION`, naming the setting and never a secret. */
-export function readGatewaySettings(reader: SettingsReader) {
+export function readGatewaySettings(reader: SettingsReader): GatewaySettings {
   const { text, fail, number, among, choice, list, topics, url } = reader;
   const jwksUrl = text("HERALD_JWKS_URL");
   return {
@@ -47,8 +68,6 @@ export function readGatewaySettings(reader: SettingsReader) {
     idleTimeoutMs: number("HERALD_IDLE_TIMEOUT_MS", 180_000, 100, 86_400_000),
   };
 }
-
-export type GatewaySettings = Readonly<ReturnType<typeof readGatewaySettings>>;
 
 /** How often a host closes dead sessions and moves idle cursors on. */
 export const sweepIntervalMs = ({ idleTimeoutMs }: GatewaySettings): number =>
