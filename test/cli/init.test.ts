@@ -39,6 +39,16 @@ test("beside another Worker, init writes nothing until it has a folder of its ow
   expect(read(cwd, "Live Feed/wrangler.toml")).toContain('name = "live-feed-herald"');
 });
 
+test.each(["notes", "notes/live"])("init --dir %s says that a file is in the way", async (dir) => {
+  const cwd = emptyFolder();
+  writeFileSync(join(cwd, "notes"), "mine");
+  expect(await run(["init", "--dir", dir], { cwd })).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("Give --dir a folder"),
+  });
+  expect(read(cwd, "notes")).toBe("mine");
+});
+
 test("init --table names what is wrong before it writes, and keeps the watch and the settings that are there", async () => {
   const [db, cwd] = [await installedDatabase(), emptyFolder()];
   await db.query("select herald.watch('orders', columns => '{total}', durable => true)");

@@ -10,6 +10,7 @@ import {
   liveListPage,
   messagesPage,
   nodeFiles,
+  refuseNonFolder,
   refuseOtherWorker,
   settingsFiles,
   workerFiles,
@@ -143,6 +144,7 @@ async function init(named: string[], options: Options): Promise<void> {
   const { host, dir, table } = options;
   checkOptions(named, options);
   const name = workerName(dir, options.name);
+  refuseNonFolder(dir);
   refuseOtherWorker(dir);
 
   const live = table === undefined ? undefined : await prepareLiveTable(table, options.tenant, options);

@@ -1,6 +1,6 @@
 // The files that `pgherald init` writes for each host. None is ever overwritten.
 import { randomBytes } from "node:crypto";
-import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parseAllowList } from "../../protocol/topic-list.ts";
 import { Failure, UsageError } from "../failure.ts";
@@ -64,6 +64,16 @@ export function settingsFiles(publicChannels: string[]): Files {
     }),
     ".gitignore": "node_modules/\n.wrangler/\n.dev.vars\n.env\n",
   };
+}
+
+/** A path that does not exist yet is fine, because `writeFiles` makes it. */
+export function refuseNonFolder(dir: string): void {
+  try {
+    if (statSync(dir).isDirectory()) return;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "ENOTDIR") return;
+  }
+  throw new UsageError(`There is a file in the way of ${dir}. Give --dir a folder, or a name for a new one.`);
 }
 
 /** Beside another Worker, ours would be ignored, and a new `.dev.vars` would hide that Worker's `.env`. */
