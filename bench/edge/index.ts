@@ -181,7 +181,8 @@ const suite: Suite = async (bench) => {
     await compareOn(bench, url, everySystem(1), [alone(bench)]);
     await compareOn(bench, url, ...resting(bench));
     await compareOn(bench, url, ...atScale("in Node", NODE, sockets));
-    await compareOn(bench, url, ...atScale("at the edge", "pgherald", sockets));
+    // workerd holds two files open for each socket, and 20,000 is a common limit.
+    await compareOn(bench, url, ...atScale("at the edge", "pgherald", sockets * 0.9));
   } finally {
     await destroy();
   }

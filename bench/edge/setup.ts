@@ -39,7 +39,8 @@ export class Setup {
   #sent = 0;
 
   private constructor(databaseUrl: string, sockets: number) {
-    this.#writer = new pg.Client(databaseUrl);
+    // A failed set-up stops the database, and that must not hide the first error. Queries still reject.
+    this.#writer = new pg.Client(databaseUrl).on("error", () => {});
     this.sockets = sockets;
   }
 
