@@ -47,7 +47,11 @@ export function refusal({ url }: EdgeAddress, status: number | undefined): Heral
       `The edge at ${url.origin} refused the bridge secret (401). Set HERALD_BRIDGE_SECRET to the same text here and on the Worker.`,
     );
   }
-  const meaning = MEANINGS[status ?? 0] ?? "Check that this is the URL of a pgherald Worker.";
+  // The bridge asks for a numbered cell only after the Worker has said that it has one, so the URL is right.
+  const meaning =
+    status === 404 && !url.pathname.endsWith("/bridge")
+      ? "The Worker has no such cell now, which is expected after a deploy that lowers HERALD_CELLS."
+      : (MEANINGS[status ?? 0] ?? "Check that this is the URL of a pgherald Worker.");
   return new HeraldError("CONNECTION_FAILED", `${url.href} answered ${status}. ${meaning}`);
 }
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { startBridge } from "../../src/bridge/bridge.ts";
-import { edgeAddress } from "../../src/bridge/edge-address.ts";
+import { addressOfCell, edgeAddress, refusal } from "../../src/bridge/edge-address.ts";
 import { freePort } from "../support/ports.ts";
 import { proxyTo, range, SECRET, startRig } from "./rig.ts";
 
@@ -43,6 +43,12 @@ describe("starting", () => {
       code: "CONNECTION_FAILED",
     });
     await expect(rig.bridge({ durable: true })).rejects.toMatchObject({ code: "NOT_INSTALLED" });
+  });
+
+  test("a cell that a deploy has removed is not taken for a wrong URL", () => {
+    const address = edgeAddress("https://a.test/v/2", SECRET);
+    expect(refusal(addressOfCell(address, 2), 404).message).toMatch(/no such cell.*HERALD_CELLS/);
+    expect(refusal(addressOfCell(address, 0), 404).message).toMatch(/URL of a pgherald Worker/);
   });
 
   test("a lazy bridge reports a refused secret, and attaches once the Worker takes it", async () => {
