@@ -47,6 +47,27 @@ test("doctor names the Worker's setting that is not valid", async () => {
   expect(await diagnose(["--edge", broken.url], { env })).toMatchObject({ code: 1, faults });
 });
 
+test("status does not say that a cell has no sockets when its Hub does not answer", async () => {
+  const cells = [
+    { cell: 0, source: "bridge", connected: true, channels: 0 },
+    { cell: 1, unreachable: true },
+  ];
+  const report = {
+    ok: true,
+    service: "pgherald",
+    hub: cells[0],
+    cells,
+    sockets: 0,
+    regions: {},
+    gateways: [],
+  };
+  const edge = createServer((_, response) => response.end(JSON.stringify(report)));
+  await once(edge.listen(0, "127.0.0.1"), "listening");
+  onTestFinished(() => void edge.close());
+  const { stdout } = await run(["status", "--edge", `127.0.0.1:${edge.address().port}`], { env });
+  expect(stdout).toMatch(/0 +0 +bridge connected.*\n +1 +unknown +the Hub does not answer/);
+});
+
 test("a bridge with the wrong secret says so, without the secret, and ends with 1", async () => {
   const db = await installedDatabase();
   const { code, stdout, stderr } = await run(["bridge", "--edge", worker.url, "--channels", "a"], {

@@ -144,9 +144,12 @@ function describeHub(hub: HubStats): string {
 /** An older Worker reports no `cells`. */
 function printEdge({ hub, cells = [hub], sockets, regions, gateways }: EdgeStats): void {
   line("Edge", cells.length > 1 ? counted(cells.length, "cell") : describeHub(hub));
-  const socketsIn = (cell: number): number =>
-    gateways.reduce((sum, gateway) => sum + (gateway.cell === cell ? gateway.sockets : 0), 0);
-  const cellRows = cells.map((each) => [each.cell, socketsIn(each.cell), describeHub(each)]);
+  // Only its Hub can name a cell's Gateways, so without the Hub nobody has counted their sockets.
+  const socketsIn = ({ cell, unreachable }: HubStats): number | string =>
+    unreachable
+      ? "unknown"
+      : gateways.reduce((sum, gateway) => sum + (gateway.cell === cell ? gateway.sockets : 0), 0);
+  const cellRows = cells.map((each) => [each.cell, socketsIn(each), describeHub(each)]);
   if (cells.length > 1) printTable(["CELL", "SOCKETS", "HUB"], cellRows, "  ");
   line("Sockets", counted(sockets, "socket"));
   const rows = Object.entries(regions).map(([region, count]) => [
