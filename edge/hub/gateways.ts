@@ -214,8 +214,11 @@ export class Gateways {
   }
 
   #want(link: GatewayLink, topics: readonly Topic[]): Set<Followed> {
-    const { followed, refused, undecided } = this.#context.interests.want(link.interest, topics, !!link.wide);
-    for (const topic of refused) link.send({ type: "refused", topic, code: "LIMIT_EXCEEDED" });
+    const { interests } = this.#context;
+    const { followed, refused, undecided } = interests.want(link.interest, topics, !!link.wide);
+    // There is always room for what a durable source allows, so a topic that finds none is outside its allow-list.
+    const code = refused.length && interests.allowList?.entries.length ? "FORBIDDEN" : "LIMIT_EXCEEDED";
+    for (const topic of refused) link.send({ type: "refused", topic, code });
     link.undecided ||= undecided;
     return followed;
   }

@@ -65,6 +65,13 @@ describe("many channels in durable mode", () => {
     await expect.poll(client.seen).toEqual([1]);
   });
 
+  test("more channels outside the allow-list than the Hub has room for are forbidden, and not over a limit", async () => {
+    const { client } = await crowdedEdge();
+    const secrets = range(1, 20).map((n) => `secret.${n}`);
+    await client.subscribe(...secrets);
+    expect(client.refused()).toEqual(Object.fromEntries(secrets.map((name) => [name, "FORBIDDEN"])));
+  });
+
   test("a wiped Hub refuses nothing while it waits for the bridge, and then nothing is lost", async () => {
     const { rig, bridge, client } = await crowdedEdge();
     await rig.parked();
