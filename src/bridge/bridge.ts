@@ -185,7 +185,8 @@ class RunningBridge implements Bridge {
 
     // Draining is safe even without the lock: a Hub fences this bridge as soon as a later one attaches.
     const relays = cells.all.map(({ relay }) => relay);
-    const stopping = Promise.all([shared.feed.close(), ...relays.map((relay) => relay.stop())]);
+    // The relays stop first. Closing the feed fails each LISTEN that is under way, and they would report that as a refusal.
+    const stopping = Promise.all([...relays.map((relay) => relay.stop()), shared.feed.close()]);
     if (!(await settlesWithin(Promise.all(relays.map(({ batches }) => batches.drained())), drainTimeoutMs))) {
       const message = `The Hub did not acknowledge ${this.stats().queuedMessages} messages in time.`;
       this.#log("warn", "undrained", message);

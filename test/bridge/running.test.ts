@@ -113,6 +113,20 @@ describe("leading", () => {
       .toEqual([]);
   });
 
+  test("a bridge that stops during a LISTEN leaves the channel to the next one", async () => {
+    const rig = await startRig();
+    const proxy = await proxyTo(rig.db.url);
+    const bridge = await rig.bridge({ target: proxy.url });
+    proxy.freeze();
+    const client = await rig.socket("channel=orders", false);
+    await expect.poll(() => bridge.stats().channels).toBe(1);
+    await bridge.close();
+    proxy.refuse();
+    await rig.bridge();
+    await expect.poll(() => client.of("subscribed")).toMatchObject([{ topics: ["orders"] }]);
+    expect(client.of("refused")).toEqual([]);
+  });
+
   test("a link to the Hub that goes silent is replaced, with nothing lost", async () => {
     const rig = await startRig({ durable: true });
     const proxy = await proxyTo(rig.worker.url);
