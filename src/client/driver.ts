@@ -102,12 +102,18 @@ export function websocketDriver(
     },
     async connect(sink, context): Promise<Connection> {
       let hasRows = false;
+      /** Whether a token function's token was accepted on this socket, and no subscription has used it yet. */
+      let isTokenUnused = false;
       /** The topic whose refusal is being handled. The gateway has ended it, so it needs no `unsubscribe`. */
       let refused: Topic | undefined;
       const receive = (frame: ServerFrame): void => {
         if (frame.type === "events") for (const entry of frame.events) sink.deliver(entry);
         if (frame.type === "subscribed" && frame.rows) hasRows = true;
-        if (frame.type === "refused") {
+        if (frame.type === "subscribed") isTokenUnused = false;
+        if (frame.type === "refused" && frame.code === "UNAUTHORIZED" && isTokenUnused) {
+          // It ran out on the way. The next socket fetches another, so no subscription needs to end.
+          sink.lost("the token expired before it could be used");
+        } else if (frame.type === "refused") {
           refused = frame.topic;
           sink.refuse(frame.topic, new HeraldError(frame.code, frame.message));
           refused = undefined;
@@ -133,7 +139,9 @@ export function websocketDriver(
       await gateway.ping();
       const renewal = token ? keepAuthorized(gateway, token, context, accepted) : undefined;
       newestRenewal = renewal;
+      isTokenUnused = typeof token === "function";
       await renewal?.renew().catch((error: HeraldError) => {
+        isTokenUnused = false;
         // A refused token costs only the private channels. Any other fault may pass, so those wait for a retry.
         if (error.code === "CONNECTION_FAILED" || retriesLeft-- > 0) throw error;
         lastToken = undefined;

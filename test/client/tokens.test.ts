@@ -68,6 +68,22 @@ test("an expired token at a reconnect is not used to subscribe, so the next one 
   expect([tokensOf(edge), edge.sent("subscribe").length]).toEqual([["fresh", "expired", "fresh"], 2]);
 });
 
+test("a token that runs out between auth and subscribe costs no subscription", async () => {
+  const edge = await scriptedEdge({
+    answer(frame, socket) {
+      if (frame.type !== "subscribe" || tokensOf(edge).at(-1) !== "token2") return false;
+      socket.reply({ type: "refused", topic: "private", code: "UNAUTHORIZED", message: "expired" });
+      socket.reply({ type: "subscribed", id: frame.id, topics: [] });
+      return true;
+    },
+  });
+  const seen = await record(await edge.connect({ token: counting() }), "private");
+  edge.drop();
+  edge.publish("private", 1);
+  await expect.poll(() => seen).toEqual([1]);
+  expect(tokensOf(edge)).toEqual(["token1", "token2", "token3"]);
+});
+
 test("a source that gives only expired tokens holds public channels up for three retries", async () => {
   const edge = await choosyEdge("UNAUTHORIZED");
   const tokens = ["fresh"];
