@@ -44,6 +44,7 @@ export class GatewayLink {
     | undefined;
   #credit = LINK_CREDIT_BYTES;
   #reading = false;
+  #afterRead: (() => void) | undefined;
 
   constructor(
     interest: GatewayInterest,
@@ -65,6 +66,19 @@ export class GatewayLink {
       !!this.#sync ||
       !(this.current || isAtOrBefore(this.#context.stream.head, this.cursor))
     );
+  }
+
+  /** Runs `step` once the page that is being read has been sent, or now if there is none. */
+  afterRead(step: () => void): void {
+    if (this.#reading) this.#afterRead = step;
+    else step();
+  }
+
+  /** Runs the step that waits for a page, without waiting any longer. */
+  stopWaiting(): void {
+    const step = this.#afterRead;
+    this.#afterRead = undefined;
+    step?.();
   }
 
   send(frame: DownFrame): void {
@@ -137,6 +151,7 @@ export class GatewayLink {
       if (!page) return closeSocket(this.socket, CloseCode.restart, "The log could not be read.");
       this.#sendEvents(this.interest.share(page.entries, !!this.wide), page.cursor);
       this.#answerSync();
+      this.stopWaiting();
       // The log may be ahead of the Hub. Then the link waits where it is for the head to pass.
       if (this.cursor !== stream.head && isAtOrBefore(stream.head, this.cursor)) return;
     }

@@ -51,7 +51,7 @@ export class Gateways {
       link.drop(frame.topics.map((each) => this.#context.followedTopics.get(each)));
     else if (frame.type === "credit") link.credit(frame.bytes);
     else if (frame.type === "ask") void link.answer(frame.id, frame.question);
-    else if (frame.type === "park") this.#park(link, frame.empty);
+    else if (frame.type === "park") this.#parkSoon(link, frame.empty);
   }
 
   /** A link ended without parking, so the Gateway's place is unknown until it dials again. */
@@ -127,7 +127,11 @@ export class Gateways {
 
   /** Tells every Gateway that the source came or went. */
   announce(): void {
-    for (const link of this.#links.values()) link.send({ type: "status", up: this.#context.isReachable() });
+    const up = this.#context.isReachable();
+    for (const link of [...this.#links.values()]) {
+      link.send({ type: "status", up });
+      if (!up) link.stopWaiting();
+    }
     this.#wakeParked();
   }
 
@@ -192,7 +196,17 @@ export class Gateways {
     void link.pump();
   }
 
+  /**
+   * Parking would throw away a page that is being read for the Gateway. After a restore, only that page shows that its
+   * cursor is no longer valid: by its number, it is owed nothing, and so it would not be woken.
+   */
+  #parkSoon(link: GatewayLink, empty: boolean): void {
+    if (empty || !this.#context.isReachable()) this.#park(link, empty);
+    else link.afterRead(() => this.#park(link, false));
+  }
+
   #park(link: GatewayLink, empty: boolean): void {
+    if (this.#links.get(link.name) !== link) return;
     const { interest } = link;
     link.send({ type: "parked", cursor: link.cursor });
     this.#unlink(link, 1000);

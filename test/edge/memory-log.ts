@@ -18,6 +18,10 @@ export function memoryLog() {
     durable: true,
     /** Cursors before this position have expired. */
     pruned: 0,
+    /** Each read waits for this first. */
+    beforeRead: async () => {},
+    /** Goes back to when it had `count` messages. */
+    restore: (count) => void messages.splice(count),
     async notify(channel, payload) {
       const entry = { type: "message", channel, payload, cursor: cursorAt(messages.length + 1) };
       messages.push(entry);
@@ -38,6 +42,7 @@ export function memoryLog() {
           for (const topic of topics) connection.topics.delete(topic);
         },
         async read(topics, after, limit) {
+          await log.beforeRead();
           const asked = parseCursor(after)?.seq ?? 0;
           const known = after === cursorAt(asked) && asked <= messages.length;
           const from = known ? Math.max(asked, log.pruned) : messages.length;
