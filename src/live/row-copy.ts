@@ -3,7 +3,7 @@
 // The copy subscribes, and then reads the rows in pages, each of which may see a later state than the one before.
 // The last page names a fence: a cursor that is past every change that any page saw. So once the stream has passed the
 // fence, a row is either untouched since the subscription began, and right in its page, or right in its last change.
-import { isAtOrBefore } from "../core/cursor.ts";
+import { isAtOrBefore, isReissued } from "../core/cursor.ts";
 import type { Dispatcher } from "../core/dispatcher.ts";
 import type { RowsPage, RowsRequest } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
@@ -156,7 +156,7 @@ export class RowCopy {
   /** The cursor is read only at the start of a task, when the loop in `#follow` has taken all that the cursor has passed. */
   async #pass(fence: string, signal: AbortSignal): Promise<void> {
     await nextTask();
-    for (let pauseMs = 1; !signal.aborted && !isAtOrBefore(fence, this.#subscription?.cursor); pauseMs++) {
+    for (let pauseMs = 1; !signal.aborted && !hasPassed(this.#subscription?.cursor, fence); pauseMs++) {
       await sleep(Math.min(pauseMs, 200), signal);
     }
   }
@@ -181,6 +181,10 @@ export class RowCopy {
     for (const announce of [...this.listeners].map((listener) => listener(differences))) announce();
   }
 }
+
+/** A fence with a reused number is from after the log went back. The stream has yet to bring the gap that says so. */
+const hasPassed = (cursor: string | undefined, fence: string): boolean =>
+  !!cursor && isAtOrBefore(fence, cursor) && !isReissued(fence, cursor);
 
 /** The payload is read here, since a codec of the user's could change or drop fields. Other messages have no `txid`. */
 function changeIn(payload: string): Change | undefined {

@@ -2,6 +2,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { HeraldError } from "../../src/core/errors.ts";
+import { nextTask } from "../../src/core/time.ts";
 import { liveRows } from "../../src/live/live-rows.ts";
 import { settle, steppedHerald } from "../support/stepped-driver.ts";
 
@@ -71,6 +72,19 @@ test("a load is shown only once the stream has passed its fence, with every chan
   expect(live).toBeUndefined();
   await commit([put(3, 15)]);
   expect((await opening).rows).toEqual([row(1, 5), row(3, 15)]);
+});
+
+test("a load from after the log went back is not joined to the changes from before", async () => {
+  const { begin, step } = await rig();
+  const { opening } = await begin();
+  const payload = JSON.stringify({ table: "t", txid: "7", ...put(1, 5) });
+  step.sink.deliver({ type: "message", channel: "c", payload, cursor: "l.9.1000000000000", id: "9" });
+  const fence = "l.2.2000000000000";
+  await step.answer("rows c", page([row(1, 1)], { fence }));
+  expect(await Promise.race([opening, nextTask().then(settle)])).toBeUndefined();
+  step.sink.deliver({ type: "gap", reason: "expired", cursor: fence });
+  await step.answer("rows c", page([row(1, 1)], { fence }));
+  expect((await opening).rows).toEqual([row(1, 1)]);
 });
 
 test("half a transaction is never shown, and another sender's message can end it", async () => {
