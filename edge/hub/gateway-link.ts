@@ -1,8 +1,9 @@
 // The Hub's end of one Gateway's link: sends it the stream from its own cursor, no faster than it gives credit.
 import { isAtOrBefore } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
+import { sleep } from "../../src/core/time.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import type { Question } from "../../src/protocol/bridge-frames.ts";
+import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, type WholeSince } from "../link-frames.ts";
 import { closeSocket, isOpen, sendText } from "../sockets.ts";
@@ -13,6 +14,7 @@ import type { Interests } from "./interests.ts";
 import type { Stream } from "./stream.ts";
 
 const PAGE_ENTRIES = 2000;
+const ASK_AGAIN_MS = 100;
 
 export interface LinkContext {
   readonly stream: Stream;
@@ -45,6 +47,8 @@ export class GatewayLink {
   #credit = LINK_CREDIT_BYTES;
   #reading = false;
   #afterRead: (() => void) | undefined;
+  /** Set while the link's cursor is known to be of the source's history. It is a new object after each restart. */
+  #verified: object | undefined;
 
   constructor(
     interest: GatewayInterest,
@@ -99,7 +103,7 @@ export class GatewayLink {
   async answer(id: number, asked: Question): Promise<void> {
     const isFill = asked.type === "read" && !asked.topics.length;
     const question = isFill ? this.wide && { ...asked, topics: this.wide } : asked;
-    const answer = question && (await this.#context.history.answer(question, { signal: this.ended.signal }));
+    const answer = question && (await this.#answerInStep(question));
     this.send({ ...(answer ?? { failed: true }), type: "answer", id });
   }
 
@@ -116,6 +120,12 @@ export class GatewayLink {
   forget(followed: Followed): void {
     this.active.delete(followed);
     this.#sync?.topics.delete(followed);
+  }
+
+  /** The stream has started anew, perhaps on a restored database. */
+  restart(): void {
+    this.current = false;
+    this.#verified = undefined;
   }
 
   credit(bytes: number): void {
@@ -138,6 +148,7 @@ export class GatewayLink {
       for (const { since } of this.active) if (!since) return;
       if (!this.active.size && !this.wide) this.cursor = stream.head;
       this.current = this.cursor === stream.head;
+      if (this.current) this.#verified ??= {};
       if (this.current || this.#credit <= 0 || history.mayReturn(this.cursor)) break;
 
       const topics = [...this.active].map(({ topic }) => topic);
@@ -145,17 +156,41 @@ export class GatewayLink {
       this.#reading = true;
       const { page } = await history.answer(
         { type: "read", topics, after: this.cursor ?? "", limit: PAGE_ENTRIES },
-        { urgent: true },
+        (question) => history.questions.ask(question, { urgent: true }),
       );
       this.#reading = false;
       if (!page) return closeSocket(this.socket, CloseCode.restart, "The log could not be read.");
       this.#sendEvents(this.interest.share(page.entries, !!this.wide), page.cursor);
+      this.#verified ??= {};
       this.#answerSync();
       this.stopWaiting();
       // The log may be ahead of the Hub. Then the link waits where it is for the head to pass.
       if (this.cursor !== stream.head && isAtOrBefore(stream.head, this.cursor)) return;
     }
     this.#answerSync();
+  }
+
+  /**
+   * After a restore, a page of the log or of rows must not overtake the gap that tells of it. A client would join that
+   * page to a stream of the former history. So an answer that may have done so is dropped, and asked for again.
+   */
+  async #answerInStep(question: Question): Promise<Answer> {
+    const { history, stream, isUp } = this.#context;
+    const { signal } = this.ended;
+    for (;;) {
+      const verified = this.#verified;
+      let isAhead = false;
+      const answer = await history.answer(question, async (asked) => {
+        const answered = await history.questions.ask(asked, { signal });
+        // A new source can answer before its first batch, which is what restarts the stream.
+        isAhead = !isUp();
+        return answered;
+      });
+      const isPage = stream.progress.durable && (answer.page || answer.rows);
+      if (!isPage || (verified && verified === this.#verified && !isAhead)) return answer;
+      await sleep(ASK_AGAIN_MS, signal);
+      if (signal.aborted) return { failed: true };
+    }
   }
 
   #sendEvents(events: readonly Entry[], cursor: string): void {

@@ -67,7 +67,7 @@ export class Gateways {
   route(entries: readonly Entry[] | undefined): void {
     const { followedTopics, interests, stream } = this.#context;
     if (!entries) {
-      for (const link of this.#links.values()) link.current = false;
+      for (const link of this.#links.values()) link.restart();
       this.#wakeParked();
       return;
     }

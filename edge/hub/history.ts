@@ -3,7 +3,6 @@ import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.t
 import type { Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
-import type { AskOptions } from "../../src/gateway/question-queue.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
 import { cellOfCursor } from "../../src/protocol/cells.ts";
 import type { HubSettings } from "../settings.ts";
@@ -56,20 +55,19 @@ export class History {
     return !durable && !this.#isUp() && cursor !== head && isAtOrBefore(head, cursor);
   }
 
-  async answer(question: Question, options: AskOptions): Promise<Answer> {
-    if (!isAboutPast(question)) return this.questions.ask(question, options);
+  /** `askSource` is called if only Postgres can say. */
+  async answer(question: Question, askSource: (question: Question) => Promise<Answer>): Promise<Answer> {
+    if (!isAboutPast(question)) return askSource(question);
     const { head, durable } = this.#stream.progress;
     // A Hub that was just reset, or has just crashed, does not know its place yet. The asker tries again.
     if (!head || (question.type === "read" && this.mayReturn(question.after))) return { failed: true };
     if (question.type === "beforeLast") {
-      return durable
-        ? this.questions.ask(question, options)
-        : { cursor: this.#beforeLast(question.channel, head) };
+      return durable ? askSource(question) : { cursor: this.#beforeLast(question.channel, head) };
     }
     this.reads++;
     const page = this.#read(question.topics, question.after, question.limit, head);
     if (page) return { page };
-    const answer = await this.questions.ask(question, options);
+    const answer = await askSource(question);
     if (answer.page) this.#vouched.add(answer.page.cursor);
     if (this.#vouched.size > MAX_VOUCHED) this.#vouched.delete(this.#vouched.values().next().value as string);
     return answer;

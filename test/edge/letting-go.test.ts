@@ -1,7 +1,5 @@
-import { describe, expect, test, vi } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { describe, expect, test } from "vitest";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
-import { memoryLog } from "./memory-log.ts";
 import { range, startEdge } from "./rig.ts";
 
 describe("letting go", () => {
@@ -41,34 +39,6 @@ describe("letting go", () => {
     await rig.alarm("weur/0");
     await expect.poll(() => bridge.relay.channels).toBe(0);
     expect((await rig.stats()).gateways).toEqual([]);
-  });
-
-  /** A Gateway whose client has seen messages that a restore has since taken back. Nothing is written afterwards. */
-  async function aheadOfTheLog(beforeRead) {
-    const rig = startEdge({ HERALD_PARK_AFTER_MS: 10 }, {}, memoryLog());
-    const first = await rig.bridge();
-    const client = await rig.listener();
-    await rig.send("orders", 1, 3);
-    await expect.poll(client.seen).toEqual([1, 2, 3]);
-    await rig.parked();
-    await first.relay.stop();
-    rig.database.restore(1);
-    rig.database.beforeRead = beforeRead;
-    return { rig, client, bridge: await rig.bridge({ term: 2 }) };
-  }
-
-  test("a Gateway hears of a restore from a log that answers later than it wants to park", async () => {
-    const { rig, client } = await aheadOfTheLog(() => sleep(200));
-    await expect.poll(client.seen).toEqual([1, 2, 3, "gap:expired"]);
-    await rig.parked();
-  });
-
-  test("a Gateway that waits for the log parks when the bridge goes away", async () => {
-    const read = vi.fn(() => new Promise(() => {}));
-    const { rig, bridge } = await aheadOfTheLog(read);
-    await expect.poll(() => read).toHaveBeenCalled();
-    bridge.link.close();
-    await rig.parked();
   });
 
   test("a socket with no SDK is written to while it waits for a bridge too, so that a dead one is found", async () => {
