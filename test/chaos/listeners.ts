@@ -108,15 +108,17 @@ export class Subscriber extends Listener {
   open(since?: string): Promise<void> {
     this.#leaving = new AbortController();
     const { signal } = this.#leaving;
-    const { pattern, options, mayBeRefused } = this.#habits;
+    const { pattern, options, mayBeRefused, denials } = this.#habits;
     const askedAt = performance.now();
     const listening = this.#herald.listen(pattern ? { pattern: "chaos.*" } : [...this.channels], {
       ...options,
       since,
       signal,
     });
+    let isOpen = false;
     this.#reading = listening
       .then(async (subscription) => {
+        isOpen = true;
         this.#subscription = subscription;
         if (since) this.journal.note(this.name, `resumed from ${since}`);
         else this.beginRecording();
@@ -128,6 +130,11 @@ export class Subscriber extends Listener {
       })
       .catch(async (error) => {
         if (signal.aborted) return;
+        // With no valid token a new listen is rightly refused, while an open subscription must outlast the wait.
+        if (error.code === "UNAUTHORIZED" && !isOpen && denials?.some(({ until }) => until > askedAt)) {
+          await sleep(TIMING.maxBackoffMs, signal);
+          return void (signal.aborted || this.open(since));
+        }
         if (error.code !== "FORBIDDEN" || !mayBeRefused?.(askedAt))
           return this.journal.fail(this.name, messageOf(error));
         this.refusals++;

@@ -43,6 +43,8 @@ export class Tokens {
   async runOut(client: Client, holdMs: number): Promise<void> {
     this.#nextExpiresAt = Date.now() + SHORT_LIFE_MS;
     this.#withheld = true;
+    const denial = { channels: PRIVATE_CHANNELS, from: Infinity, until: Infinity };
+    this.denials.push(denial);
     let isAccepted = false;
     client.refreshToken().then(
       () => {
@@ -53,9 +55,9 @@ export class Tokens {
     // The margin covers the rounding of two processes' clocks.
     await sleep(SHORT_LIFE_MS + 20);
     // Unless the gateway took the short token in time, the socket may still rightly have a long one.
-    const from = isAccepted ? performance.now() : Infinity;
+    if (isAccepted) denial.from = performance.now();
     await sleep(holdMs);
-    this.denials.push({ channels: PRIVATE_CHANNELS, from, until: performance.now() });
+    denial.until = performance.now();
     this.#nextExpiresAt = undefined;
     this.#withheld = false;
   }
