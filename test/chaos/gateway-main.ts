@@ -3,8 +3,10 @@ import { createServer } from "node:http";
 import { flushCompileCache } from "node:module";
 import { messageOf } from "../../src/core/errors.ts";
 import { createGateway } from "../../src/server.ts";
+import { answerHeapRequests } from "./heap-gauge.ts";
 
 process.on("disconnect", () => process.exit());
+answerHeapRequests();
 // Node writes the cache when it exits, and this process is usually killed.
 flushCompileCache();
 const { database, port, ...options } = JSON.parse(process.argv[2] as string);

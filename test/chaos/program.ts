@@ -36,7 +36,7 @@ export class Program {
 
   start(): void {
     const child = fork(this.#main, [JSON.stringify(this.#settings)], {
-      execArgv: [],
+      execArgv: ["--expose-gc"],
       // Most of a start is the stripping of types, which this cache spares every later one.
       env: { ...process.env, NODE_COMPILE_CACHE: join(CHECKOUT, ".cache/node") },
       stdio: ["ignore", "ignore", "pipe", "ipc"],
@@ -49,7 +49,9 @@ export class Program {
     child.stderr?.on("data", (chunk) => {
       stderr += chunk;
     });
-    child.on("message", ({ event, message }: Report) => {
+    child.on("message", (sent: Report | { heapBytes: number }) => {
+      if ("heapBytes" in sent) return void child.emit("heap", sent.heapBytes);
+      const { event, message } = sent;
       if (event === "leading") this.ledAt = performance.now();
       this.#journal.note(this.#name, `${event}: ${message}`);
     });
@@ -59,6 +61,14 @@ export class Program {
         this.#journal.fail(this.#name, `exited by itself with code ${code}\n${stderr}`);
       }
     });
+  }
+
+  /** Has the program collect its garbage, and gives the size of what is left. */
+  async heapBytes(): Promise<number> {
+    const child = this.#child as ChildProcess;
+    child.send("heap");
+    const [bytes] = await once(child, "heap", { signal: AbortSignal.timeout(60_000) });
+    return bytes;
   }
 
   signal(signal: "SIGSTOP" | "SIGCONT"): void {

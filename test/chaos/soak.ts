@@ -44,7 +44,8 @@ async function startParts(stack: AsyncDisposableStack, journal: Journal) {
   const { url } = database.cluster;
   await install(url);
   await database.query(`update herald.settings set retention = '${keepMs} milliseconds'`);
-  await database.query(`alter system set autovacuum_naptime = '${Math.ceil(keepMs / 4000)}s'`);
+  // A table grows for good by what is written while one vacuum is late, so that must be a small part of what it keeps.
+  await database.query(`alter system set autovacuum_naptime = '${Math.ceil(keepMs / 60_000)}s'`);
   await database.query("select pg_reload_conf()");
   const worker = await startWorker({
     vars: {
@@ -68,8 +69,11 @@ async function startParts(stack: AsyncDisposableStack, journal: Journal) {
   }
   const tableBytes = `select sum(pg_total_relation_size(oid)) as bytes
     from pg_class where relnamespace = 'herald'::regnamespace and relkind = 'r'`;
+  // Each heap is read first. V8 can leave garbage for a quarter of an hour, which in the resident size looks like a leak.
   const gauges: Record<string, () => number | Promise<number>> = {
+    "bridge's heap": () => bridge.heapBytes(),
     bridge: () => residentBytes(bridge.pid),
+    "gateway's heap": () => server.heapBytes(),
     "Node gateway": () => residentBytes(server.pid),
     Worker: () => residentBytes(worker.pid),
     "log's tables": async () => Number((await database.query(tableBytes))[0]?.bytes),
@@ -87,7 +91,7 @@ async function soak(): Promise<string[]> {
 
   const series = Object.entries(gauges).map(([name, read]) => ({ name, read, samples: [] as number[] }));
   const row = (...cells: (string | number)[]): void =>
-    console.log(cells.map((cell) => cell.toLocaleString("en").padStart(18)).join(""));
+    console.log(cells.map((cell) => cell.toLocaleString("en").padStart(20)).join(""));
   row("minute", "visits", "deliveries", ...series.map(({ name }) => `${name}, MB`));
   for (let sample = 1; sample <= SAMPLES && !journal.failures.length; sample++) {
     await sleep(durationMs / SAMPLES);
