@@ -2,11 +2,14 @@
 
 import { throwIfAborted } from "./abort.ts";
 import type { DispatcherContext } from "./context.ts";
-import { isAtOrBefore } from "./cursor.ts";
-import type { Entry } from "./driver.ts";
+import { isAtOrBefore, isBefore } from "./cursor.ts";
+import type { Entry, Page } from "./driver.ts";
 import { type HeraldError, toHeraldError } from "./errors.ts";
 import { PAGE_ENTRIES, Replay } from "./replay.ts";
+import { sleep } from "./time.ts";
 import type { Topic } from "./topics.ts";
+
+const READ_AGAIN_MS = 100;
 
 /** A subscription, as its backlog sees it. */
 export interface Reader {
@@ -59,7 +62,6 @@ export class Backlog {
   /** Reads on for as long as the reader keeps up. */
   async refill(): Promise<void> {
     if (this.#reading || this.#replay.joined) return;
-    const { feed, router } = this.#context;
     const reader = this.#reader;
     this.#reading = new AbortController();
     const { signal } = this.#reading;
@@ -67,7 +69,7 @@ export class Backlog {
       if (this.#lasts) await this.#startAtLast(signal);
       while (reader.hungry && !this.#replay.joined) {
         await this.#replay.step(
-          async (after) => router.decode(await feed.read(reader.topics, after, this.#pageEntries, signal)),
+          (after) => this.#read(after, signal),
           (entry) => reader.accept(entry),
           signal,
         );
@@ -82,6 +84,16 @@ export class Backlog {
   interrupt(): void {
     this.#reading?.abort();
     this.#reading = undefined;
+  }
+
+  /** After a reconnect the feed can have read further in the log than its gateway, whose last page then ends too early. */
+  async #read(after: string, signal: AbortSignal): Promise<Page> {
+    const { feed, router } = this.#context;
+    const live = feed.cursor;
+    const page = await feed.read(this.#reader.topics, after, this.#pageEntries, signal);
+    const isShort = !page.more && isBefore(page.cursor, live);
+    if (isShort && !page.entries.length) await sleep(READ_AGAIN_MS, signal);
+    return router.decode({ ...page, more: page.more || isShort });
   }
 
   async #startAtLast(signal: AbortSignal): Promise<void> {

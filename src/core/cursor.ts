@@ -24,6 +24,9 @@ export function isAtOrBefore(cursor: string | undefined, other: string | undefin
   return !!a && !!b && a.log === b.log && a.seq <= b.seq;
 }
 
+export const isBefore = (cursor: string | undefined, other: string | undefined): boolean =>
+  isAtOrBefore(cursor, other) && !isAtOrBefore(other, cursor);
+
 /**
  * Whether `cursor`, whose number is not past that of `other`, was given out later than it. That happens only after the
  * log went back. The log's checks are times, as 13 hexadecimal digits; any other kind says nothing here.

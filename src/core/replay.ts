@@ -1,6 +1,6 @@
 // Reads a stream from a cursor, page by page, and joins it to the live stream with no hole and no overlap.
 import { throwIfAborted } from "./abort.ts";
-import { isAtOrBefore, isReissued } from "./cursor.ts";
+import { isAtOrBefore, isBefore, isReissued } from "./cursor.ts";
 import type { Entry, Page } from "./driver.ts";
 
 /** How many entries a page is asked for, at most. */
@@ -55,7 +55,7 @@ export class Replay {
     this.#held = held;
     const page = await read(this.cursor);
     throwIfAborted(signal);
-    const joins = !page.more && this.#held === held;
+    const joins = !page.more && this.#held === held && !held.some((entry) => mayStraddleRestore(entry, page));
     this.#held = undefined;
     const passOn = (entry: Entry): void => {
       pass(entry);
@@ -74,9 +74,12 @@ export class Replay {
     if (isReissued(entry.cursor, this.cursor))
       return entry.type === "gap" ? [entry] : [{ type: "gap", reason: "expired" }, entry];
     // An expired gap may say that the database went back, which the pages cannot have covered.
-    return entry.type === "gap" && entry.reason === "expired" ? [{ ...entry, cursor: undefined }] : [];
+    return isExpiry(entry) ? [{ ...entry, cursor: undefined }] : [];
   }
 }
 
-const isBefore = (cursor: string, other: string): boolean =>
-  isAtOrBefore(cursor, other) && !isAtOrBefore(other, cursor);
+const isExpiry = (entry: Entry): boolean => entry.type === "gap" && entry.reason === "expired";
+
+/** Whether the log may have gone back between a live entry and the page, so that their numbers cannot be compared. */
+const mayStraddleRestore = (entry: Entry, page: Page): boolean =>
+  isExpiry(entry) || (isBefore(page.cursor, entry.cursor) && isReissued(page.cursor, entry.cursor as string));

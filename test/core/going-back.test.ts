@@ -66,3 +66,45 @@ describe.each(Object.entries(readers))("%s", (_, open) => {
     expect(handler.seen).toEqual(["old 10", "expired"]);
   });
 });
+
+describe("while a page is being read", () => {
+  const fresh = (n) => ({ type: "message", channel: "a", payload: `"new ${n}"`, cursor: at(n, AFTER) });
+  const expired = { type: "gap", reason: "expired", cursor: at(2) };
+  const newPage = (...entries) => ({ entries, cursor: entries.at(-1).cursor, more: false });
+
+  /** The reader asks for what follows 5, and the live stream then brings 11. */
+  async function reading() {
+    const { herald, step, listen } = await steppedHerald({}, { cursors: true });
+    await listen("a", () => {});
+    step.sink.advance(at(10));
+    const handler = recorder();
+    await herald.listen("a", handler, { since: at(5) });
+    await expect.poll(() => step.calls.length).toBe(1);
+    step.sink.deliver(old(11));
+    return { step, handler };
+  }
+
+  test("a restore does not put what came live before it behind a page from after it", async () => {
+    const { step, handler } = await reading();
+    for (const entry of [expired, fresh(3), fresh(4)]) step.sink.deliver(entry);
+    await step.answer(`read ${at(5)} a`, newPage(expired, fresh(3), fresh(4)));
+    expect(handler.seen).toEqual(["expired", "new 3", "new 4"]);
+    step.sink.deliver(fresh(5));
+    await step.answer(`read ${at(4, AFTER)} a`, newPage(fresh(5)));
+    step.sink.deliver(fresh(6));
+    expect(handler.seen).toEqual(["expired", "new 3", "new 4", "new 5", "new 6"]);
+  });
+
+  test("a restore whose new history has passed the old one repeats nothing", async () => {
+    const { step, handler } = await reading();
+    for (const entry of [{ ...expired, cursor: at(10) }, fresh(11), fresh(12)]) step.sink.deliver(entry);
+    await step.answer(`read ${at(5)} a`, newPage(old(10), fresh(11), fresh(12)));
+    expect(handler.seen).toEqual(["old 10", "new 11", "new 12"]);
+  });
+
+  test("a restore that the page is first to notice is not followed by a message that it took back", async () => {
+    const { step, handler } = await reading();
+    await step.answer(`read ${at(5)} a`, newPage({ ...expired, cursor: at(9) }, fresh(10)));
+    expect(handler.seen).toEqual(["expired", "new 10"]);
+  });
+});

@@ -64,3 +64,16 @@ test("a handler's subscription has its cursor from the start, even if it is clos
   await subscription.close();
   expect(subscription.cursor).toBe("log.2");
 });
+
+test("a last page from a gateway that is behind the client does not end the replay", async () => {
+  const { herald, step } = await open();
+  const handler = recorder();
+  await herald.listen("a", handler, { since: "log.0" });
+  await reading(step);
+  await step.answer("read log.0 a", lastPage(2, entry("a", 1), entry("a", 2)));
+  await step.answer("read log.2 a", lastPage(2));
+  await reading(step);
+  await step.answer("read log.2 a", lastPage(5, entry("a", 4)));
+  step.message("a", 6, "log.6");
+  expect(handler.seen).toEqual([1, 2, 4, 6]);
+});
