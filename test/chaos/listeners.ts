@@ -105,11 +105,10 @@ export class Subscriber extends Listener {
   }
 
   /** With `since`, it goes on with the same history, as a reloaded page does. Resolves once it listens. */
-  open(since?: string): Promise<void> {
+  open(since?: string, askedAt: number = performance.now()): Promise<void> {
     this.#leaving = new AbortController();
     const { signal } = this.#leaving;
     const { pattern, options, mayBeRefused, denials } = this.#habits;
-    const askedAt = performance.now();
     const listening = this.#herald.listen(pattern ? { pattern: "chaos.*" } : [...this.channels], {
       ...options,
       since,
@@ -131,9 +130,11 @@ export class Subscriber extends Listener {
       .catch(async (error) => {
         if (signal.aborted) return;
         // With no valid token a new listen is rightly refused, while an open subscription must outlast the wait.
+        // The client fetches its next token after a backoff, so refusals can go on for a while after the denial.
         if (error.code === "UNAUTHORIZED" && !isOpen && denials?.some(({ until }) => until > askedAt)) {
+          this.journal.note(this.name, "refused with no token");
           await sleep(TIMING.maxBackoffMs, signal);
-          return void (signal.aborted || this.open(since));
+          return void (signal.aborted || this.open(since, askedAt));
         }
         if (error.code !== "FORBIDDEN" || !mayBeRefused?.(askedAt))
           return this.journal.fail(this.name, messageOf(error));
