@@ -69,7 +69,7 @@ async function startParts(stack: AsyncDisposableStack, journal: Journal) {
   }
   const tableBytes = `select sum(pg_total_relation_size(oid)) as bytes
     from pg_class where relnamespace = 'herald'::regnamespace and relkind = 'r'`;
-  // Each heap is read first. V8 can leave garbage for a quarter of an hour, which in the resident size looks like a leak.
+  // Reading a heap collects its garbage, so each comes before the resident size of its process.
   const gauges: Record<string, () => number | Promise<number>> = {
     "bridge's heap": () => bridge.heapBytes(),
     bridge: () => residentBytes(bridge.pid),
