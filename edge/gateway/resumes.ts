@@ -1,6 +1,6 @@
 // Answers clients' reads from the Gateway's ring. When many come that it cannot answer, it fills the ring once for all.
 import { isAtOrBefore } from "../../src/core/cursor.ts";
-import type { Entry } from "../../src/core/driver.ts";
+import { type Entry, isExpiry } from "../../src/core/driver.ts";
 import { abortable } from "../../src/core/time.ts";
 import { bytesOf, type ReadQuestion, Ring } from "../../src/gateway/ring.ts";
 import { TokenBucket } from "../../src/gateway/token-bucket.ts";
@@ -150,7 +150,7 @@ export class Resumes {
       const limit = isAtOrBefore(ring.start, cursor) ? 1 : PAGE_ENTRIES;
       const { page } = await this.#context.ask({ type: "read", topics: [], after: cursor, limit }, signal);
       if (!page || signal.aborted || generation !== ring.generation) return;
-      if (page.entries.some((entry) => entry.type === "gap" && entry.reason === "expired")) {
+      if (page.entries.some(isExpiry)) {
         wide.expired.add(after);
         return;
       }

@@ -32,6 +32,9 @@ export interface GapEntry {
 
 export type Entry = MessageEntry | GapEntry;
 
+/** Whether `entry` is the kind of gap that can mean that the log went back, and so gives its numbers out again. */
+export const isExpiry = (entry: Entry): boolean => entry.type === "gap" && entry.reason === "expired";
+
 /** One step of a replay. */
 export interface Page {
   /** What followed the cursor that was asked for, in order. What is no longer kept is a gap. */

@@ -1,7 +1,7 @@
 // Reads a stream from a cursor, page by page, and joins it to the live stream with no hole and no overlap.
 import { throwIfAborted } from "./abort.ts";
 import { isAtOrBefore, isBefore, isReissued } from "./cursor.ts";
-import type { Entry, Page } from "./driver.ts";
+import { type Entry, isExpiry, type Page } from "./driver.ts";
 
 /** How many entries a page is asked for, at most. */
 export const PAGE_ENTRIES = 1_000;
@@ -77,8 +77,6 @@ export class Replay {
     return isExpiry(entry) ? [{ ...entry, cursor: undefined }] : [];
   }
 }
-
-const isExpiry = (entry: Entry): boolean => entry.type === "gap" && entry.reason === "expired";
 
 /** Whether the log may have gone back between a live entry and the page, so that their numbers cannot be compared. */
 const mayStraddleRestore = (entry: Entry, page: Page): boolean =>

@@ -1,6 +1,6 @@
 // A gateway's short memory of the stream, from which it answers a client that resumes.
 import { formatCursor, isAtOrBefore, parseCursor } from "../core/cursor.ts";
-import type { Entry, Page } from "../core/driver.ts";
+import { type Entry, isExpiry, type Page } from "../core/driver.ts";
 import { type Topic, topicKey } from "../core/topics.ts";
 import { type Question, weigh } from "../protocol/bridge-frames.ts";
 import { firstAfter, type Since, seqOf, Window } from "./window.ts";
@@ -59,8 +59,7 @@ export class Ring {
   add(entries: readonly Entry[], cursor: string | undefined): void {
     if (!cursor || (cursor === this.cursor && !entries.length)) return;
     // After a restore the log gives numbers out again, so nothing from before it may be joined to what follows.
-    const broken = entries.some((entry) => entry.type === "gap" && entry.reason === "expired");
-    if (broken || !this.#followed.size || !isAtOrBefore(this.cursor, cursor)) {
+    if (entries.some(isExpiry) || !this.#followed.size || !isAtOrBefore(this.cursor, cursor)) {
       this.restart(cursor);
       return;
     }
