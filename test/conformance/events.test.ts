@@ -65,6 +65,25 @@ describe.for(HOSTS)("on %s", (host) => {
     await expect.poll(() => foreign.seen()[0]).toBe("gap:expired");
   });
 
+  test("a log that goes back is a gap, for an open stream and for one that resumes from a reused number", async () => {
+    const system = await startSystem({ host, durable: true });
+    const url = `${system.worker.url}/events?channel=orders`;
+    const open = await openEvents(url);
+    await system.send("orders", 1, 2, 3);
+    await expect.poll(open.seen).toEqual(texts(1, 3));
+    const taken = open.lastId();
+
+    await system.database.query("delete from herald.log where payload <> '1'");
+    await expect.poll(open.seen).toEqual([...texts(1, 3), "gap:expired"]);
+    await system.send("orders", ...range(4, 18));
+    await expect.poll(open.seen).toEqual([...texts(1, 3), "gap:expired", ...texts(4, 18)]);
+
+    const resumed = await openEvents(url, { "Last-Event-ID": taken });
+    await expect.poll(resumed.seen).toEqual(["gap:expired"]);
+    await system.send("orders", 19);
+    await expect.poll(resumed.seen).toEqual(["gap:expired", "19"]);
+  });
+
   test("a lasting refusal has a status, a passing fault has none, and a stream ends with its token", async () => {
     const vars = {
       HERALD_ALLOWED_ORIGINS: "https://app.test",
