@@ -1,7 +1,8 @@
 // The Worker's `authorize` hook, and its check of the bridge secret.
-import { bearsSecret } from "../src/gateway/http.ts";
+
+import { type Grant, type JwtGrant, verifyJwt as verifyWithSettings } from "../src/gateway/access/tokens.ts";
+import { bearsSecret } from "../src/gateway/http/routing.ts";
 import { settingsReader } from "../src/gateway/settings-reader.ts";
-import { type Grant, type JwtGrant, verifyJwt as verifyWithSettings } from "../src/gateway/tokens.ts";
 import { type EdgeEnv, settingsOf } from "./settings.ts";
 
 /**

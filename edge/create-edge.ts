@@ -1,5 +1,5 @@
 // `createEdge`: a Worker and its Gateway class, with the user's own authorization or place in an existing Worker.
-import { normalBasePath, notFound } from "../src/gateway/http.ts";
+import { normalBasePath, notFound } from "../src/gateway/http/routing.ts";
 import { type Authorize, verifyJwt } from "./authorization.ts";
 import { GatewayObject } from "./gateway/gateway.ts";
 import { Hub } from "./hub/hub.ts";

@@ -1,5 +1,5 @@
 // Ends a stream of server-sent events in the Worker, over a WebSocket to a Gateway, so that the Gateway can hibernate.
-import type { EventStream } from "../src/gateway/sse/event-stream.ts";
+import type { EventStream } from "../src/gateway/http/event-stream.ts";
 import { closeSocket, sendText } from "./sockets.ts";
 
 export function linkStream(socket: WebSocket, stream: EventStream): void {

@@ -3,7 +3,7 @@ import { createEdge, type Edge } from "./create-edge.ts";
 import type { EdgeEnv } from "./settings.ts";
 
 export { HeraldError } from "../src/core/errors.ts";
-export type { Claims, Grant, JwtGrant } from "../src/gateway/tokens.ts";
+export type { Claims, Grant, JwtGrant } from "../src/gateway/access/tokens.ts";
 export { type Authorize, verifyJwt } from "./authorization.ts";
 export { createEdge, type Edge, type EdgeOptions } from "./create-edge.ts";
 export type { EdgeEnv } from "./settings.ts";

@@ -1,5 +1,5 @@
 // Names the Durable Objects and calls them, in their region and jurisdiction.
-import { backoffMs, sleep } from "../src/core/time.ts";
+import { backoffMs, sleep } from "../src/core/async/time.ts";
 import { MAX_CELLS } from "../src/protocol/cells.ts";
 import type { Region } from "./regions.ts";
 import { type EdgeEnv, settingsOf } from "./settings.ts";

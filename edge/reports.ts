@@ -1,7 +1,8 @@
 // Gathers the figures of every cell's Hub and Gateways, and writes them as Prometheus text.
+
+import { settlesWithin } from "../src/core/async/time.ts";
 import { messageOf } from "../src/core/errors.ts";
-import { settlesWithin } from "../src/core/time.ts";
-import { gatewayMetrics, metricFamily, type Numeric, type Sample } from "../src/gateway/metrics.ts";
+import { gatewayMetrics, metricFamily, type Numeric, type Sample } from "../src/gateway/http/metrics.ts";
 import type { EdgeStats, GatewayStats, HubStats } from "../src/protocol/reports.ts";
 import { callGateway, callHub } from "./objects.ts";
 import { type EdgeEnv, settingsOf } from "./settings.ts";

@@ -1,10 +1,16 @@
 // The Worker's routes: who may use each, and which object serves it.
 import { HeraldError, messageOf } from "../src/core/errors.ts";
-import { refuseConnection } from "../src/gateway/admission.ts";
-import { bearerToken, json, refuseMethod, secretRequired, upgradeRequired } from "../src/gateway/http.ts";
-import { METRICS_HEADERS } from "../src/gateway/metrics.ts";
-import { STREAM_QUERY } from "../src/gateway/sse/event-stream.ts";
-import { serveEvents } from "../src/gateway/sse/route.ts";
+import { STREAM_QUERY } from "../src/gateway/http/event-stream.ts";
+import { serveEvents } from "../src/gateway/http/events-route.ts";
+import { METRICS_HEADERS } from "../src/gateway/http/metrics.ts";
+import {
+  bearerToken,
+  json,
+  refuseMethod,
+  secretRequired,
+  upgradeRequired,
+} from "../src/gateway/http/routing.ts";
+import { refuseConnection } from "../src/gateway/sessions/admission.ts";
 import { CELLS_HEADER, cellOfCursor } from "../src/protocol/cells.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../src/protocol/client-frames.ts";
 import type { EdgeHealth } from "../src/protocol/reports.ts";

@@ -9,7 +9,7 @@ import { posix } from "node:path";
 const LAYERS = [
   ["core"],
   ["protocol"],
-  ["live"],
+  ["live", "history", "questions"],
   ["client", "gateway"],
   ["react", "tanstack-db", "drivers"],
   ["schema", "leader", "postgres", "pg-listen"],
@@ -26,6 +26,8 @@ const PORTABLE: Record<string, string[]> = {
   core: ["@standard-schema/spec"],
   protocol: [],
   live: ["fast-equals", "lru-cache"],
+  history: [],
+  questions: [],
   client: [],
   gateway: ["jose", "lru-cache"],
   react: ["react"],

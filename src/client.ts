@@ -1,11 +1,11 @@
 // `pgherald/client`: the dispatcher on a WebSocket to the edge, for browsers and any runtime with one.
 
 import { type SocketOptions, websocketDriver } from "./client/driver.ts";
-import type { Channels } from "./core/channel-types.ts";
-import { Dispatcher } from "./core/dispatcher.ts";
+import type { Channels } from "./core/codecs/channel-types.ts";
+import { Dispatcher } from "./core/dispatch/dispatcher.ts";
 import type { Herald, HeraldOptions } from "./core/herald.ts";
 
-export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
+export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs/codecs.ts";
 export { type ErrorCode, HeraldError } from "./core/errors.ts";
 export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
 export type { Handler, ListenOptions, Subscription } from "./core/herald.ts";

@@ -1,6 +1,6 @@
 // Opens a dispatcher in Node.
-import type { Channels } from "./core/channel-types.ts";
-import { openDispatcher } from "./core/dispatcher.ts";
+import type { Channels } from "./core/codecs/channel-types.ts";
+import { openDispatcher } from "./core/dispatch/dispatcher.ts";
 import type { Herald, HeraldOptions } from "./core/herald.ts";
 import { type Target, toDriver, toSqlDriver } from "./drivers/target.ts";
 import { logDriver } from "./log/driver.ts";

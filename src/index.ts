@@ -5,8 +5,8 @@ export type { Bridge, BridgeHealth, BridgeLogEntry, BridgeOptions, BridgeStats }
 export { type ConnectOptions, connect } from "./connect.ts";
 export { type Consumer, consume } from "./consumers/consume.ts";
 export type { ConsumeOptions, Delivery, LoggedMessage } from "./consumers/options.ts";
-export type { Channels } from "./core/channel-types.ts";
-export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs.ts";
+export type { Channels } from "./core/codecs/channel-types.ts";
+export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs/codecs.ts";
 export type { ConnectContext, Connection, Driver, Entry, NotifyOptions, Page, Sink } from "./core/driver.ts";
 export { type ErrorCode, HeraldError } from "./core/errors.ts";
 export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";

@@ -1,7 +1,7 @@
 // Durable mode against a hand-written NOTIFY trigger: commits a second, delay, and the memory of a replay.
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
-import { findProgram } from "../../test/support/programs.ts";
+import { findProgram } from "../../dev/programs.ts";
 import { type Bench, median, type Suite } from "../harness.ts";
 import { startPart } from "../part.ts";
 import type { Gauge, Reader } from "./reader.ts";

@@ -1,5 +1,5 @@
 // From a commit in Postgres to WebSocket clients: both hosts against Socket.IO, Bun and partyserver, and at scale.
-import { startPostgres } from "../../test/support/postgres.ts";
+import { startPostgres } from "../../dev/postgres.ts";
 import type { Bench, Comparison, Suite, Target } from "../harness.ts";
 import { highestRate } from "./rate.ts";
 import { Setup } from "./setup.ts";

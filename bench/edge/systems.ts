@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { fileURLToPath } from "node:url";
-import { type LocalWorker, startWorker, type WorkerOptions } from "../../test/support/worker.ts";
+import { type LocalWorker, startWorker, type WorkerOptions } from "../../dev/worker.ts";
 import { startPart } from "../part.ts";
 import type { BridgeProcess } from "./servers/bridge.ts";
 import type { NodeServer } from "./servers/node-server.ts";

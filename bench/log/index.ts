@@ -1,8 +1,8 @@
 // What must not grow with the log: the replay of a rare channel, and how long an upgrade holds up a writer.
 import pg from "pg";
+import { startPostgres } from "../../dev/postgres.ts";
 import { buildRelease } from "../../scripts/releases/release.ts";
 import { connect, install } from "../../src/index.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
 import { type Bench, clockMs } from "../harness.ts";
 
 const RARE_MESSAGES = 100;

@@ -1,7 +1,7 @@
 // Postgres, a sender, and the kinds of work that the Node suites give to a listening process.
 import { setTimeout } from "node:timers/promises";
 import pg from "pg";
-import { startPostgres } from "../../test/support/postgres.ts";
+import { startPostgres } from "../../dev/postgres.ts";
 import { clockMs, median } from "../harness.ts";
 import { type Part, startPart } from "../part.ts";
 import { orderSql } from "../payload.ts";

@@ -1,8 +1,8 @@
 // One contender: a cluster of its own with the orders table, its server, its viewers and one writer.
 import { readFileSync } from "node:fs";
 import pg from "pg";
+import { startPostgres } from "../../dev/postgres.ts";
 import { install } from "../../src/index.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
 import { clockMs } from "../harness.ts";
 import { startPart } from "../part.ts";
 import type { Server } from "./herald-server.ts";

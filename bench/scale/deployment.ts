@@ -2,8 +2,8 @@
 import { randomUUID } from "node:crypto";
 import { availableParallelism } from "node:os";
 import pg from "pg";
+import { startWorker, type WorkerOptions } from "../../dev/worker.ts";
 import type { HubStats } from "../../src/protocol/reports.ts";
-import { startWorker, type WorkerOptions } from "../../test/support/worker.ts";
 import { clockMs } from "../harness.ts";
 import { startPart } from "../part.ts";
 import { orderSql } from "../payload.ts";

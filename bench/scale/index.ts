@@ -1,6 +1,6 @@
 // The edge with a private channel for each user: a crowd that resumes, and what many channels cost the Hub.
-import { freePort } from "../../test/support/ports.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
+import { freePort } from "../../dev/ports.ts";
+import { startPostgres } from "../../dev/postgres.ts";
 import type { Bench, Suite } from "../harness.ts";
 import { type Deployment, deploy } from "./deployment.ts";
 import { DISTANCE_MS } from "./hub-wrappers.ts";

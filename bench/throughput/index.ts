@@ -1,7 +1,7 @@
 // Rows a second from bulk writers to one listener: the log, NOTIFY and logical replication.
 import pg from "pg";
+import { startPostgres } from "../../dev/postgres.ts";
 import { install } from "../../src/index.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
 import { type Bench, clockMs } from "../harness.ts";
 import { startPart } from "../part.ts";
 import type { Listener, Way } from "./listener.ts";

@@ -1,7 +1,7 @@
 // What a watch adds to a bulk insert, against the row triggers that people write by hand.
 import pg from "pg";
+import { startPostgres } from "../../dev/postgres.ts";
 import { install } from "../../src/index.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
 import { clockMs, type Suite } from "../harness.ts";
 
 const TITLE = "A bulk insert with a NOTIFY watch";

@@ -1,9 +1,9 @@
 // The database CPU that a durable watch takes, against the first release's watch and against no trigger.
 import { readFileSync } from "node:fs";
 import pg from "pg";
+import { startPostgres } from "../../dev/postgres.ts";
 import { buildRelease } from "../../scripts/releases/release.ts";
 import { install } from "../../src/index.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
 import type { Suite } from "../harness.ts";
 
 const watch = (options = ""): string => `select herald.watch('orders', durable => true${options})`;

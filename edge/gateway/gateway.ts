@@ -1,6 +1,6 @@
 // A Gateway's Durable Object, which hosts the portable gateway on hibernatable sockets and a link to the Hub.
 import type { GatewayCore } from "../../src/gateway/core.ts";
-import { Session } from "../../src/gateway/session.ts";
+import { Session } from "../../src/gateway/sessions/session.ts";
 import { sweepIntervalMs } from "../../src/gateway/settings.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { GatewayStats } from "../../src/protocol/reports.ts";

@@ -1,11 +1,11 @@
 // The Hub as a gateway's upstream: turns the gateway's calls into frames on the link, and the Hub's frames into calls.
 import type { Entry } from "../../src/core/driver.ts";
 import { type Topic, topicKey } from "../../src/core/topics.ts";
+import type { VerifyToken } from "../../src/gateway/access/tokens.ts";
 import { GatewayCore } from "../../src/gateway/core.ts";
 import type { Upstream } from "../../src/gateway/host.ts";
-import { QuestionLanes } from "../../src/gateway/question-lanes.ts";
-import type { VerifyToken } from "../../src/gateway/tokens.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
+import { QuestionLanes } from "../../src/questions/question-lanes.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, LINK_VERSION } from "../link-frames.ts";
 import type { Settings } from "../settings.ts";
 import { HubLink, type SendUp } from "./hub-link.ts";

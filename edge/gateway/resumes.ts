@@ -1,10 +1,11 @@
 // Answers clients' reads from the Gateway's ring. When many come that it cannot answer, it fills the ring once for all.
+
+import { abortable } from "../../src/core/async/time.ts";
+import { TokenBucket } from "../../src/core/async/token-bucket.ts";
 import { isAtOrBefore } from "../../src/core/cursor.ts";
 import { type Entry, isExpiry } from "../../src/core/driver.ts";
-import { abortable } from "../../src/core/time.ts";
-import { bytesOf, type ReadQuestion, Ring } from "../../src/gateway/ring.ts";
-import { TokenBucket } from "../../src/gateway/token-bucket.ts";
-import { seqOf } from "../../src/gateway/window.ts";
+import { bytesOf, type ReadQuestion, Ring } from "../../src/history/ring.ts";
+import { seqOf } from "../../src/history/window.ts";
 import type { Answer } from "../../src/protocol/bridge-frames.ts";
 import type { Widening } from "../link-frames.ts";
 import type { Settings } from "../settings.ts";

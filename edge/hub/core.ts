@@ -1,5 +1,5 @@
 // Connects the Hub's parts: takes batches from the one attached source, and sends it the Gateways' interest.
-import { after, type Timer } from "../../src/core/time.ts";
+import { after, type Timer } from "../../src/core/async/time.ts";
 import type { Batch, BridgeFrame, Hello, HubFrame } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { HubStats } from "../../src/protocol/reports.ts";

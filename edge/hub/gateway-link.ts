@@ -1,7 +1,8 @@
 // The Hub's end of one Gateway's link: sends it the stream from its own cursor, no faster than it gives credit.
+
+import { sleep } from "../../src/core/async/time.ts";
 import { isAtOrBefore } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
-import { sleep } from "../../src/core/time.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";

@@ -2,7 +2,7 @@
 import type { Entry } from "../../src/core/driver.ts";
 import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import { firstAfter, seqOf } from "../../src/gateway/window.ts";
+import { firstAfter, seqOf } from "../../src/history/window.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { LINK_VERSION, RENEW, type UpFrame } from "../link-frames.ts";
 import { closeSocket } from "../sockets.ts";

@@ -2,9 +2,9 @@
 import { formatCursor, isAtOrBefore, parseCursor } from "../../src/core/cursor.ts";
 import type { Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import { databaseLimits, QuestionLanes } from "../../src/gateway/question-lanes.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
 import { cellOfCursor } from "../../src/protocol/cells.ts";
+import { databaseLimits, QuestionLanes } from "../../src/questions/question-lanes.ts";
 import type { HubSettings } from "../settings.ts";
 import type { Source } from "./core.ts";
 import type { FollowedTopics } from "./followed-topics.ts";

@@ -1,8 +1,8 @@
 // The Hub's one order of messages: numbers each batch, stores it as a row, and trims the oldest.
 import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
-import { countExcess } from "../../src/gateway/ring.ts";
-import { firstAfter, seqOf, type Trimmed, Window } from "../../src/gateway/window.ts";
+import { countExcess } from "../../src/history/ring.ts";
+import { firstAfter, seqOf, type Trimmed, Window } from "../../src/history/window.ts";
 import { type Batch, fromBatchMessage, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
 import { newHubLog } from "../../src/protocol/cells.ts";
 import type { HubSettings } from "../settings.ts";

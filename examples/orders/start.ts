@@ -1,12 +1,12 @@
 // `npm start`: runs Postgres, the Worker, the bridge and the page on loopback, until it is interrupted.
 import { randomBytes } from "node:crypto";
 import pg from "pg";
+import { freePort } from "../../dev/ports.ts";
+import { startPostgres } from "../../dev/postgres.ts";
+import { startWorker } from "../../dev/worker.ts";
+import { abortable, settlesWithin } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { abortable, settlesWithin } from "../../src/core/time.ts";
 import { startBridge } from "../../src/index.ts";
-import { freePort } from "../../test/support/ports.ts";
-import { startPostgres } from "../../test/support/postgres.ts";
-import { startWorker } from "../../test/support/worker.ts";
 import { createRoutes } from "./api.ts";
 import { prepareDatabase } from "./database.ts";
 import { startServer } from "./server.ts";

@@ -4,7 +4,7 @@ import { mkdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import type { Browser, Page } from "playwright-core";
-import { freePort } from "../../test/support/ports.ts";
+import { freePort } from "../../dev/ports.ts";
 import { CHECKOUT, Project } from "./project.ts";
 
 export interface LiveListCase {

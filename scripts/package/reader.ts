@@ -1,7 +1,7 @@
 // Follows a page of the manual as its reader would: runs its commands and SQL, and saves and edits its files.
 import assert from "node:assert/strict";
 import pg from "pg";
-import { freePort } from "../../test/support/ports.ts";
+import { freePort } from "../../dev/ports.ts";
 import { type Block, parsePage } from "../markdown.ts";
 import { type Project, pinned } from "./project.ts";
 

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { copyFileSync, readFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import type { Browser, Page } from "playwright-core";
-import { freePort } from "../../test/support/ports.ts";
+import { freePort } from "../../dev/ports.ts";
 import { CHECKOUT, Project } from "./project.ts";
 import { GATEWAY_PORT, Reader } from "./reader.ts";
 

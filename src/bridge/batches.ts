@@ -1,7 +1,8 @@
 // The stream on its way to the Hub: gathers it into numbered batches, and keeps each until it is acknowledged.
+
+import { after, type Timer } from "../core/async/time.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import type { GapReason } from "../core/events.ts";
-import { after, type Timer } from "../core/time.ts";
 import { type Batch, toBatchMessage, weigh } from "../protocol/bridge-frames.ts";
 
 /** A batch is one row in the Hub, and ends at about this size. */

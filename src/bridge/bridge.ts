@@ -1,8 +1,9 @@
 // `startBridge`: stands for election, and while it leads keeps a relay attached to each cell's Hub.
+
+import { settlesWithin } from "../core/async/time.ts";
 import type { Driver } from "../core/driver.ts";
 import { checkNumber, HeraldError, messageOf } from "../core/errors.ts";
-import { resolveTiming } from "../core/supervisor.ts";
-import { settlesWithin } from "../core/time.ts";
+import { resolveTiming } from "../core/feed/supervisor.ts";
 import type { Topic } from "../core/topics.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";

@@ -1,6 +1,7 @@
 // A leading bridge's links to the Worker's cells. Each has its own relay, queue and socket, so none waits for another.
-import { type Pingable, Supervisor, type Timing } from "../core/supervisor.ts";
-import { Wakeup } from "../core/wakeup.ts";
+
+import { Wakeup } from "../core/async/wakeup.ts";
+import { type Pingable, Supervisor, type Timing } from "../core/feed/supervisor.ts";
 import type { HubFrame } from "../protocol/bridge-frames.ts";
 import { addressOfCell, checkEdge, type EdgeAddress } from "./edge-address.ts";
 import { openHubSocket } from "./hub-socket.ts";

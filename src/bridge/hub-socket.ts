@@ -1,8 +1,8 @@
 // One WebSocket from a relay to the Hub.
 import WebSocket from "ws";
+import { abortable, settlesWithin } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
-import type { Attempt, Pingable } from "../core/supervisor.ts";
-import { abortable, settlesWithin } from "../core/time.ts";
+import type { Attempt, Pingable } from "../core/feed/supervisor.ts";
 import { FENCED, type HubFrame } from "../protocol/bridge-frames.ts";
 import { PING, PONG } from "../protocol/client-frames.ts";
 import { type EdgeAddress, refusal, unreachable } from "./edge-address.ts";

@@ -1,12 +1,12 @@
 // Listens on the topics that one Hub asks for, and streams their messages to it. It runs in a bridge, or in the Hub itself.
+
+import { after, type Timer } from "../core/async/time.ts";
 import type { Driver, Entry } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
-import type { Feed } from "../core/feed.ts";
-import { resolveTiming } from "../core/supervisor.ts";
-import { after, type Timer } from "../core/time.ts";
+import type { Feed } from "../core/feed/feed.ts";
+import { resolveTiming } from "../core/feed/supervisor.ts";
 import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
-import { ANSWERED_QUESTIONS, type AnswerContext, answerQuestion, topicRefusal } from "../gateway/answers.ts";
 import {
   type Batch,
   BRIDGE_VERSION,
@@ -15,6 +15,12 @@ import {
   type HubFrame,
   type Ticket,
 } from "../protocol/bridge-frames.ts";
+import {
+  ANSWERED_QUESTIONS,
+  type AnswerContext,
+  answerQuestion,
+  topicRefusal,
+} from "../questions/answers.ts";
 import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
 import { SharedFeed, type SharedFeedListener, type SharedFeedOptions } from "./shared-feed.ts";
 

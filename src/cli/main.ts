@@ -2,7 +2,6 @@
 // The `pgherald` command: its list of commands, and how each outcome becomes an exit code.
 import { Command, CommanderError } from "commander";
 import { HeraldError, messageOf } from "../core/errors.ts";
-import { examples } from "./arguments.ts";
 import { addBridge } from "./commands/bridge.ts";
 import { addDeadLetters } from "./commands/dead-letters.ts";
 import { addDev } from "./commands/dev.ts";
@@ -18,9 +17,10 @@ import { addToken } from "./commands/token.ts";
 import { addTypes } from "./commands/types.ts";
 import { addUnwatch, addWatch } from "./commands/watch.ts";
 import { Failure } from "./failure.ts";
+import { examples } from "./input/arguments.ts";
+import { usageSentence } from "./input/usage-errors.ts";
+import { printError } from "./output/terminal.ts";
 import { VERSION } from "./package.ts";
-import { printError } from "./terminal.ts";
-import { usageSentence } from "./usage-errors.ts";
 
 function exitCodeOf(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode && 2;

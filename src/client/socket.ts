@@ -1,6 +1,7 @@
 // One WebSocket to the edge: it opens, paces what it sends, matches replies to requests, and says why it ended.
+
+import { abortable, sleep } from "../core/async/time.ts";
 import { type ErrorCode, HeraldError } from "../core/errors.ts";
-import { abortable, sleep } from "../core/time.ts";
 import { type ClientFrame, CloseCode, PING, PONG, type ServerFrame } from "../protocol/client-frames.ts";
 import { parseServerFrame } from "../protocol/packed.ts";
 

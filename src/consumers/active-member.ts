@@ -1,12 +1,12 @@
 // One term of a group's active member: it reads the log, retries dead letters and acknowledges, until it must stop.
 import { setMaxListeners } from "node:events";
-import { withinAny } from "../core/abort-scope.ts";
+import { withinAny } from "../core/async/abort-scope.ts";
+import { settlesWithin, sleep } from "../core/async/time.ts";
+import { Wakeup } from "../core/async/wakeup.ts";
 import { type Position, parseCursor } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Gap } from "../core/events.ts";
-import { settlesWithin, sleep } from "../core/time.ts";
-import { Wakeup } from "../core/wakeup.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import { RESIGN_MS } from "../leader/election.ts";
 import { report } from "../leader/leadership.ts";

@@ -1,7 +1,8 @@
 // Takes one message to a group's handler: decodes it, waits its turn, and tries until it succeeds or is given up.
-import { ChannelTypes } from "../core/channel-types.ts";
+
+import { backoffMs, sleep } from "../core/async/time.ts";
+import { ChannelTypes } from "../core/codecs/channel-types.ts";
 import type { MessageEntry } from "../core/driver.ts";
-import { backoffMs, sleep } from "../core/time.ts";
 import { report } from "../leader/leadership.ts";
 import { KeyedQueue } from "./keyed-queue.ts";
 import type { ConsumerConfig, LoggedMessage } from "./options.ts";

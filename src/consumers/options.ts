@@ -1,6 +1,6 @@
 // What `consume` takes, and its defaults.
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { Codec } from "../core/codecs.ts";
+import type { Codec } from "../core/codecs/codecs.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
 import type { Gap, Message } from "../core/events.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";

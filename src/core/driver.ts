@@ -1,7 +1,7 @@
 // The contract between the core and whatever carries messages: Postgres, the log, a WebSocket or memory.
 import type { HeraldError } from "./errors.ts";
 import type { GapReason } from "./events.ts";
-import type { TimingOptions } from "./supervisor.ts";
+import type { TimingOptions } from "./feed/supervisor.ts";
 import type { Topic } from "./topics.ts";
 
 /** A message as a driver hands it over, not yet decoded. */

@@ -1,10 +1,10 @@
 // The public types of a dispatcher and its subscriptions.
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { Channels } from "./channel-types.ts";
-import type { Codec } from "./codecs.ts";
+import type { Channels } from "./codecs/channel-types.ts";
+import type { Codec } from "./codecs/codecs.ts";
 import type { NotifyOptions } from "./driver.ts";
 import type { GapReason, HeraldEvent, Message, Status } from "./events.ts";
-import type { FeedOptions } from "./feed.ts";
+import type { FeedOptions } from "./feed/feed.ts";
 import type { Topic } from "./topics.ts";
 
 /**

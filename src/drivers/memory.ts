@@ -1,6 +1,7 @@
 // A driver with no database, for users' unit tests.
+
+import { nextTask } from "../core/async/time.ts";
 import type { Driver, Sink } from "../core/driver.ts";
-import { nextTask } from "../core/time.ts";
 import { TopicMap } from "../core/topics.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
 import { MAX_BATCH_MESSAGES, Outbox } from "./outbox.ts";

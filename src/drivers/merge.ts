@@ -1,10 +1,10 @@
 // Several databases as one driver. Each has a feed of its own, so each fails and recovers alone.
 
+import { abortable, soon } from "../core/async/time.ts";
 import type { ConnectContext, Driver, Sink } from "../core/driver.ts";
 import { HeraldError, toHeraldError } from "../core/errors.ts";
-import { Feed } from "../core/feed.ts";
-import type { Settled } from "../core/interest.ts";
-import { abortable, soon } from "../core/time.ts";
+import { Feed } from "../core/feed/feed.ts";
+import type { Settled } from "../core/feed/interest.ts";
 import { MAX_CHANNEL_BYTES, type Topic, topicKey } from "../core/topics.ts";
 import { type Target, toDriver } from "./target.ts";
 import { uncapped } from "./uncapped.ts";

@@ -1,7 +1,8 @@
 // LISTEN and NOTIFY over any Postgres client library.
+
+import { abortable, settlesWithin } from "../core/async/time.ts";
 import type { ConnectContext, Sink } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
-import { abortable, settlesWithin } from "../core/time.ts";
 import { type Topic, topicText } from "../core/topics.ts";
 import { cannotConnect } from "./connection-errors.ts";
 import { encodingRefusal, statements } from "./listen-statements.ts";

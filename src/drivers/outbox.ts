@@ -1,7 +1,7 @@
 // Lets concurrent sends share a statement, in their order, with one statement under way at a time.
 
+import { settlesWithin, soon } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
-import { settlesWithin, soon } from "../core/time.ts";
 
 export const MAX_BATCH_MESSAGES = 1_000;
 const MAX_BATCH_CHARACTERS = 2_000_000;

@@ -1,6 +1,6 @@
 // One session on node-postgres: a client of our own, or one borrowed from the user's pool.
 import type pg from "pg";
-import { abortable, settlesWithin } from "../core/time.ts";
+import { abortable, settlesWithin } from "../core/async/time.ts";
 import { COLUMN_PARSERS } from "./column-parsers.ts";
 import type { RawConnection, RawConnectionEvents } from "./notify-driver.ts";
 import { OUTSIDE_TRANSACTION } from "./session-settings.ts";

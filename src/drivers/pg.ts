@@ -1,6 +1,6 @@
 // The driver on node-postgres, from a config or from the user's pool.
 import pg from "pg";
-import { settlesWithin } from "../core/time.ts";
+import { settlesWithin } from "../core/async/time.ts";
 import { notifyDriver, type Transport } from "./notify-driver.ts";
 import {
   borrowedConnection,

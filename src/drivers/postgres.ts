@@ -1,7 +1,7 @@
 // The driver on postgres.js. It imports nothing from Node, so it also runs in a Worker.
 import type postgres from "postgres";
+import { abortable } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
-import { abortable } from "../core/time.ts";
 import { COLUMN_PARSERS } from "./column-parsers.ts";
 import { notifyDriver } from "./notify-driver.ts";
 import { oneAtATime, type Query, type SqlDriver } from "./sql-driver.ts";

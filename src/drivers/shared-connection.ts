@@ -1,6 +1,6 @@
 // One Postgres session that elections, the sequencer and a reader share, each hearing its own notifications.
 import type { ConnectContext } from "../core/driver.ts";
-import type { Pingable } from "../core/supervisor.ts";
+import type { Pingable } from "../core/feed/supervisor.ts";
 import { partialSink, type Query, type SqlDriver } from "./sql-driver.ts";
 
 export interface SharedConnection extends Pingable {

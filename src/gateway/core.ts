@@ -4,15 +4,15 @@ import type { ErrorCode } from "../core/errors.ts";
 import { RECHECK_CHANNEL, type Topic } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import type { GatewayFigures } from "../protocol/reports.ts";
-import { Access } from "./access.ts";
-import { topicsInQuery } from "./admission.ts";
-import { FanOut } from "./fan-out.ts";
+import { Access } from "./access/access.ts";
+import { FanOut } from "./delivery/fan-out.ts";
 import type { GatewayHost, SessionSocket } from "./host.ts";
-import { Requests } from "./requests.ts";
-import { Session } from "./session.ts";
-import { SessionTable } from "./session-table.ts";
+import { topicsInQuery } from "./sessions/admission.ts";
+import { Requests } from "./sessions/requests.ts";
+import { Session } from "./sessions/session.ts";
+import { SessionTable } from "./sessions/session-table.ts";
+import { Subscriptions } from "./sessions/subscriptions.ts";
 import { type GatewayState, newGatewayState } from "./state.ts";
-import { Subscriptions } from "./subscriptions.ts";
 
 export class GatewayCore {
   readonly sessions: SessionTable;

@@ -1,9 +1,9 @@
 // What a gateway needs from the runtime that hosts it: a socket for each client, and an upstream for messages.
 import type { Topic } from "../core/topics.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
-import type { SessionState } from "./session.ts";
+import type { VerifyToken } from "./access/tokens.ts";
+import type { SessionState } from "./sessions/session.ts";
 import type { GatewaySettings } from "./settings.ts";
-import type { VerifyToken } from "./tokens.ts";
 
 /** One client's connection. No method may throw, even after the connection has closed. */
 export interface SessionSocket {

@@ -1,8 +1,8 @@
 // The settings that a gateway has on every host, with their defaults and limits.
 import { messageOf } from "../core/errors.ts";
 import type { Topic } from "../core/topics.ts";
-import { type GrantTemplate, parseGrantTemplate } from "./grant-templates.ts";
-import { parseOrigin } from "./origins.ts";
+import { type GrantTemplate, parseGrantTemplate } from "./access/grant-templates.ts";
+import { parseOrigin } from "./access/origins.ts";
 import type { SettingsReader } from "./settings-reader.ts";
 
 const ALGORITHMS = [

@@ -1,5 +1,5 @@
 // Elects one session per name, by an advisory lock. The sequencer, the groups and `whileLeader` all use this.
-import { Wakeup } from "../core/wakeup.ts";
+import { Wakeup } from "../core/async/wakeup.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 
 /** How often a candidate tries the lock. With the heartbeat, that stays under one query a second. */

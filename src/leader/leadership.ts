@@ -1,9 +1,9 @@
 // Keeps one piece of work running across processes: a supervised session that stands for election, again and again.
 
-import { withinAny } from "../core/abort-scope.ts";
+import { withinAny } from "../core/async/abort-scope.ts";
+import { abortable, backoffMs, settlesWithin, sleep } from "../core/async/time.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
-import { type Attempt, resolveTiming, Supervisor, type TimingOptions } from "../core/supervisor.ts";
-import { abortable, backoffMs, settlesWithin, sleep } from "../core/time.ts";
+import { type Attempt, resolveTiming, Supervisor, type TimingOptions } from "../core/feed/supervisor.ts";
 import { fitsBytes, isStorable } from "../core/topics.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";

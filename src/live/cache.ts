@@ -1,10 +1,10 @@
 // A read-through cache that messages invalidate.
 import { LRUCache } from "lru-cache";
-import type { Channels } from "../core/channel-types.ts";
+import type { Channels } from "../core/codecs/channel-types.ts";
+import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
 import type { HeraldEvent, Message } from "../core/events.ts";
 import type { Herald, Received } from "../core/herald.ts";
-import { ASYNC_DISPOSE } from "../core/subscription.ts";
 import type { Topic } from "../core/topics.ts";
 import { listenForInvalidations, report } from "./invalidations.ts";
 

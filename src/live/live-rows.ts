@@ -1,9 +1,9 @@
 // `liveRows`: one caller's view of a channel's rows, on a copy that all callers of a dispatcher share.
-import { reasonOf, throwIfAborted } from "../core/abort.ts";
-import type { Dispatcher } from "../core/dispatcher.ts";
+import { reasonOf, throwIfAborted } from "../core/async/abort.ts";
+import { after } from "../core/async/time.ts";
+import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
+import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
 import { checkNumber, closedError, HeraldError } from "../core/errors.ts";
-import { ASYNC_DISPOSE } from "../core/subscription.ts";
-import { after } from "../core/time.ts";
 import { Listeners } from "./listeners.ts";
 import { RowCopy } from "./row-copy.ts";
 import { type OrderBy, SortedRows } from "./row-order.ts";

@@ -1,12 +1,12 @@
 // One value, such as settings or the result of a join, that is loaded again after each message or gap.
 import { circularDeepEqual } from "fast-equals";
-import { reasonOf, throwIfAborted } from "../core/abort.ts";
-import type { Channels } from "../core/channel-types.ts";
+import { reasonOf, throwIfAborted } from "../core/async/abort.ts";
+import { backoffMs, nextTask, sleep } from "../core/async/time.ts";
+import type { Channels } from "../core/codecs/channel-types.ts";
+import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
 import { checkNumber } from "../core/errors.ts";
+import { resolveTiming, type TimingOptions } from "../core/feed/supervisor.ts";
 import type { Herald } from "../core/herald.ts";
-import { ASYNC_DISPOSE } from "../core/subscription.ts";
-import { resolveTiming, type TimingOptions } from "../core/supervisor.ts";
-import { backoffMs, nextTask, sleep } from "../core/time.ts";
 import type { Topic } from "../core/topics.ts";
 import { listenForInvalidations, report } from "./invalidations.ts";
 import { Listeners } from "./listeners.ts";

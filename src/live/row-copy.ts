@@ -3,14 +3,15 @@
 // The copy subscribes, and then reads the rows in pages, each of which may see a later state than the one before.
 // The last page names a fence: a cursor that is past every change that any page saw. So once the stream has passed the
 // fence, a row is either untouched since the subscription began, and right in its page, or right in its last change.
+
+import { nextTask, sleep } from "../core/async/time.ts";
+import { parseJson } from "../core/codecs/json.ts";
 import { isAtOrBefore, isReissued } from "../core/cursor.ts";
-import type { Dispatcher } from "../core/dispatcher.ts";
+import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
 import type { RowsPage, RowsRequest } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { HeraldEvent } from "../core/events.ts";
 import type { Subscription } from "../core/herald.ts";
-import { parseJson } from "../core/json.ts";
-import { nextTask, sleep } from "../core/time.ts";
 import type { Change } from "./change.ts";
 import { type KeyedRow, needsLoad, type RowDifference, RowTable } from "./row-table.ts";
 import type { LiveStatus } from "./source.ts";

@@ -1,4 +1,7 @@
 // One reader of the log: a session that follows its head, serves replays, and stands for election as the sequencer.
+
+import { abortable, settlesWithin } from "../core/async/time.ts";
+import { Wakeup } from "../core/async/wakeup.ts";
 import { isAtOrBefore } from "../core/cursor.ts";
 import type {
   ConnectContext,
@@ -10,9 +13,7 @@ import type {
   Sink,
 } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
-import { abortable, settlesWithin } from "../core/time.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
-import { Wakeup } from "../core/wakeup.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { Query, SqlDriver } from "../drivers/sql-driver.ts";

@@ -1,4 +1,4 @@
-// Turns topics into the filter that the log's SQL takes, which sql/functions/22_filters.sql describes.
+// Turns topics into the filter that the log's SQL takes, which sql/functions/20_log/40_filters.sql describes.
 import type { Topic } from "../core/topics.ts";
 
 export interface Filter {

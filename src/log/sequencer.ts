@@ -1,6 +1,6 @@
 // Moves committed messages into the log and prunes it, on the session of whichever reader is elected.
-import { sleep } from "../core/time.ts";
-import { Wakeup } from "../core/wakeup.ts";
+import { sleep } from "../core/async/time.ts";
+import { Wakeup } from "../core/async/wakeup.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import { DEFAULT_POLL_MS, winElection } from "../leader/election.ts";
 

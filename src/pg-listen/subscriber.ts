@@ -1,12 +1,12 @@
 // pg-listen's API on a dispatcher.
 import { EventEmitter } from "node:events";
 import pg from "pg";
-import { textCodec } from "../core/codecs.ts";
-import { Dispatcher } from "../core/dispatcher.ts";
+import { textCodec } from "../core/codecs/codecs.ts";
+import { Dispatcher } from "../core/dispatch/dispatcher.ts";
+import { sender } from "../core/dispatch/sender.ts";
 import type { Driver } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import type { HeraldEvent } from "../core/events.ts";
-import { sender } from "../core/sender.ts";
 import { configDriver } from "../drivers/pg.ts";
 import { Retries } from "./retries.ts";
 import type { Options, Payloads, Subscriber } from "./types.ts";

@@ -1,7 +1,7 @@
 // `useSubscription`: holds a subscription for as long as a component is mounted.
 
 import type { Client } from "../client.ts";
-import type { Channels } from "../core/channel-types.ts";
+import type { Channels } from "../core/codecs/channel-types.ts";
 import type { Handler, ListenOptions, Received } from "../core/herald.ts";
 import type { Topic } from "../core/topics.ts";
 import { type ClientSource, useFollowing } from "./use-following.ts";

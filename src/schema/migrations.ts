@@ -8,8 +8,9 @@ interface SqlFile {
 
 function readFolder(name: string): SqlFile[] {
   const folder = new URL(`../../sql/${name}/`, import.meta.url);
-  return readdirSync(folder)
-    .filter((name) => /^\d+_\w+\.sql$/.test(name))
+  return readdirSync(folder, { recursive: true, encoding: "utf8" })
+    .map((path) => path.replaceAll("\\", "/"))
+    .filter((path) => /^(\d+_\w+\/)?\d+_\w+\.sql$/.test(path))
     .sort()
     .map((name) => ({ name, sql: readFileSync(new URL(name, folder), "utf8") }));
 }
@@ -17,5 +18,5 @@ function readFolder(name: string): SqlFile[] {
 /** The changes to tables and data, in order. A name starts with its version. */
 export const migrations: readonly SqlFile[] = readFolder("migrations");
 
-/** The present definition of every function and view, in the order in which they depend on each other. */
+/** The present definition of every function and view. The numbers of the folders, and then of the files, give the order. */
 export const functions: readonly SqlFile[] = readFolder("functions");

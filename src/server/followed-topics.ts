@@ -1,7 +1,8 @@
 // The topics that a gateway in Node holds on its feed: how many there may be, and how long they outlast their sessions.
+
+import { after, type Timer } from "../core/async/time.ts";
 import type { ErrorCode, HeraldError } from "../core/errors.ts";
-import type { Feed } from "../core/feed.ts";
-import { after, type Timer } from "../core/time.ts";
+import type { Feed } from "../core/feed/feed.ts";
 import { RECHECK_CHANNEL, type Topic, topicKey } from "../core/topics.ts";
 
 interface FollowedTopicsContext {

@@ -2,9 +2,9 @@
 import type { IncomingMessage } from "node:http";
 import { closedError } from "../core/errors.ts";
 import { type Target, toDriver, toSqlDriver } from "../drivers/target.ts";
-import { json, normalBasePath, notFound, refuseMethod } from "../gateway/http.ts";
+import { verifyJwt } from "../gateway/access/tokens.ts";
+import { json, normalBasePath, notFound, refuseMethod } from "../gateway/http/routing.ts";
 import { sweepIntervalMs } from "../gateway/settings.ts";
-import { verifyJwt } from "../gateway/tokens.ts";
 import { logDriver } from "../log/driver.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";

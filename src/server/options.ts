@@ -2,9 +2,9 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Server } from "node:net";
 import type { Status } from "../core/events.ts";
-import type { TimingOptions } from "../core/supervisor.ts";
+import type { TimingOptions } from "../core/feed/supervisor.ts";
 import type { Topic } from "../core/topics.ts";
-import type { Grant } from "../gateway/tokens.ts";
+import type { Grant } from "../gateway/access/tokens.ts";
 import type { ServerStats } from "../protocol/reports.ts";
 
 /** A list as an array, or as text with commas. */

@@ -1,8 +1,9 @@
 // Passes a feed's entries on in batches, and bounds how many wait while Postgres is quicker than the sockets.
+
+import { Wakeup } from "../core/async/wakeup.ts";
 import { formatCursor } from "../core/cursor.ts";
 import type { Entry, Page } from "../core/driver.ts";
-import { Replay } from "../core/replay.ts";
-import { Wakeup } from "../core/wakeup.ts";
+import { Replay } from "../core/feed/replay.ts";
 import { weigh } from "../protocol/bridge-frames.ts";
 
 interface PacedStreamContext {

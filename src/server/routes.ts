@@ -1,7 +1,8 @@
 // The HTTP routes of a gateway in Node.
-import { bearsSecret, json, secretRequired, upgradeRequired } from "../gateway/http.ts";
-import { gatewayMetrics, METRICS_HEADERS, metricFamily, type Numeric } from "../gateway/metrics.ts";
-import { type LinkStream, serveEvents } from "../gateway/sse/route.ts";
+
+import { type LinkStream, serveEvents } from "../gateway/http/events-route.ts";
+import { gatewayMetrics, METRICS_HEADERS, metricFamily, type Numeric } from "../gateway/http/metrics.ts";
+import { bearsSecret, json, secretRequired, upgradeRequired } from "../gateway/http/routing.ts";
 import { PROTOCOL_VERSION } from "../protocol/client-frames.ts";
 import type { EdgeHealth, ServerStats } from "../protocol/reports.ts";
 import type { ServerSettings } from "./settings.ts";

@@ -1,6 +1,6 @@
 // Makes a stream of server-sent events a session of the gateway in the same process.
 import type { GatewayCore } from "../gateway/core.ts";
-import { type EventStream, STREAM_QUERY } from "../gateway/sse/event-stream.ts";
+import { type EventStream, STREAM_QUERY } from "../gateway/http/event-stream.ts";
 import { PING } from "../protocol/client-frames.ts";
 
 export function linkStream(core: GatewayCore, stream: EventStream): void {

@@ -1,5 +1,5 @@
 // The JWT check of a gateway in Node, for an `authorize` hook to build on.
-import { type JwtGrant, verifyJwt as verifyWithSettings } from "../gateway/tokens.ts";
+import { type JwtGrant, verifyJwt as verifyWithSettings } from "../gateway/access/tokens.ts";
 import type { SettingOptions } from "./options.ts";
 import { settingsFromOptions } from "./settings.ts";
 

@@ -2,10 +2,10 @@
 import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { WebSocket, WebSocketServer } from "ws";
-import { settlesWithin } from "../core/time.ts";
-import { refuseConnection } from "../gateway/admission.ts";
+import { settlesWithin } from "../core/async/time.ts";
 import type { GatewayCore } from "../gateway/core.ts";
 import type { SessionSocket } from "../gateway/host.ts";
+import { refuseConnection } from "../gateway/sessions/admission.ts";
 import { type GatewaySettings, MiB } from "../gateway/settings.ts";
 import { CloseCode, PING, PONG } from "../protocol/client-frames.ts";
 import { textFrame } from "./text-frame.ts";

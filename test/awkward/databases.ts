@@ -1,5 +1,5 @@
 // The clusters of `npm run check:awkward`, and which of the durable, group and trigger suites run on each.
-import type { ClusterOptions } from "../support/postgres.ts";
+import type { ClusterOptions } from "../../dev/postgres.ts";
 
 /**
  * Every client connection default and compatibility setting that could change a result, at a value that is not
@@ -46,7 +46,7 @@ const settings = {
 };
 
 const LOG_SUITES = "test/{log,consumers}/*.test.ts";
-const SCHEMA_SUITES = "test/schema/*.test.ts";
+const SCHEMA_SUITES = "test/{schema,sql}/**/*.test.ts";
 
 export const AWKWARD_RUNS: Record<string, { cluster: ClusterOptions; include: string[] }> = {
   log: {

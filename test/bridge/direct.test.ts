@@ -1,7 +1,7 @@
 import { build } from "esbuild";
 import { expect, test } from "vitest";
+import type { FaultProxy } from "../../dev/proxy.ts";
 import { run } from "../cli/run.ts";
-import type { FaultProxy } from "../support/proxy.ts";
 import { proxyTo, range, SECRET, startRig } from "./rig.ts";
 
 const backends = (rig) =>

@@ -1,12 +1,12 @@
 // A database, a Worker and bridges between them, with plain sockets for clients.
 import { expect, onTestFinished } from "vitest";
 import WebSocket from "ws";
+import { startProxy } from "../../dev/proxy.ts";
+import { startWorker } from "../../dev/worker.ts";
 import { startBridge } from "../../src/bridge/bridge.ts";
 import { installScript } from "../../src/schema/script.ts";
 import { freshDatabase } from "../support/database.ts";
 import { range } from "../support/events.ts";
-import { startProxy } from "../support/proxy.ts";
-import { startWorker } from "../support/worker.ts";
 
 export { range };
 

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
+import { freePort } from "../../dev/ports.ts";
 import { startBridge } from "../../src/bridge/bridge.ts";
 import { addressOfCell, edgeAddress, refusal } from "../../src/bridge/edge-address.ts";
-import { freePort } from "../support/ports.ts";
 import { proxyTo, range, SECRET, startRig } from "./rig.ts";
 
 describe("starting", () => {

@@ -1,8 +1,8 @@
 // Moves money between accounts, and holds live copies of them in which the total must never be seen to change.
 import { isDeepStrictEqual } from "node:util";
 import * as fc from "fast-check";
+import { sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { sleep } from "../../src/core/time.ts";
 import { type LiveRows, liveRows } from "../../src/index.ts";
 import type { Database } from "./database.ts";
 import type { Journal } from "./journal.ts";

@@ -2,8 +2,8 @@
 import { copyFile, mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import pg from "pg";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
-import { type FaultProxy, startProxy } from "../support/proxy.ts";
+import { type Cluster, startPostgres } from "../../dev/postgres.ts";
+import { type FaultProxy, startProxy } from "../../dev/proxy.ts";
 
 /** Small buffers make a server start sooner. */
 const SETTINGS = { shared_buffers: "16MB", max_connections: 60 };

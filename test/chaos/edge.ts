@@ -2,9 +2,9 @@
 import { cpSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { freePort } from "../support/ports.ts";
-import { type FaultProxy, startProxy } from "../support/proxy.ts";
-import { type LocalWorker, startWorker } from "../support/worker.ts";
+import { freePort } from "../../dev/ports.ts";
+import { type FaultProxy, startProxy } from "../../dev/proxy.ts";
+import { type LocalWorker, startWorker } from "../../dev/worker.ts";
 import type { Journal } from "./journal.ts";
 
 /** What workerd prints whenever it starts or a socket drops. */

@@ -1,6 +1,7 @@
 // Every kind of fault: what it strikes, and how that is put right.
-import { sleep } from "../../src/core/time.ts";
-import type { FaultProxy } from "../support/proxy.ts";
+
+import type { FaultProxy } from "../../dev/proxy.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import type { Bank } from "./bank.ts";
 import type { Subscriber } from "./listeners.ts";
 import type { Program } from "./program.ts";

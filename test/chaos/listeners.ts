@@ -1,9 +1,9 @@
 // Listeners that write down all that they see: on the library, and on a bare WebSocket.
 import { once } from "node:events";
 import WebSocket from "ws";
+import { sleep } from "../../src/core/async/time.ts";
 import type { Entry } from "../../src/core/driver.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { sleep } from "../../src/core/time.ts";
 import type { Herald, HeraldEvent, ListenOptions, Subscription } from "../../src/index.ts";
 import type { ServerFrame } from "../../src/protocol/client-frames.ts";
 import type { Denial, History, Seen } from "./checker.ts";

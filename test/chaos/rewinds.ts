@@ -1,6 +1,7 @@
 // The faults that take the database, the log or the Hubs' storage back to an earlier time.
-import { sleep } from "../../src/core/time.ts";
-import { startProxy } from "../support/proxy.ts";
+
+import { startProxy } from "../../dev/proxy.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { untilTrue, withClient } from "./database.ts";
 import { laggards } from "./listeners.ts";
 import { type Aim, awaitFreshMessages, STEP_PATIENCE_MS } from "./strike.ts";

@@ -1,11 +1,11 @@
 // `npm run soak`: holds a steady load while clients come and go, and exits with 1 unless memory and disk level off.
 import { execFileSync } from "node:child_process";
 import { Command } from "commander";
+import { freePort } from "../../dev/ports.ts";
+import { startWorker } from "../../dev/worker.ts";
 import { CHECKOUT } from "../../scripts/releases/release.ts";
-import { sleep } from "../../src/core/time.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { install } from "../../src/index.ts";
-import { freePort } from "../support/ports.ts";
-import { startWorker } from "../support/worker.ts";
 import { wholeNumber } from "./arguments.ts";
 import { Database } from "./database.ts";
 import { growth, levelsOff } from "./growth.ts";

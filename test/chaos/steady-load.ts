@@ -1,8 +1,8 @@
 // The soak's load: a writer at a fixed rate, and clients that each stay a while under a name that is never used again.
 import WebSocket from "ws";
 import { connect, liveRows } from "../../src/client.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { sleep } from "../../src/core/time.ts";
 import { type Database, withClient } from "./database.ts";
 import type { Journal } from "./journal.ts";
 import { laggards } from "./listeners.ts";

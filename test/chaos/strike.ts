@@ -1,5 +1,5 @@
 // What a fault is: a strike on one target, aimed at a running system.
-import { sleep } from "../../src/core/time.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { type Listener, laggards } from "./listeners.ts";
 import type { System } from "./system.ts";
 

@@ -1,11 +1,11 @@
 // Assembles the whole system on loopback, with a fault proxy on every link.
 import postgres from "postgres";
+import { freePort } from "../../dev/ports.ts";
+import { type FaultProxy, startProxy } from "../../dev/proxy.ts";
 import { buildRelease, CHECKOUT } from "../../scripts/releases/release.ts";
 import type { Client } from "../../src/client.ts";
 import { messageOf } from "../../src/core/errors.ts";
 import type { SlowReader } from "../../src/index.ts";
-import { freePort } from "../support/ports.ts";
-import { type FaultProxy, startProxy } from "../support/proxy.ts";
 import { BANK_CHANNEL, Bank } from "./bank.ts";
 import type { Denial } from "./checker.ts";
 import { load } from "./code.ts";

@@ -1,7 +1,7 @@
 // One client's source of tokens, which can be made to fail or to give one that has expired.
 import { SignJWT } from "jose";
 import type { Client } from "../../src/client.ts";
-import { sleep } from "../../src/core/time.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import type { Denial } from "./checker.ts";
 import { PRIVATE_CHANNELS } from "./writers.ts";
 

@@ -1,6 +1,7 @@
 // One run: a new system, one seed's faults, a healed end, and the checker's verdict on every listener.
+
+import { settlesWithin, sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { settlesWithin, sleep } from "../../src/core/time.ts";
 import { type Committed, check, type Truth, type Violation } from "./checker.ts";
 import { faultsOf } from "./faults.ts";
 import { Journal } from "./journal.ts";

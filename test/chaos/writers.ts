@@ -1,7 +1,7 @@
 // Writes to a watched table all through a run, and afterwards reads from that table what was really committed.
 import * as fc from "fast-check";
 import type pg from "pg";
-import { sleep } from "../../src/core/time.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import type { Committed, Truth } from "./checker.ts";
 import { type Database, withClient } from "./database.ts";
 import { draw, mostly } from "./schedule.ts";

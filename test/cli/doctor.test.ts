@@ -1,8 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { expect, onTestFinished, test } from "vitest";
+import { pgbouncerPath, throughPgBouncer } from "../../dev/pgbouncer.ts";
+import { startPostgres } from "../../dev/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
-import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
-import { startPostgres } from "../support/postgres.ts";
 import { closedPort, diagnose, installedDatabase, run } from "./run.ts";
 
 const failure = (check, message, fix) => ({

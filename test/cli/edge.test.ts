@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { type LocalWorker, startWorker } from "../support/worker.ts";
+import { type LocalWorker, startWorker } from "../../dev/worker.ts";
 import { closedPort, diagnose, installedDatabase, jsonLines, run, start } from "./run.ts";
 
 const env = { HERALD_BRIDGE_SECRET: "the-bridge-secret-of-these-tests", HERALD_JWT_SECRET: "j".repeat(32) };

@@ -1,6 +1,6 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { LineReader } from "../../src/cli/lines.ts";
+import { LineReader } from "../../src/cli/input/lines.ts";
 
 const utf16 = (text) => Buffer.from(text, "utf16le");
 const utf32 = (text) => Buffer.from(Uint32Array.from([...text], (char) => char.codePointAt(0)).buffer);

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
+import { pgbouncerPath, throughPgBouncer } from "../../dev/pgbouncer.ts";
 import { freshDatabase } from "../support/database.ts";
-import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
 import { hasTerminal, installedDatabase, jsonLines, overhear, run, start } from "./run.ts";
 
 const HOSTILE = "\x1b]0;title\x07\x1b[2J\u009b31m\u202e\rforged\nline";

@@ -5,10 +5,10 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
-import { shellWord } from "../../src/cli/wording.ts";
+import { freePort } from "../../dev/ports.ts";
+import { findProgram } from "../../dev/programs.ts";
+import { shellWord } from "../../src/cli/output/wording.ts";
 import { type Database, installedDatabase as withSchema } from "../support/database.ts";
-import { freePort } from "../support/ports.ts";
-import { findProgram } from "../support/programs.ts";
 
 export const closedPort = await freePort();
 

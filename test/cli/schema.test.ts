@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { consume } from "../../src/index.ts";
 import { SCHEMA_VERSION } from "../../src/schema/version.ts";
-import { newRole } from "../schema/servers.ts";
+import { newRole } from "../sql/servers.ts";
 import { freshDatabase } from "../support/database.ts";
 import { installedDatabase, overhear, run } from "./run.ts";
 

@@ -1,7 +1,7 @@
 // These tests only look the database up. They connect to nothing.
 import { mkdirSync, writeFileSync } from "node:fs";
 import { beforeEach, expect, onTestFinished, test } from "vitest";
-import { findDatabase, requireBridgeSecret, requireDatabase } from "../../src/cli/settings.ts";
+import { findDatabase, requireBridgeSecret, requireDatabase } from "../../src/cli/input/settings.ts";
 import { emptyFolder } from "./run.ts";
 
 const url = (name) => `postgres://app:s3cret@db.invalid/${name}`;

@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { parseJson } from "../../src/core/json.ts";
+import { parseJson } from "../../src/core/codecs/json.ts";
 import { installedDatabase, run } from "./run.ts";
 
 const ROOT = join(import.meta.dirname, "../..");

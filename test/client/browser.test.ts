@@ -1,6 +1,6 @@
 // The client and the React hook in Chromium.
 import { describe, expect, test } from "vitest";
-import { chromiumPath } from "../support/browser.ts";
+import { chromiumPath } from "../../dev/browser.ts";
 import { browserTabs } from "./page.ts";
 import { scriptedEdge } from "./scripted-edge.ts";
 

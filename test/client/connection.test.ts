@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { WebSocket } from "ws";
+import { freePort } from "../../dev/ports.ts";
+import { startProxy } from "../../dev/proxy.ts";
 import { connect } from "../../src/client.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
-import { freePort } from "../support/ports.ts";
-import { startProxy } from "../support/proxy.ts";
 import { record, recordStatus } from "./record.ts";
 import { scriptedEdge } from "./scripted-edge.ts";
 

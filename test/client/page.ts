@@ -4,7 +4,7 @@ import { createServer, type Server } from "node:http";
 import { build } from "esbuild";
 import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
-import { chromiumPath, launchBrowser } from "../support/browser.ts";
+import { chromiumPath, launchBrowser } from "../../dev/browser.ts";
 
 const GLOBALS = `
   import * as React from "react";

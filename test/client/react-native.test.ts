@@ -1,8 +1,8 @@
 // The client with React Native's AbortController, whose signals have no reason, throwIfAborted or timeout.
 import { AbortController, AbortSignal } from "abort-controller";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
+import { freePort } from "../../dev/ports.ts";
 import { recorder } from "../support/events.ts";
-import { freePort } from "../support/ports.ts";
 import { scriptedEdge } from "./scripted-edge.ts";
 
 beforeEach(() => {

@@ -1,10 +1,10 @@
 // Server-sent events on both hosts, read by fetch, by curl and by Chromium's EventSource.
 import { spawn } from "node:child_process";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { chromiumPath } from "../../dev/browser.ts";
+import { findProgram } from "../../dev/programs.ts";
 import { browserTabs } from "../client/page.ts";
-import { chromiumPath } from "../support/browser.ts";
 import { openEvents, parseEvents } from "../support/event-reader.ts";
-import { findProgram } from "../support/programs.ts";
 import { faultProxy, HOSTS, range, signToken, startSystem } from "../system/system.ts";
 
 const openTab = browserTabs();

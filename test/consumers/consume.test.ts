@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import postgres from "postgres";
 import { expect, onTestFinished, test } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { startProxy } from "../../dev/proxy.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { consume } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
-import { startProxy } from "../support/proxy.ts";
 import { onEachServer } from "../support/versions.ts";
 import { lettersOf, member, statusOf } from "./member.ts";
 

@@ -1,10 +1,10 @@
 import * as fc from "fast-check";
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { startPostgres } from "../../dev/postgres.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { consume } from "../../src/index.ts";
 import { logDatabase, QUICK, reader, record } from "../support/durable.ts";
-import { startPostgres } from "../support/postgres.ts";
 import { systemBinDir } from "../support/versions.ts";
 
 const WRITERS = 6;

@@ -2,9 +2,9 @@
 import { once } from "node:events";
 import { expect, onTestFinished, test } from "vitest";
 import { z } from "zod";
-import { sleep } from "../../src/core/time.ts";
+import { startProxy } from "../../dev/proxy.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { logDatabase, numbers } from "../support/durable.ts";
-import { startProxy } from "../support/proxy.ts";
 import { lettersOf, member, statusOf } from "./member.ts";
 
 test("a message that keeps ending its member becomes a dead letter, alone, and again when it is retried", async () => {

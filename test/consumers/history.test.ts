@@ -1,9 +1,9 @@
 // A group's place and its messages' ids, when the log is emptied or the database goes back.
 import { expect, onTestFinished, test } from "vitest";
+import { startPostgres } from "../../dev/postgres.ts";
+import { startProxy } from "../../dev/proxy.ts";
 import { install } from "../../src/index.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
-import { startPostgres } from "../support/postgres.ts";
-import { startProxy } from "../support/proxy.ts";
 import { member } from "./member.ts";
 
 const LOST_PLACE = { type: "gap", reason: "expired" };

@@ -3,12 +3,12 @@ import pg from "pg";
 import createSubscriber from "pg-listen";
 import postgres from "postgres";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { startProxy } from "../../dev/proxy.ts";
 import { connect, memoryDriver, mergeDrivers } from "../../src/index.ts";
 import { pgListenDriver } from "../../src/pg-listen.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { nextStatus, range, read, recorder, take } from "../support/events.ts";
-import { startProxy } from "../support/proxy.ts";
 
 const ended = (resource) => {
   onTestFinished(() => resource.end());

@@ -3,15 +3,15 @@ import { inspect, promisify } from "node:util";
 import pg from "pg";
 import postgres from "postgres";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { pgbouncerPath, throughPgBouncer } from "../../dev/pgbouncer.ts";
+import { freePort } from "../../dev/ports.ts";
+import { startPostgres } from "../../dev/postgres.ts";
+import { startProxy } from "../../dev/proxy.ts";
 import { toDriver } from "../../src/drivers/target.ts";
 import { connect } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { nextStatus, read } from "../support/events.ts";
-import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
-import { freePort } from "../support/ports.ts";
-import { startPostgres } from "../support/postgres.ts";
-import { startProxy } from "../support/proxy.ts";
 
 async function open(target, options) {
   const herald = await connect(target, { minBackoffMs: 5, maxBackoffMs: 40, ...options });

@@ -4,10 +4,10 @@ import { chownSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import postgres from "postgres";
 import { afterAll, beforeAll, describe, expect, inject, test } from "vitest";
+import { type Cluster, startPostgres } from "../../dev/postgres.ts";
+import { findProgram, unprivilegedUser } from "../../dev/programs.ts";
 import { connect } from "../../src/index.ts";
 import { postgresDriver } from "../../src/postgres.ts";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
-import { findProgram, unprivilegedUser } from "../support/programs.ts";
 
 const openssl = findProgram(["openssl"]);
 

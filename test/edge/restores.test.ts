@@ -1,6 +1,6 @@
 // What a Gateway's clients are told when the log has gone back, and is slow to answer.
 import { expect, test, vi } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { memoryLog } from "./memory-log.ts";
 import { startEdge } from "./rig.ts";
 

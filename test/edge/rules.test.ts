@@ -1,6 +1,6 @@
 // Rechecks that come while the objects hibernate. test/conformance has the rest of the rules, on real Postgres.
 import { expect, test } from "vitest";
-import { digest } from "../../src/gateway/channel-values.ts";
+import { digest } from "../../src/gateway/access/channel-values.ts";
 import { sign, startEdge } from "./rig.ts";
 
 /** Stands for herald.check_access, with one rule that allows `members` every channel. */

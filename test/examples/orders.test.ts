@@ -4,7 +4,7 @@ import pg from "pg";
 import type { Browser, BrowserContext, Page } from "playwright-core";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import WebSocket from "ws";
-import { chromiumPath, launchBrowser } from "../support/browser.ts";
+import { chromiumPath, launchBrowser } from "../../dev/browser.ts";
 import { npmStart } from "./npm-start.ts";
 
 const example = npmStart();

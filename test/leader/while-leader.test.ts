@@ -1,11 +1,11 @@
 import { once } from "node:events";
 import { expect, onTestFinished, test } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { pgbouncerPath, throughPgBouncer } from "../../dev/pgbouncer.ts";
+import { startProxy } from "../../dev/proxy.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { whileLeader } from "../../src/index.ts";
 import { freshDatabase } from "../support/database.ts";
 import { QUICK } from "../support/durable.ts";
-import { pgbouncerPath, throughPgBouncer } from "../support/pgbouncer.ts";
-import { startProxy } from "../support/proxy.ts";
 
 async function stand(url, name, work, options = {}) {
   const leadership = await whileLeader(url, name, work, { ...QUICK, probe: false, onError() {}, ...options });

@@ -1,8 +1,8 @@
 // Live rows on a stepped driver, through each race between a load and the stream.
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
+import { nextTask } from "../../src/core/async/time.ts";
 import { HeraldError } from "../../src/core/errors.ts";
-import { nextTask } from "../../src/core/time.ts";
 import { liveRows } from "../../src/live/live-rows.ts";
 import { settle, steppedHerald } from "../support/stepped-driver.ts";
 

@@ -2,12 +2,12 @@
 import { randomUUID } from "node:crypto";
 import postgres from "postgres";
 import { expect, onTestFinished, test } from "vitest";
+import { startProxy } from "../../dev/proxy.ts";
 import { postgresDriver } from "../../src/postgres.ts";
 import { install } from "../../src/schema/install.ts";
 import { member } from "../consumers/member.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, reader, record } from "../support/durable.ts";
-import { startProxy } from "../support/proxy.ts";
 import { onEachServer } from "../support/versions.ts";
 
 /** An installed database in `encoding`, which takes the place of a fresh one and so is dropped with it. */

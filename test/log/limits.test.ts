@@ -1,9 +1,9 @@
 // Each limit of listening, the log and groups: at its maximum, through a reconnect, and beside a bystander.
 import { describe, expect, onTestFinished, test } from "vitest";
+import { startProxy } from "../../dev/proxy.ts";
 import { MAX_LOG_PAYLOAD_BYTES } from "../../src/log/publish.ts";
 import { member } from "../consumers/member.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
-import { startProxy } from "../support/proxy.ts";
 
 /** A dispatcher behind a proxy, with a bystander on it and another on a connection that never breaks. */
 async function setUp(options = {}) {

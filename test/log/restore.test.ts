@@ -1,9 +1,9 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, test } from "vitest";
+import { type Cluster, startPostgres } from "../../dev/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, reader, record } from "../support/durable.ts";
-import { type Cluster, startPostgres } from "../support/postgres.ts";
 import { systemBinDir } from "../support/versions.ts";
 
 describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer cluster", () => {

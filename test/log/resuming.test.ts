@@ -1,7 +1,7 @@
 // A durable reader goes on after it was away or slow.
 import { expect, onTestFinished, test } from "vitest";
+import { startProxy } from "../../dev/proxy.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
-import { startProxy } from "../support/proxy.ts";
 
 const oldestCursor = (db) => db.value("select herald.cursor_at(0)");
 

@@ -1,10 +1,10 @@
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { sleep } from "../../src/core/time.ts";
+import { startPostgres } from "../../dev/postgres.ts";
+import { sleep } from "../../src/core/async/time.ts";
 import { PIN_SETTINGS } from "../../src/drivers/session-settings.ts";
 import { toSqlDriver } from "../../src/drivers/target.ts";
 import { logDatabase, numbers, reader, record } from "../support/durable.ts";
-import { startPostgres } from "../support/postgres.ts";
 import { onEachServer } from "../support/versions.ts";
 
 /** Which of the two wake-up locks the sequencer holds: 1 asleep, 2 dozing. */

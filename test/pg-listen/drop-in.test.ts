@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import original from "pg-listen";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { freePort } from "../../dev/ports.ts";
+import { startProxy } from "../../dev/proxy.ts";
 import { connect } from "../../src/index.ts";
 import dropIn, { pgListenDriver } from "../../src/pg-listen.ts";
 import { freshDatabase } from "../support/database.ts";
 import { read } from "../support/events.ts";
-import { freePort } from "../support/ports.ts";
-import { startProxy } from "../support/proxy.ts";
 
 async function open(createSubscriber, options) {
   const db = await freshDatabase();

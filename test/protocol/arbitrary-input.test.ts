@@ -2,9 +2,9 @@
 // quadratic time or overflow its stack: at a million characters, such a parser would never finish.
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
-import { defaultCodec } from "../../src/core/codecs.ts";
+import { defaultCodec } from "../../src/core/codecs/codecs.ts";
+import { parseJson } from "../../src/core/codecs/json.ts";
 import { parseCursor } from "../../src/core/cursor.ts";
-import { parseJson } from "../../src/core/json.ts";
 import { checkTopic, parseTopic } from "../../src/core/topics.ts";
 import { parseServerFrame } from "../../src/protocol/packed.ts";
 import { parseBridgeFrame, parseClientFrame } from "../../src/protocol/parse.ts";

@@ -5,12 +5,12 @@ import { join } from "node:path";
 import { SignJWT } from "jose";
 import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
+import { startProxy } from "../../dev/proxy.ts";
+import { startWorker } from "../../dev/worker.ts";
 import { type Build, CHECKOUT, PRESENT } from "../../scripts/releases/release.ts";
 import { record } from "../client/record.ts";
 import { type Database, freshDatabase } from "../support/database.ts";
 import { startNodeHost } from "../support/node-host.ts";
-import { startProxy } from "../support/proxy.ts";
-import { startWorker } from "../support/worker.ts";
 import { missing, onEachRelease } from "./each-release.ts";
 
 const SECRET = "a-secret-for-these-tests-and-nothing-else";

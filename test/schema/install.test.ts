@@ -6,9 +6,9 @@ import { install, uninstall } from "../../src/schema/install.ts";
 import { migrations } from "../../src/schema/migrations.ts";
 import { installScript } from "../../src/schema/script.ts";
 import { requireSchema, SCHEMA_VERSION } from "../../src/schema/version.ts";
+import { installed, newRole } from "../sql/servers.ts";
 import { type Database, freshDatabase } from "../support/database.ts";
 import { onEachServer } from "../support/versions.ts";
-import { installed, newRole } from "./servers.ts";
 
 const check = (db: Database) => requireSchema(db.query as Query);
 

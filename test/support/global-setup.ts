@@ -1,6 +1,6 @@
 // Starts the cluster that most tests share.
 import type { TestProject } from "vitest/node";
-import { type ClusterOptions, startPostgres } from "./postgres.ts";
+import { type ClusterOptions, startPostgres } from "../../dev/postgres.ts";
 
 declare module "vitest" {
   interface ProvidedContext {

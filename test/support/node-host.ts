@@ -2,10 +2,10 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import type { Socket } from "node:net";
+import { freePort } from "../../dev/ports.ts";
 import { startGateway } from "../../src/server/gateway.ts";
 import type { Gateway, HostOptions } from "../../src/server/options.ts";
 import { readServerSettings } from "../../src/server/settings.ts";
-import { freePort } from "./ports.ts";
 
 export interface NodeHostOptions extends HostOptions {
   /** Settings by the Worker's names. */

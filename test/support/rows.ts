@@ -1,10 +1,10 @@
 // A watched table of accounts, and each of the ways by which live rows can reach it.
 import { expect, onTestFinished } from "vitest";
 import { WebSocket } from "ws";
+import { startWorker } from "../../dev/worker.ts";
 import { connect } from "../../src/client.ts";
 import { startSystem } from "../system/system.ts";
 import { logDatabase, QUICK, reader } from "./durable.ts";
-import { startWorker } from "./worker.ts";
 
 export const ROW_PATHS = [
   "Node",

@@ -1,7 +1,7 @@
 // A driver that does nothing until the test says so, for walking the dispatcher through a race step by step.
 import { onTestFinished } from "vitest";
-import { Dispatcher } from "../../src/core/dispatcher.ts";
-import { sender } from "../../src/core/sender.ts";
+import { Dispatcher } from "../../src/core/dispatch/dispatcher.ts";
+import { sender } from "../../src/core/dispatch/sender.ts";
 
 /** Resolves once everything that is not waiting on a timer or on the test has run. */
 export const settle = () => new Promise((resolve) => setImmediate(resolve));

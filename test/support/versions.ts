@@ -1,8 +1,8 @@
 // Runs a suite on each PostgreSQL at hand: the default one, and the system's.
 import { dirname } from "node:path";
 import { afterAll, beforeAll, describe, inject, test } from "vitest";
-import { type Cluster, startPostgres } from "./postgres.ts";
-import { findProgram } from "./programs.ts";
+import { type Cluster, startPostgres } from "../../dev/postgres.ts";
+import { findProgram } from "../../dev/programs.ts";
 
 const initdb = findProgram(["initdb"], [process.env.TEST_PG_BIN ?? "/usr/lib/postgresql/15/bin"]);
 

@@ -1,8 +1,8 @@
 // From a row in Postgres to tabs in Chromium.
 import { expect, test } from "vitest";
+import { chromiumPath } from "../../dev/browser.ts";
 import { install } from "../../src/index.ts";
 import { browserTabs } from "../client/page.ts";
-import { chromiumPath } from "../support/browser.ts";
 import { signToken, startSystem } from "./system.ts";
 
 const openTab = browserTabs();

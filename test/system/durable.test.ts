@@ -1,7 +1,7 @@
 // With the log behind the bridge, nothing is lost from commit to client.
 import { expect, onTestFinished, test } from "vitest";
+import { startPostgres } from "../../dev/postgres.ts";
 import { record } from "../client/record.ts";
-import { startPostgres } from "../support/postgres.ts";
 import { faultProxy, range, startSystem } from "./system.ts";
 
 test("nothing is lost when Postgres, the bridge and the Worker all restart, even with the Hub's storage gone", async () => {

@@ -2,13 +2,13 @@
 import { SignJWT } from "jose";
 import { expect, onTestFinished } from "vitest";
 import { WebSocket } from "ws";
+import { startProxy } from "../../dev/proxy.ts";
+import { startWorker } from "../../dev/worker.ts";
 import { connect } from "../../src/client.ts";
 import { install, startBridge } from "../../src/index.ts";
 import { record, recordStatus } from "../client/record.ts";
 import { freshDatabase } from "../support/database.ts";
 import { startNodeHost } from "../support/node-host.ts";
-import { startProxy } from "../support/proxy.ts";
-import { startWorker } from "../support/worker.ts";
 
 export const BRIDGE_SECRET = "a-bridge-secret-for-these-tests-alone";
 const JWT_SECRET = "a-token-secret-for-these-tests-alone";

@@ -10,7 +10,7 @@ import { json } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { handleQueryRequest } from "@rocicorp/zero/server";
-import { freePort } from "../../../test/support/ports.ts";
+import { freePort } from "../../../dev/ports.ts";
 import { serve } from "../../part.ts";
 import { queries, schema } from "./zero-schema.ts";
 

@@ -2,13 +2,13 @@
 import { once } from "node:events";
 import type { Command } from "commander";
 import type { Bridge } from "../../bridge/options.ts";
+import { abortable } from "../../core/async/time.ts";
 import { HeraldError } from "../../core/errors.ts";
-import { abortable } from "../../core/time.ts";
-import { channelList, edgeOption, examples, urlOption } from "../arguments.ts";
-import { addMetricsOptions, type MetricsOptions, serveMetrics } from "../metrics-server.ts";
-import { openLog } from "../service-log.ts";
-import { type DatabaseOptions, requireBridgeSecret, requireDatabase } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
+import { channelList, edgeOption, examples, urlOption } from "../input/arguments.ts";
+import { type DatabaseOptions, requireBridgeSecret, requireDatabase } from "../input/settings.ts";
+import { openLog } from "../output/service-log.ts";
+import { addMetricsOptions, type MetricsOptions, serveMetrics } from "../serving/metrics-server.ts";
+import { stopSignal } from "../serving/stopping.ts";
 
 interface Options extends DatabaseOptions, MetricsOptions {
   edge: URL;

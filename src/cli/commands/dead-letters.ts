@@ -1,13 +1,13 @@
 // `pgherald dead-letters`: lists the messages that consumer groups gave up on, and retries or discards them.
 import { type Command, InvalidArgumentError, Option } from "commander";
 import type { Query } from "../../drivers/sql-driver.ts";
-import { examples, jsonOption, list, urlOption, wholeNumber } from "../arguments.ts";
-import { withSchema } from "../database.ts";
+import { grantStatement, readRights } from "../database/log-reports.ts";
+import { withSchema } from "../database/open.ts";
 import { Failure, UsageError } from "../failure.ts";
-import { grantStatement, readRights } from "../log-reports.ts";
-import type { DatabaseOptions } from "../settings.ts";
-import { notice, print, printTable, toJson } from "../terminal.ts";
-import { counted, formatDuration } from "../wording.ts";
+import { examples, jsonOption, list, urlOption, wholeNumber } from "../input/arguments.ts";
+import type { DatabaseOptions } from "../input/settings.ts";
+import { notice, print, printTable, toJson } from "../output/terminal.ts";
+import { counted, formatDuration } from "../output/wording.ts";
 
 interface Options extends DatabaseOptions {
   group?: string;

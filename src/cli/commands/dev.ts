@@ -4,18 +4,18 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import type { Command } from "commander";
 import type { Bridge } from "../../bridge/options.ts";
-import { abortable, sleep } from "../../core/time.ts";
-import { normalBasePath } from "../../gateway/http.ts";
+import { abortable, sleep } from "../../core/async/time.ts";
+import { normalBasePath } from "../../gateway/http/routing.ts";
 import { readDurable } from "../../gateway/settings.ts";
 import { settingsReader } from "../../gateway/settings-reader.ts";
-import { channelList, examples, urlOption, wholeNumber } from "../arguments.ts";
-import { fetchHealth } from "../edge-reports.ts";
+import { fetchHealth } from "../edge/reports.ts";
 import { Failure, UsageError } from "../failure.ts";
-import { listenOn } from "../listening.ts";
-import { type Log, openLog } from "../service-log.ts";
-import { type DatabaseOptions, localWorkerSettings, requireDatabase } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
-import { findWrangler, findWranglerConfig, startWrangler } from "../wrangler.ts";
+import { channelList, examples, urlOption, wholeNumber } from "../input/arguments.ts";
+import { type DatabaseOptions, localWorkerSettings, requireDatabase } from "../input/settings.ts";
+import { type Log, openLog } from "../output/service-log.ts";
+import { listenOn } from "../serving/listening.ts";
+import { stopSignal } from "../serving/stopping.ts";
+import { findWrangler, findWranglerConfig, startWrangler } from "../serving/wrangler.ts";
 
 interface Options extends DatabaseOptions {
   port: number;

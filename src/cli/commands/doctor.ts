@@ -2,17 +2,22 @@
 import type { Command } from "commander";
 import { connect } from "../../connect.ts";
 import { toSqlDriver } from "../../drivers/target.ts";
-import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
 import { checkEdge } from "../doctor/edge.ts";
 import type { Finding, Report } from "../doctor/finding.ts";
 import { roundTrip, type Trip } from "../doctor/round-trip.ts";
 import { checkSchema } from "../doctor/schema.ts";
 import { checkServer } from "../doctor/server.ts";
-import { connectToEdge } from "../edge-client.ts";
+import { connectToEdge } from "../edge/client.ts";
 import { UsageError } from "../failure.ts";
-import { type DatabaseOptions, type FoundDatabase, findDatabase, requireDatabase } from "../settings.ts";
-import { notice, paint, print, safe, toJson } from "../terminal.ts";
-import { counted } from "../wording.ts";
+import { edgeOption, examples, jsonOption, urlOption } from "../input/arguments.ts";
+import {
+  type DatabaseOptions,
+  type FoundDatabase,
+  findDatabase,
+  requireDatabase,
+} from "../input/settings.ts";
+import { notice, paint, print, safe, toJson } from "../output/terminal.ts";
+import { counted } from "../output/wording.ts";
 
 interface Options extends DatabaseOptions {
   durable?: boolean;

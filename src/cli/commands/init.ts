@@ -4,7 +4,8 @@ import { basename, join, resolve } from "node:path";
 import { type Command, Option } from "commander";
 import { settingsReader } from "../../gateway/settings-reader.ts";
 import { allows, parseAllowList } from "../../protocol/topic-list.ts";
-import { channelList, examples, urlOption } from "../arguments.ts";
+import { type LockOptions, lockTimeoutOption } from "../database/lock-waits.ts";
+import { signToken } from "../edge/sign-token.ts";
 import { UsageError } from "../failure.ts";
 import {
   liveListPage,
@@ -18,11 +19,10 @@ import {
 } from "../init/files.ts";
 import { prepareLiveTable } from "../init/live-table.ts";
 import { type Host, printSteps } from "../init/steps.ts";
-import { type LockOptions, lockTimeoutOption } from "../lock-waits.ts";
-import { findSetting, localWorkerSettings } from "../settings.ts";
-import { signToken } from "../sign-token.ts";
-import { notice } from "../terminal.ts";
-import { UNITS_MS } from "../wording.ts";
+import { channelList, examples, urlOption } from "../input/arguments.ts";
+import { findSetting, localWorkerSettings } from "../input/settings.ts";
+import { notice } from "../output/terminal.ts";
+import { UNITS_MS } from "../output/wording.ts";
 
 interface Options extends LockOptions {
   host: Host;

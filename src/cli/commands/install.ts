@@ -4,9 +4,9 @@ import { install, uninstall } from "../../schema/install.ts";
 import { installScript } from "../../schema/script.ts";
 import { readSchema, SCHEMA_VERSION } from "../../schema/version.ts";
 import { leftoverFunctions } from "../../schema/watch-functions.ts";
-import { examples, urlOption } from "../arguments.ts";
-import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
-import { notice, print } from "../terminal.ts";
+import { type LockOptions, lockTimeoutOption, withLocks } from "../database/lock-waits.ts";
+import { examples, urlOption } from "../input/arguments.ts";
+import { notice, print } from "../output/terminal.ts";
 
 export function addInstall(program: Command): void {
   program

@@ -5,13 +5,13 @@ import { messageOf } from "../../core/errors.ts";
 import type { Gap, HeraldEvent, Status } from "../../core/events.ts";
 import type { Herald, HeraldOptions } from "../../core/herald.ts";
 import { checkTopic, parseTopic, type Topic, topicText, withWildcards } from "../../core/topics.ts";
-import { edgeOption, examples, urlOption, wholeNumber } from "../arguments.ts";
-import { connectToEdge } from "../edge-client.ts";
+import { connectToEdge } from "../edge/client.ts";
 import { UsageError } from "../failure.ts";
-import { type DatabaseOptions, requireDatabase } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
-import { drained, notice, paint, print, safe, toJson } from "../terminal.ts";
-import { counted } from "../wording.ts";
+import { edgeOption, examples, urlOption, wholeNumber } from "../input/arguments.ts";
+import { type DatabaseOptions, requireDatabase } from "../input/settings.ts";
+import { drained, notice, paint, print, safe, toJson } from "../output/terminal.ts";
+import { counted } from "../output/wording.ts";
+import { stopSignal } from "../serving/stopping.ts";
 
 interface Options extends DatabaseOptions {
   count?: number;

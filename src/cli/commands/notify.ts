@@ -7,14 +7,14 @@ import { MAX_NOTIFY_CHANNEL_BYTES, MAX_NOTIFY_PAYLOAD_BYTES } from "../../driver
 import { Outbox } from "../../drivers/outbox.ts";
 import { logDriver } from "../../log/driver.ts";
 import { MAX_LOG_PAYLOAD_BYTES } from "../../log/publish.ts";
-import { examples, urlOption } from "../arguments.ts";
-import { withDatabase, withSchema } from "../database.ts";
+import { withDatabase, withSchema } from "../database/open.ts";
 import { Failure } from "../failure.ts";
-import { type Line, LineReader } from "../lines.ts";
-import type { DatabaseOptions } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
-import { notice, progress } from "../terminal.ts";
-import { counted, formatBytes, formatDuration } from "../wording.ts";
+import { examples, urlOption } from "../input/arguments.ts";
+import { type Line, LineReader } from "../input/lines.ts";
+import type { DatabaseOptions } from "../input/settings.ts";
+import { notice, progress } from "../output/terminal.ts";
+import { counted, formatBytes, formatDuration } from "../output/wording.ts";
+import { stopSignal } from "../serving/stopping.ts";
 
 interface Options extends DatabaseOptions {
   durable?: boolean;

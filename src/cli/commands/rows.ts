@@ -1,18 +1,18 @@
 // `pgherald rows`: shows the live rows of a channel, from Postgres or from a gateway.
 import type { Command } from "commander";
 import { connect } from "../../connect.ts";
+import { sleep } from "../../core/async/time.ts";
+import { Wakeup } from "../../core/async/wakeup.ts";
 import { messageOf } from "../../core/errors.ts";
-import { sleep } from "../../core/time.ts";
 import { checkTopic, withWildcards } from "../../core/topics.ts";
-import { Wakeup } from "../../core/wakeup.ts";
 import { type LiveRows, liveRows } from "../../live/live-rows.ts";
-import { edgeOption, examples, list, urlOption } from "../arguments.ts";
-import { connectToEdge } from "../edge-client.ts";
+import { connectToEdge } from "../edge/client.ts";
 import { UsageError } from "../failure.ts";
-import { drawRows, type Row } from "../row-screen.ts";
-import { type DatabaseOptions, requireDatabase } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
-import { drained, notice, print, toJson } from "../terminal.ts";
+import { edgeOption, examples, list, urlOption } from "../input/arguments.ts";
+import { type DatabaseOptions, requireDatabase } from "../input/settings.ts";
+import { drawRows, type Row } from "../output/row-screen.ts";
+import { drained, notice, print, toJson } from "../output/terminal.ts";
+import { stopSignal } from "../serving/stopping.ts";
 
 interface Options extends DatabaseOptions {
   orderBy?: string[];

@@ -2,21 +2,27 @@
 import { once } from "node:events";
 import { createServer, type RequestListener } from "node:http";
 import type { Command } from "commander";
+import { abortable, settlesWithin } from "../../core/async/time.ts";
 import { HeraldError, messageOf } from "../../core/errors.ts";
-import { abortable, settlesWithin } from "../../core/time.ts";
 import { topicText } from "../../core/topics.ts";
-import { normalBasePath } from "../../gateway/http.ts";
+import { normalBasePath } from "../../gateway/http/routing.ts";
 import { readDurable } from "../../gateway/settings.ts";
 import { settingsReader } from "../../gateway/settings-reader.ts";
 import type { Gateway, HostOptions } from "../../server/options.ts";
 import { readServerSettings, type ServerSettings } from "../../server/settings.ts";
-import { channelList, examples, urlOption, wholeNumber } from "../arguments.ts";
-import { listenOn } from "../listening.ts";
-import { addMetricsOptions, type MetricsOptions, serveMetrics } from "../metrics-server.ts";
-import { servePage } from "../page-server.ts";
-import { type Log, openLog } from "../service-log.ts";
-import { type DatabaseOptions, findDatabase, findSetting, isLoopback, requireDatabase } from "../settings.ts";
-import { stopSignal } from "../stopping.ts";
+import { channelList, examples, urlOption, wholeNumber } from "../input/arguments.ts";
+import {
+  type DatabaseOptions,
+  findDatabase,
+  findSetting,
+  isLoopback,
+  requireDatabase,
+} from "../input/settings.ts";
+import { type Log, openLog } from "../output/service-log.ts";
+import { listenOn } from "../serving/listening.ts";
+import { addMetricsOptions, type MetricsOptions, serveMetrics } from "../serving/metrics-server.ts";
+import { servePage } from "../serving/page-server.ts";
+import { stopSignal } from "../serving/stopping.ts";
 
 interface Options extends DatabaseOptions, MetricsOptions {
   port: number;

@@ -3,9 +3,6 @@ import type { Command } from "commander";
 import type { Query } from "../../drivers/sql-driver.ts";
 import type { EdgeStats, HubStats, ServerStats } from "../../protocol/reports.ts";
 import { type InstalledSchema, readSchema, schemaFault } from "../../schema/version.ts";
-import { edgeOption, examples, jsonOption, urlOption } from "../arguments.ts";
-import { withDatabase } from "../database.ts";
-import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
 import {
   type GroupReport,
   grantStatement,
@@ -14,12 +11,15 @@ import {
   readLog,
   readQueueUsage,
   readRights,
-} from "../log-reports.ts";
-import { printRules, type Rule, readRules } from "../rules.ts";
-import { type DatabaseOptions, findDatabase, requireBridgeSecret } from "../settings.ts";
-import { notice, paint, print, printTable, safe, toJson } from "../terminal.ts";
-import { countTables, printWatches, readWatches, type Watch } from "../watches.ts";
-import { counted, formatBytes, formatDuration, formatShare } from "../wording.ts";
+} from "../database/log-reports.ts";
+import { withDatabase } from "../database/open.ts";
+import { printRules, type Rule, readRules } from "../database/rules.ts";
+import { countTables, printWatches, readWatches, type Watch } from "../database/watches.ts";
+import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge/reports.ts";
+import { edgeOption, examples, jsonOption, urlOption } from "../input/arguments.ts";
+import { type DatabaseOptions, findDatabase, requireBridgeSecret } from "../input/settings.ts";
+import { notice, paint, print, printTable, safe, toJson } from "../output/terminal.ts";
+import { counted, formatBytes, formatDuration, formatShare } from "../output/wording.ts";
 
 interface Options extends DatabaseOptions {
   edge?: URL;

@@ -1,12 +1,12 @@
 // `pgherald token`: signs a client token with the Worker's shared secret.
 import { type Command, Option } from "commander";
 import { byteLength, withWildcards } from "../../core/topics.ts";
-import { channelList, durationMs, examples, jsonOption } from "../arguments.ts";
+import { signToken } from "../edge/sign-token.ts";
 import { UsageError } from "../failure.ts";
-import { findSetting } from "../settings.ts";
-import { signToken } from "../sign-token.ts";
-import { notice, print, toJson } from "../terminal.ts";
-import { formatDuration, UNITS_MS } from "../wording.ts";
+import { channelList, durationMs, examples, jsonOption } from "../input/arguments.ts";
+import { findSetting } from "../input/settings.ts";
+import { notice, print, toJson } from "../output/terminal.ts";
+import { formatDuration, UNITS_MS } from "../output/wording.ts";
 
 interface Options {
   channels?: string[];

@@ -2,13 +2,13 @@
 import type { Command } from "commander";
 import { withWildcards } from "../../core/topics.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
-import { examples, urlOption } from "../arguments.ts";
-import { withSchema } from "../database.ts";
+import { JsonTypes, propertyName } from "../database/json-types.ts";
+import { withSchema } from "../database/open.ts";
+import { readWatches, type Watch } from "../database/watches.ts";
 import { Failure } from "../failure.ts";
-import { JsonTypes, propertyName } from "../json-types.ts";
-import type { DatabaseOptions } from "../settings.ts";
-import { print } from "../terminal.ts";
-import { readWatches, type Watch } from "../watches.ts";
+import { examples, urlOption } from "../input/arguments.ts";
+import type { DatabaseOptions } from "../input/settings.ts";
+import { print } from "../output/terminal.ts";
 
 const OPENING = `// Written by \`pgherald types\`. Run it again after changing a watch or its table.
 import { type Change, jsonCodec } from "pgherald/client";

@@ -2,14 +2,14 @@
 import type { Command } from "commander";
 import { withWildcards } from "../../core/topics.ts";
 import { requireSchema } from "../../schema/version.ts";
-import { examples, jsonOption, list, urlOption } from "../arguments.ts";
-import { withSchema } from "../database.ts";
+import { type LockOptions, lockTimeoutOption, withLocks } from "../database/lock-waits.ts";
+import { withSchema } from "../database/open.ts";
+import { findTable } from "../database/tables.ts";
+import { printWatches, readWatches } from "../database/watches.ts";
 import { UsageError } from "../failure.ts";
-import { type LockOptions, lockTimeoutOption, withLocks } from "../lock-waits.ts";
-import { findTable } from "../tables.ts";
-import { notice, print, toJson } from "../terminal.ts";
-import { printWatches, readWatches } from "../watches.ts";
-import { shellWord } from "../wording.ts";
+import { examples, jsonOption, list, urlOption } from "../input/arguments.ts";
+import { notice, print, toJson } from "../output/terminal.ts";
+import { shellWord } from "../output/wording.ts";
 
 interface Options extends LockOptions {
   channel?: string;

@@ -2,11 +2,11 @@
 import { HeraldError, messageOf } from "../../core/errors.ts";
 import { covers, parseTopic, RECHECK_CHANNEL } from "../../core/topics.ts";
 import type { EdgeHealth, HubStats } from "../../protocol/reports.ts";
-import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge-reports.ts";
+import { tableName, type Watch } from "../database/watches.ts";
+import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge/reports.ts";
 import { Failure, UsageError } from "../failure.ts";
-import { requireBridgeSecret } from "../settings.ts";
-import { tableName, type Watch } from "../watches.ts";
-import { shellWord } from "../wording.ts";
+import { requireBridgeSecret } from "../input/settings.ts";
+import { shellWord } from "../output/wording.ts";
 import type { Finding, Report } from "./finding.ts";
 
 /** Names the channels that the user chose, without pgherald's own. */

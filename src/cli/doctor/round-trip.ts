@@ -1,9 +1,9 @@
 // Times a real message from its sending to its arrival.
 import { randomUUID } from "node:crypto";
+import { abortable } from "../../core/async/time.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Herald } from "../../core/herald.ts";
-import { abortable } from "../../core/time.ts";
-import { formatDuration } from "../wording.ts";
+import { formatDuration } from "../output/wording.ts";
 import type { Finding } from "./finding.ts";
 
 const TIMEOUT_MS = 10_000;

@@ -1,7 +1,7 @@
 // The doctor's check of the access rules. A rule that cannot be called refuses every client, who is never told why.
 import type { Query } from "../../drivers/sql-driver.ts";
-import { readRules } from "../rules.ts";
-import { counted } from "../wording.ts";
+import { readRules } from "../database/rules.ts";
+import { counted } from "../output/wording.ts";
 import type { Finding } from "./finding.ts";
 
 /** The rules whose function this role may not call, each with the statements that would let it. */

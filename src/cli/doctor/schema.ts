@@ -10,9 +10,9 @@ import {
   readGroups,
   readLog,
   readRights,
-} from "../log-reports.ts";
-import { readWatches, type Watch } from "../watches.ts";
-import { counted, formatDuration, shellWord } from "../wording.ts";
+} from "../database/log-reports.ts";
+import { readWatches, type Watch } from "../database/watches.ts";
+import { counted, formatDuration, shellWord } from "../output/wording.ts";
 import type { Finding, Report } from "./finding.ts";
 import { checkRules } from "./rules.ts";
 import { checkTriggers } from "./watches.ts";

@@ -4,9 +4,9 @@ import { connect } from "../../connect.ts";
 import { HeraldError, messageOf } from "../../core/errors.ts";
 import { connectionAdvice } from "../../drivers/connection-errors.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
-import { onlyRow, readQueueUsage } from "../log-reports.ts";
-import type { FoundDatabase } from "../settings.ts";
-import { formatShare } from "../wording.ts";
+import { onlyRow, readQueueUsage } from "../database/log-reports.ts";
+import type { FoundDatabase } from "../input/settings.ts";
+import { formatShare } from "../output/wording.ts";
 import type { Finding, Report } from "./finding.ts";
 import { roundTrip } from "./round-trip.ts";
 

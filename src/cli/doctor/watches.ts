@@ -1,8 +1,8 @@
 // The doctor's checks of watches: their triggers, their speed, and what dropped tables have left behind.
 import type { Query } from "../../drivers/sql-driver.ts";
-import { onlyRow } from "../log-reports.ts";
-import { countTables, tableName, type Watch, watchLabel } from "../watches.ts";
-import { counted, shellWord } from "../wording.ts";
+import { onlyRow } from "../database/log-reports.ts";
+import { countTables, tableName, type Watch, watchLabel } from "../database/watches.ts";
+import { counted, shellWord } from "../output/wording.ts";
 import type { Finding } from "./finding.ts";
 
 const check = "triggers";

@@ -4,9 +4,9 @@ import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { parseAllowList } from "../../protocol/topic-list.ts";
 import { Failure, UsageError } from "../failure.ts";
+import { notice } from "../output/terminal.ts";
 import { CLIENT_FILE, PACKAGE_DIR } from "../package.ts";
-import { notice } from "../terminal.ts";
-import { findWranglerConfig } from "../wrangler.ts";
+import { findWranglerConfig } from "../serving/wrangler.ts";
 
 /** Each file's text, by its path in the project. */
 type Files = Record<string, string>;

@@ -3,12 +3,12 @@ import { topicKey } from "../../core/topics.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { parseAllowList } from "../../protocol/topic-list.ts";
 import { install } from "../../schema/install.ts";
-import { withDatabase } from "../database.ts";
+import { type LockOptions, withLocks } from "../database/lock-waits.ts";
+import { withDatabase } from "../database/open.ts";
+import { findTable } from "../database/tables.ts";
 import { Failure } from "../failure.ts";
-import { type LockOptions, withLocks } from "../lock-waits.ts";
-import { requireDatabase } from "../settings.ts";
-import { findTable } from "../tables.ts";
-import { notice } from "../terminal.ts";
+import { requireDatabase } from "../input/settings.ts";
+import { notice } from "../output/terminal.ts";
 
 export interface LiveTable {
   /** The watch's channel, which may be a template. */

@@ -1,9 +1,9 @@
 // Prints what to run after `pgherald init`.
 import { parseTopic, withWildcards } from "../../core/topics.ts";
 import { parseAllowList } from "../../protocol/topic-list.ts";
-import { paint, print, safe } from "../terminal.ts";
-import { shellWord } from "../wording.ts";
-import { findWrangler } from "../wrangler.ts";
+import { paint, print, safe } from "../output/terminal.ts";
+import { shellWord } from "../output/wording.ts";
+import { findWrangler } from "../serving/wrangler.ts";
 import { NODE_PAGE } from "./files.ts";
 
 export type Host = "node" | "cloudflare";

@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { createServer } from "node:net";
 import pg from "pg";
 import postgres from "postgres";
+import { startProxy } from "../../../dev/proxy.ts";
 import { connect } from "../../../src/index.ts";
 import { postgresDriver } from "../../../src/postgres.ts";
 import { nextStatus } from "../../support/events.ts";
-import { startProxy } from "../../support/proxy.ts";
 
 const pools = [];
 const pooled = (connectionString) => {

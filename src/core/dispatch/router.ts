@@ -1,0 +1,153 @@
+// Decodes each entry of a feed once, and hands it to the subscriptions that it concerns, found by lookup.
+import { type Channels, ChannelTypes } from "../codecs/channel-types.ts";
+import type { Entry, GapEntry, MessageEntry, Page } from "../driver.ts";
+import type { HeraldError } from "../errors.ts";
+import type { HeraldEvent, Message } from "../events.ts";
+import type { Handler } from "../herald.ts";
+import { type Topic, TopicMap } from "../topics.ts";
+
+/** A subscription, as the router sees it. */
+export interface Recipient {
+  /** Its handler, if the router may call that itself. What the call returns goes to `returned`. */
+  readonly direct: Handler | undefined;
+  returned(result: unknown, event: HeraldEvent): void;
+  push(entry: Entry): void;
+  /** The same for a message, only faster. */
+  pushMessage(message: MessageEntry): void;
+  /** One of its topics has been taken away: refused with an error, or closed without one. */
+  lose(topic: Topic, error?: HeraldError): void;
+}
+
+interface Route {
+  readonly recipients: Set<Recipient>;
+  /** The same, as an array that no change during a delivery can touch. Made when first needed. */
+  snapshot: Recipient[] | undefined;
+  last: Entry | undefined;
+}
+
+const recipientsOf = (routes: Iterable<Route | undefined>): Recipient[] => [
+  ...new Set([...routes].flatMap((route) => [...(route?.recipients ?? [])])),
+];
+
+export class Router {
+  /** How far entries have been routed. While one is being routed, it stands just before that one. */
+  cursor: string | undefined;
+  messages = 0;
+  /** Whether middleware stands before every handler, so that none may be called directly. */
+  intercepted = false;
+  readonly types: ChannelTypes;
+  readonly #report: (error: unknown) => void;
+  readonly #routes = new TopicMap<Route>();
+  /** The last lookup, since messages come in runs on one channel. */
+  #recentChannel: string | undefined;
+  #recentRoutes: Route[] = [];
+  /** Set while an asynchronous schema is at work, so that what comes later stays behind it. */
+  #queue: Promise<void> | undefined;
+
+  constructor(channels: Channels, report: (error: unknown) => void) {
+    this.#report = report;
+    this.types = new ChannelTypes(channels, report);
+  }
+
+  attach(topic: Topic, recipient: Recipient): void {
+    const route = this.#routes.get(topic) ?? { recipients: new Set(), snapshot: undefined, last: undefined };
+    this.#routes.set(topic, route);
+    route.recipients.add(recipient);
+    route.snapshot = this.#recentChannel = undefined;
+  }
+
+  detach(topic: Topic, recipient: Recipient): void {
+    const route = this.#routes.get(topic);
+    if (route?.recipients.delete(recipient)) route.snapshot = undefined;
+  }
+
+  /** The topic's last message, unless a gap came after it. */
+  last(topic: Topic): Entry | undefined {
+    return this.#routes.get(topic)?.last;
+  }
+
+  /** Forgets a topic, and tells the recipients that it still has. */
+  end(topic: Topic, error?: HeraldError): void {
+    const recipients = this.#routes.get(topic)?.recipients;
+    this.#routes.delete(topic);
+    this.#recentChannel = undefined;
+    for (const recipient of recipients ?? []) recipient.lose(topic, error);
+  }
+
+  deliver(entry: Entry): void {
+    if (entry.type === "gap") {
+      this.#inOrder(() => this.#routeGap(entry));
+      return;
+    }
+    this.messages++;
+    const { channel } = entry;
+    if (channel !== this.#recentChannel) {
+      this.#recentChannel = channel;
+      this.#recentRoutes = this.#routes.match(channel);
+    }
+    const routes = this.#recentRoutes;
+    const decoded = routes.length ? this.types.decode(entry) : entry;
+    if (this.#queue || decoded instanceof Promise)
+      this.#enqueue(async () => this.#route(routes, await decoded));
+    else this.#route(routes, decoded);
+  }
+
+  advance(cursor: string): void {
+    this.#inOrder(() => {
+      this.cursor = cursor;
+    });
+  }
+
+  /** The page with its messages decoded. */
+  async decode(page: Page): Promise<Page> {
+    const entries = page.entries.map((entry) => (entry.type === "gap" ? entry : this.types.decode(entry)));
+    return { ...page, entries: await Promise.all(entries) };
+  }
+
+  #route(routes: Route[], entry: Entry): void {
+    const only = routes.length === 1 && routes[0];
+    if (only && entry.type === "message") {
+      only.last = entry;
+      only.snapshot ??= [...only.recipients];
+      this.#fanOut(only.snapshot, entry);
+    } else {
+      for (const route of routes) route.last = entry.type === "gap" ? undefined : entry;
+      for (const recipient of recipientsOf(routes)) recipient.push(entry);
+    }
+    if (entry.cursor) this.cursor = entry.cursor;
+  }
+
+  /** This loop runs once for each message and each listener, so it calls idle handlers itself. */
+  #fanOut(recipients: readonly Recipient[], message: MessageEntry): void {
+    for (let index = 0; index < recipients.length; index++) {
+      const recipient = recipients[index] as Recipient;
+      const handler = recipient.direct;
+      if (handler === undefined || this.intercepted) recipient.pushMessage(message);
+      else {
+        try {
+          const result = handler(message as Message);
+          if (result !== undefined) recipient.returned(result, message as Message);
+        } catch (error) {
+          this.#report(error);
+        }
+      }
+    }
+  }
+
+  #routeGap(gap: GapEntry): void {
+    const routes = gap.topics?.flatMap((topic) => this.#routes.get(topic) ?? []);
+    this.#route(routes ?? [...this.#routes.values()], gap);
+  }
+
+  #inOrder(step: () => void): void {
+    if (this.#queue) this.#enqueue(step);
+    else step();
+  }
+
+  #enqueue(step: () => unknown): void {
+    const queue = (this.#queue ?? Promise.resolve()).then(step).then(() => {
+      if (this.#queue === queue) this.#queue = undefined;
+    });
+    this.#queue = queue;
+  }
+}

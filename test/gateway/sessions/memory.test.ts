@@ -1,0 +1,85 @@
+// The bound on what all sockets hold together.
+import { afterEach, beforeEach, expect, test, vi } from "vitest";
+import { CloseCode } from "../../../src/protocol/client-frames.ts";
+import { startGateway } from "../rig.ts";
+
+beforeEach(() => void vi.useFakeTimers());
+afterEach(() => void vi.useRealTimers());
+
+const LARGE = "x".repeat(500_000);
+/** The stated bound, and the one frame that crosses it. */
+const BOUND = 64 * 1024 * 1024 + 501_000;
+const unread = (sockets) => sockets.reduce((sum, { bufferedBytes }) => sum + bufferedBytes, 0);
+const sizes = (socket) => socket.seen.map((payload) => payload.length);
+
+async function crowd(host) {
+  const rig = startGateway({}, host);
+  const sockets = await rig.subscribed("channel=open.a&packed=1", 300);
+  for (const socket of sockets) socket.stalled = true;
+  return { ...rig, sockets };
+}
+
+async function drainWithinBound(sockets) {
+  for (let turn = 0; turn < 10; turn++) {
+    expect(unread(sockets)).toBeLessThan(BOUND);
+    for (const socket of sockets) socket.bufferedBytes = 0;
+    await vi.advanceTimersByTimeAsync(100);
+  }
+}
+
+test("a large message to many sockets goes out as the network takes it, and nothing overtakes it", async () => {
+  const { sockets, publish, gateway } = await crowd();
+  publish("open.a", LARGE);
+  publish("open.a", "after");
+  expect(gateway.isSending).toBe(true);
+  const leaver = sockets.pop();
+  await leaver.say({ type: "unsubscribe", topics: ["open.a"] });
+  await drainWithinBound(sockets);
+  expect(new Set(sockets.map((socket) => sizes(socket).join()))).toEqual(new Set(["500000,5"]));
+  expect(leaver.frames.map(({ type }) => type)).toEqual(["subscribed", "events", "unsubscribed"]);
+  expect(gateway.isSending).toBe(false);
+});
+
+test("pages for many sockets keep to the same bound", async () => {
+  const page = { entries: [{ type: "message", channel: "open.a", payload: LARGE }], cursor: "old.1" };
+  const upstream = { follow() {}, drop() {}, ask: async () => ({ page }) };
+  const { sockets } = await crowd({ upstream });
+  await Promise.all(
+    sockets.map((socket) => socket.say({ type: "read", topics: ["open.a"], after: "old.0" })),
+  );
+  await drainWithinBound(sockets);
+  expect(sockets.every(({ texts }) => texts.at(-1).startsWith('{"type":"page"'))).toBe(true);
+});
+
+test("closed sockets count until their bytes are gone", async () => {
+  const { sockets, publish, gateway } = await crowd();
+  for (const socket of sockets.slice(10)) gateway.sessions.close(socket.session, 1000);
+  publish("open.a", LARGE);
+  for (const socket of sockets) gateway.sessions.close(socket.session, 1000);
+  expect(gateway.stats()).toMatchObject({ sockets: 0, bufferedBytes: unread(sockets) });
+  expect(unread(sockets)).toBeGreaterThan(5_000_000);
+  for (const socket of sockets) socket.bufferedBytes = 0;
+  expect(gateway.stats().bufferedBytes).toBe(0);
+});
+
+test("sockets that fill the gateway and never read are dropped, so that a bystander is served", async () => {
+  const { sockets, publish, subscribed } = await crowd();
+  for (const socket of sockets) socket.terminate = () => Object.assign(socket, { bufferedBytes: 0 });
+  const [bystander] = await subscribed("channel=open.b");
+  publish("open.a", LARGE);
+  publish("open.b", "hello");
+  await vi.advanceTimersByTimeAsync(11_000);
+  expect(bystander.seen).toEqual(["hello"]);
+  expect(sockets[0].closedWith).toBe(CloseCode.slow);
+  expect(unread(sockets)).toBeLessThan(BOUND);
+});
+
+test("a host that cannot drop a socket is told when nothing else will free the memory", async () => {
+  const onExhausted = vi.fn();
+  const { publish } = await crowd({ onExhausted });
+  publish("open.a", LARGE);
+  await vi.advanceTimersByTimeAsync(4_900);
+  expect(onExhausted).not.toHaveBeenCalled();
+  await vi.advanceTimersByTimeAsync(200);
+  expect(onExhausted).toHaveBeenCalledOnce();
+});
