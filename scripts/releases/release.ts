@@ -6,7 +6,7 @@ import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
 
 /** Every released commit, oldest first. A release adds its commit here. */
-export const RELEASES: readonly string[] = ["d1a17dc"];
+export const RELEASES: readonly string[] = ["d1a17dc", "204692a"];
 
 export const CHECKOUT: string = join(import.meta.dirname, "../..");
 const CACHE = join(CHECKOUT, ".cache/releases");
