@@ -9,7 +9,7 @@ import { logDriver } from "../log/driver.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";
 import { FeedUpstream } from "./feed-upstream.ts";
-import { send, toRequest, urlOf } from "./middleware.ts";
+import { send, toRequest, urlOf, whenGone } from "./middleware.ts";
 import type { Gateway, GatewayOptions, HostOptions } from "./options.ts";
 import { serverMetrics, serverRoutes } from "./routes.ts";
 import { refuseUnknownOptions, type ServerSettings, settingsFromOptions } from "./settings.ts";
@@ -117,22 +117,20 @@ export async function startGateway(
   const gateway: Gateway = {
     attach(server) {
       if (closing) throw closedError();
-      detachers.push(
-        takeUpgrades(server, `${basePath}/ws`, (request, stream, head, url) =>
-          sockets.upgrade(request, stream, head, url.searchParams, refusal()),
-        ),
-      );
+      detachers.push(takeUpgrades(server, `${basePath}/ws`, gateway.handleUpgrade));
     },
+    handleUpgrade: (request, stream, head) => sockets.upgrade(request, stream, head, refusal()),
     middleware(request: IncomingMessage & { originalUrl?: string }, response, next) {
       // Express takes the path at which a middleware is mounted off `url`, and keeps the whole in `originalUrl`.
       const url = [request.originalUrl, request.url]
         .map(urlOf)
         .find((each) => each && routes.has(routeName(each)));
       if (!url && next) return next();
+      const gone = whenGone(request, response);
       const answer = async (): Promise<Response> =>
-        url ? fetch(toRequest(request, url)) : notFound(basePath);
+        url ? fetch(toRequest(request, url, gone)) : notFound(basePath);
       answer()
-        .then((answered) => send(answered, response, settings.idleTimeoutMs))
+        .then((answered) => send(answered, response, gone, settings.idleTimeoutMs))
         .catch((error: unknown) => {
           report(error);
           response.destroy();

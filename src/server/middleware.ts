@@ -1,6 +1,7 @@
 // Serves a route that is written for `Request` and `Response` on Node's own request and response.
+import { once } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
-import { finished } from "node:stream";
+import type { Http2ServerResponse } from "node:http2";
 
 /** Only the path and the query are read from a request's URL, so its origin can be any. */
 const ORIGIN = "http://localhost";
@@ -12,7 +13,16 @@ const HEADERS = ["origin", "authorization", "last-event-id"];
 export const urlOf = (target: string | undefined): URL | undefined =>
   target?.startsWith("/") ? new URL(ORIGIN + target) : undefined;
 
-export function toRequest(request: IncomingMessage, url: URL): Request {
+/** Aborts when the response has closed, which it may have done while an earlier middleware ran. */
+export function whenGone(request: IncomingMessage, response: ServerResponse): AbortSignal {
+  const { stream } = response as unknown as Partial<Http2ServerResponse>;
+  if ((stream ?? request.socket).destroyed) return AbortSignal.abort();
+  const gone = new AbortController();
+  response.once("close", () => gone.abort());
+  return gone.signal;
+}
+
+export function toRequest(request: IncomingMessage, url: URL, signal: AbortSignal): Request {
   const headers = new Headers();
   for (const name of HEADERS) {
     const value = request.headers[name];
@@ -20,11 +30,17 @@ export function toRequest(request: IncomingMessage, url: URL): Request {
   }
   // `Request` throws for TRACE, so every method that no route takes goes in as POST, and is refused as that.
   const method = ["GET", "HEAD", "OPTIONS"].find((known) => known === request.method) ?? "POST";
-  return new Request(url, { method, headers });
+  return new Request(url, { method, headers, signal });
 }
 
 /** Resolves when the body has been sent or the client has gone. A client that takes nothing for `stallMs` is cut off. */
-export async function send(answer: Response, response: ServerResponse, stallMs: number): Promise<void> {
+export async function send(
+  answer: Response,
+  response: ServerResponse,
+  gone: AbortSignal,
+  stallMs: number,
+): Promise<void> {
+  if (gone.aborted) return answer.body?.cancel();
   response.statusCode = answer.status;
   for (const [name, value] of answer.headers) response.setHeader(name, value);
   if (!answer.body || !answer.headers.get("Content-Type")?.startsWith("text/event-stream")) {
@@ -35,20 +51,9 @@ export async function send(answer: Response, response: ServerResponse, stallMs: 
   response.shouldKeepAlive = false;
   response.setTimeout(stallMs, () => response.destroy());
   const reader = answer.body.getReader();
-  finished(response, () => void reader.cancel());
+  gone.addEventListener("abort", () => void reader.cancel());
   for (let next = await reader.read(); !next.done; next = await reader.read()) {
-    if (!response.write(next.value)) await drainedOrClosed(response);
+    if (!response.write(next.value)) await once(response, "drain", { signal: gone }).catch(() => {});
   }
   response.end();
-}
-
-function drainedOrClosed(response: ServerResponse): Promise<void> {
-  return new Promise((resolve) => {
-    const done = (): void => {
-      response.off("drain", done).off("close", done);
-      resolve();
-    };
-    if (response.destroyed) resolve();
-    else response.on("drain", done).on("close", done);
-  });
 }

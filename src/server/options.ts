@@ -1,6 +1,7 @@
 // What `createGateway` takes and gives.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Server } from "node:net";
+import type { Duplex } from "node:stream";
 import type { Status } from "../core/events.ts";
 import type { TimingOptions } from "../core/feed/supervisor.ts";
 import type { Topic } from "../core/topics.ts";
@@ -84,8 +85,10 @@ export interface HostOptions extends TimingOptions {
 export interface GatewayOptions extends SettingOptions, HostOptions {}
 
 export interface Gateway extends AsyncDisposable {
-  /** Takes an HTTP or HTTPS server's WebSocket upgrades at `/ws`, and leaves all others to their owners. */
+  /** Takes an HTTP or HTTPS server's WebSockets at `/ws` before its listeners see them, and changes nothing else. */
   attach(server: Server): void;
+  /** In place of `attach`, for an `upgrade` listener of your own: takes this WebSocket, whatever its path. */
+  readonly handleUpgrade: (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
   /** Serves `/events` and `/health`. Other requests go to `next`, or without one get 404. */
   readonly middleware: (request: IncomingMessage, response: ServerResponse, next?: () => void) => void;
   /** The same routes as a `Response`, which is 404 outside them. It never rejects. */

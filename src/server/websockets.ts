@@ -6,7 +6,7 @@ import { settlesWithin } from "../core/async/time.ts";
 import type { GatewayCore } from "../gateway/core.ts";
 import type { SessionSocket } from "../gateway/host.ts";
 import { refuseConnection } from "../gateway/sessions/admission.ts";
-import { type GatewaySettings, MiB } from "../gateway/settings.ts";
+import { type GatewaySettings, MiB, sweepIntervalMs } from "../gateway/settings.ts";
 import { CloseCode, PING, PONG } from "../protocol/client-frames.ts";
 import { textFrame } from "./text-frame.ts";
 
@@ -16,10 +16,14 @@ export type Refusal = { code: number; reason: string };
 /** The standard's close code for a frame that is too large. */
 const MESSAGE_TOO_BIG = 1009;
 
+/** A quiet socket is pinged within twice this, which is less than the 60 seconds after which nginx cuts one. */
+const KEEP_ALIVE_MS = 20_000;
+
 class NodeSocket implements SessionSocket {
   pingedAt = 0;
   readonly #socket: WebSocket;
   readonly #stream: Duplex;
+  #isQuiet = false;
 
   constructor(socket: WebSocket, stream: Duplex) {
     this.#socket = socket;
@@ -32,7 +36,14 @@ class NodeSocket implements SessionSocket {
 
   /** Without compression `ws` holds no frame back, so one that is written past it keeps its place. */
   send(text: string): void {
+    this.#isQuiet = false;
     if (this.#socket.readyState === WebSocket.OPEN) this.#stream.write(textFrame(text));
+  }
+
+  /** Pings the client if it has been sent nothing since the last call. */
+  keepAlive(): void {
+    if (this.#isQuiet && this.#socket.readyState === WebSocket.OPEN) this.#socket.ping();
+    this.#isQuiet = true;
   }
 
   close(code?: number, reason?: string): void {
@@ -48,11 +59,18 @@ export class WebSockets {
   readonly #core: GatewayCore;
   readonly #settings: GatewaySettings;
   readonly #server: WebSocketServer;
+  readonly #keepingAlive: NodeJS.Timeout;
 
   constructor(core: GatewayCore, settings: GatewaySettings) {
     const { maxFrameBytes } = settings;
     this.#core = core;
     this.#settings = settings;
+    this.#keepingAlive = setInterval(
+      () => {
+        for (const { socket } of core.sessions.all()) if (socket instanceof NodeSocket) socket.keepAlive();
+      },
+      Math.min(KEEP_ALIVE_MS, sweepIntervalMs(settings)),
+    );
     this.#server = new WebSocketServer({
       noServer: true,
       perMessageDeflate: false,
@@ -69,13 +87,8 @@ export class WebSockets {
   }
 
   /** A client that is refused is let in and then closed, because a browser can see a close code but no HTTP status. */
-  upgrade(
-    request: IncomingMessage,
-    stream: Duplex,
-    head: Buffer,
-    query: URLSearchParams,
-    busy?: Refusal,
-  ): void {
+  upgrade(request: IncomingMessage, stream: Duplex, head: Buffer, busy?: Refusal): void {
+    const query = new URLSearchParams(/\?(.*)/.exec(request.url ?? "")?.[1]);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
       // An error is followed by a close, which is all that a session needs to know.
       socket.on("error", ignore);
@@ -87,6 +100,7 @@ export class WebSockets {
 
   /** Waits for the sockets that are closing, and cuts off those whose clients have not answered within `ms`. */
   async finish(ms: number): Promise<void> {
+    clearInterval(this.#keepingAlive);
     const closed = new Promise((resolve) => this.#server.close(resolve));
     if (await settlesWithin(closed, ms)) return;
     for (const socket of this.#server.clients) socket.terminate();

@@ -44,7 +44,7 @@ async function startApp(options = {}) {
 test("it takes only its own paths, and leaves the application's routes and Vite's upgrades alone", async () => {
   const app = await startApp({ basePath: "realtime/" });
   const [unwanted] = await once(new WebSocket(`${app.url}/other`), "error");
-  expect(unwanted.message).toContain("404");
+  expect(unwanted.message).toContain("200");
   expect(() => app.gateway.attach(app.server)).toThrow(/attached at \/realtime\/ws .* already/);
 
   const vite = await createVite({

@@ -1,19 +1,32 @@
 // What a client is told when it may not have a topic. The texts are fixed, so none can come from Postgres or a rule.
 import type { ErrorCode } from "../../core/errors.ts";
+import { type Topic, topicText } from "../../core/topics.ts";
 
 export interface Refusal {
   readonly code: ErrorCode;
   readonly message: string;
+  /** What the operator can do about it. It goes to the log, because an application may show `message` to its users. */
+  readonly advice?: string;
 }
 
+const NOT_YOURS = "You may not listen to this channel.";
+
 /** By the code with which the upstream refused the topic. */
-export const UPSTREAM: Partial<Record<ErrorCode, string>> = {
-  FORBIDDEN:
-    "This channel may not leave the database. Add it to the channels of the bridge or the Node gateway, and check that its role may listen.",
-  UNSUPPORTED: "Patterns need durable mode. Use names, or make the bridge or the Node gateway durable.",
-  INVALID_CHANNEL: "This name is too long for NOTIFY. Use at most 63 bytes, or durable mode.",
-  LIMIT_EXCEEDED:
-    "As many channels are in use as are allowed. Try later, or raise HERALD_MAX_PUBLIC_CHANNELS for public ones, or HERALD_MAX_HUB_CHANNELS (maxPrivateChannels in Node).",
+export const UPSTREAM: Partial<Record<ErrorCode, Omit<Refusal, "code">>> = {
+  FORBIDDEN: {
+    message: NOT_YOURS,
+    advice:
+      "It may not leave the database. If it should, add it to the channels of the bridge or the Node gateway, and check that its role may listen.",
+  },
+  UNSUPPORTED: {
+    message: "Patterns need durable mode. Use names, or make the bridge or the Node gateway durable.",
+  },
+  INVALID_CHANNEL: { message: "This name is too long for NOTIFY. Use at most 63 bytes, or durable mode." },
+  LIMIT_EXCEEDED: {
+    message: "As many channels are in use as are allowed. Try later.",
+    advice:
+      "Too many channels are in use. Raise HERALD_MAX_PUBLIC_CHANNELS for public ones, or HERALD_MAX_HUB_CHANNELS (maxPrivateChannels in Node).",
+  },
 };
 
 export const BAD_TOKEN: Refusal = {
@@ -21,11 +34,12 @@ export const BAD_TOKEN: Refusal = {
   message: "This channel is private, and the token is not valid or has expired. Send a fresh one.",
 };
 
-/** The same whether there is no rule, or the rule said no, failed or was too slow. */
+/** The same whether there is no rule, or the rule said no or failed. */
 export const NOT_ALLOWED: Refusal = {
   code: "FORBIDDEN",
-  message:
-    "This channel is not public, and no token or rule allows it. Add it to HERALD_PUBLIC_CHANNELS, grant it, or add a rule.",
+  message: NOT_YOURS,
+  advice:
+    "It is not public, and no token or rule allows it. If this client should hear it, grant it in the token or add a rule. If everyone should, add it to HERALD_PUBLIC_CHANNELS (publicChannels in Node).",
 };
 
 export const NO_ROOM_FOR_CLAIMS: Refusal = {
@@ -38,3 +52,16 @@ export const RESERVED: Refusal = {
   code: "FORBIDDEN",
   message: "This channel is pgherald's own. Use another name.",
 };
+
+/** Any client can cause a refusal, so each piece of advice is logged no more often than this. */
+const ADVISE_EVERY_MS = 60_000;
+
+/** Returns a function that logs a refusal's advice for the operator. */
+export function adviser(): (topic: Topic, refusal: Refusal) => void {
+  const quietUntil = new Map<string, number>();
+  return (topic, { advice }) => {
+    if (!advice || Date.now() < (quietUntil.get(advice) ?? 0)) return;
+    quietUntil.set(advice, Date.now() + ADVISE_EVERY_MS);
+    console.warn(`pgherald: a client was refused ${JSON.stringify(topicText(topic))}. ${advice}`);
+  };
+}

@@ -73,5 +73,8 @@ export async function verifyJwt(token: string, settings: GatewaySettings): Promi
   if (expiresAt <= Date.now()) throw new HeraldError("UNAUTHORIZED", "The token has expired.");
   // jose rounds large numbers, and a rounded id would be another tenant's.
   const claims = parseJson(decoder.decode(base64url.decode(token.split(".")[1] as string))) as Claims;
+  // Clerk signs such a token for a user who has a step of signing in left, and itself treats that user as signed out.
+  if (claims.sts === "pending")
+    throw new HeraldError("UNAUTHORIZED", "The token's session is still pending.");
   return { channels: (claims.channels ?? []) as Topic[], expiresAt, claims };
 }

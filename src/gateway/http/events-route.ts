@@ -69,6 +69,10 @@ export async function serveEvents(
   // EventSource asks for the same URL again, so its header is newer than the URL's cursor.
   const since = request.headers.get("Last-Event-ID")?.trim() || query.get("since")?.trim() || undefined;
   const stream = new EventStream({ topics, token, since }, settings);
+  // Some servers never read or cancel the body of a response whose client has left.
+  const leave = (): void => stream.end({ code: "CLOSED", message: "The request was aborted." });
+  request.signal.addEventListener("abort", leave);
+  if (request.signal.aborted) leave();
   await link(stream);
   const ending = await stream.verdict;
   return ending && FINAL_STATUS[ending.code]

@@ -22,8 +22,9 @@ export function chargeNames(
     if (sessions.isWanted(topic)) return undefined;
     const isPublic = isUnderPattern(publicChannels, topic);
     if (isPublic && publicNames >= maxPublicChannels) {
-      const message = `The limit is ${maxPublicChannels} channels under public patterns. Try later, or raise HERALD_MAX_PUBLIC_CHANNELS.`;
-      return { code: "LIMIT_EXCEEDED", message };
+      const message = `The limit is ${maxPublicChannels} channels under public patterns. Try later.`;
+      const advice = "Too many public channels are in use. Raise HERALD_MAX_PUBLIC_CHANNELS.";
+      return { code: "LIMIT_EXCEEDED", message, advice };
     }
     session.newNames ??= new TokenBucket(maxSocketChannels / REFILL_SECONDS, 2 * maxSocketChannels);
     if (!session.newNames.take()) {

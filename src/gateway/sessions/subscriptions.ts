@@ -4,6 +4,7 @@ import { checkTopic, RECHECK_CHANNEL, type Topic, topicKey } from "../../core/to
 import type { GatewayCounts } from "../../protocol/reports.ts";
 import { allows, distinct } from "../../protocol/topic-list.ts";
 import {
+  adviser,
   BAD_TOKEN,
   NO_ROOM_FOR_CLAIMS,
   NOT_ALLOWED,
@@ -26,6 +27,7 @@ export class Subscriptions {
   readonly #sessions: SessionTable;
   readonly #counts: GatewayCounts;
   readonly #settings: GatewaySettings;
+  readonly #advise = adviser();
   /** The requests that the outstanding `Upstream.follow` is for. */
   #following: [Session, PendingSubscribe][] | undefined;
 
@@ -139,8 +141,8 @@ export class Subscriptions {
 
   /** Ends a session's `topics` with a refusal from the upstream. */
   end(session: Session, topics: readonly Topic[], code: ErrorCode): void {
-    const message = UPSTREAM[code] ?? "The database would not listen on this channel.";
-    for (const topic of topics) this.#sendRefusal(session, topic, { code, message });
+    const words = UPSTREAM[code] ?? { message: "The database would not listen on this channel." };
+    for (const topic of topics) this.#sendRefusal(session, topic, { code, ...words });
     if (topics.length) this.unsubscribe(session, topics);
   }
 
@@ -221,7 +223,9 @@ export class Subscriptions {
     };
   }
 
-  #sendRefusal(session: Session, topic: Topic, { code, message }: Refusal): void {
+  #sendRefusal(session: Session, topic: Topic, refusal: Refusal): void {
+    const { code, message } = refusal;
+    this.#advise(topic, refusal);
     this.#counts.refusals++;
     // It goes ahead of withheld frames, whose cursors pass messages on this topic that will not be sent.
     session.sendAhead({ type: "refused", topic, code, message });

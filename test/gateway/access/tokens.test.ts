@@ -129,6 +129,7 @@ describe("the manual's recipes, with tokens of each provider's shape", () => {
       env: [clerk, undefined, "user.{sub}.>,org.{o.id}.>"],
       claims: {
         v: 2,
+        sts: "active",
         azp: "https://example.com",
         nbf: seconds(2),
         sub: "user_2a",
@@ -164,6 +165,8 @@ describe("the manual's recipes, with tokens of each provider's shape", () => {
     rig.questions[0].answer({ allowed: [[false, false]] });
     await rig.confirm();
     expect(socket.of("subscribed")).toMatchObject([{ topics: own }]);
+    const pending = await key.sign({ ...claims, iss, sts: "pending" });
+    await expect(verifyWithSettings(pending, settingsOf(env))).rejects.toThrow("still pending");
     const foreign = await key.sign({ ...claims, iss: "https://other.example.com" });
     await expect(verifyWithSettings(foreign, settingsOf(env))).rejects.toMatchObject({
       code: "UNAUTHORIZED",
