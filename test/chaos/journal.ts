@@ -5,17 +5,24 @@ export class Journal {
   /** Each is enough to fail the run. */
   readonly failures: string[] = [];
 
+  readonly #decimals: number;
+
+  /** Times are written in seconds, with this many decimals. */
+  constructor(decimals = 3) {
+    this.#decimals = decimals;
+  }
+
   /** A time of `performance.now()` as the journal writes it. */
   stamp(at: number): string {
-    return `${((at - this.#startedAt) / 1000).toFixed(3)}s`;
+    return `${((at - this.#startedAt) / 1000).toFixed(this.#decimals)}s`;
   }
 
-  note(who: string, what: string): void {
-    this.lines.push(`${this.stamp(performance.now())} ${who}: ${what}`);
+  note(who: string, what: string, at: number = performance.now()): void {
+    this.lines.push(`${this.stamp(at)} ${who}: ${what}`);
   }
 
-  fail(who: string, what: string): void {
-    this.note(who, `FAILED: ${what}`);
+  fail(who: string, what: string, at?: number): void {
+    this.note(who, `FAILED: ${what}`, at);
     this.failures.push(`${who}: ${what}`);
   }
 }

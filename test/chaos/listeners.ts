@@ -21,12 +21,13 @@ export interface Recording extends History {
 
 type Traits = Pick<History, "isGroup" | "denials">;
 
-export abstract class Listener {
+export abstract class Recorder {
   readonly name: string;
   readonly channels: readonly string[];
   /** One for each time that it listened afresh. */
   readonly recordings: Recording[] = [];
   protected readonly journal: Journal;
+  protected stalled: Promise<void> | undefined;
   readonly #traits: Traits;
 
   constructor(name: string, channels: readonly string[], journal: Journal, traits: Traits = {}) {
@@ -36,10 +37,12 @@ export abstract class Listener {
     this.journal = journal;
   }
 
-  abstract open(): Promise<void>;
-  abstract close(): Promise<void>;
   /** Stops reading until `until` resolves. */
-  abstract stall(until: Promise<void>): void;
+  stall(until: Promise<void>): void {
+    this.stalled = until.then(() => {
+      this.stalled = undefined;
+    });
+  }
 
   get last(): Recorded | undefined {
     return this.recordings.at(-1)?.events.at(-1);
@@ -72,6 +75,11 @@ export abstract class Listener {
   }
 }
 
+export abstract class Listener extends Recorder {
+  abstract open(): Promise<void>;
+  abstract close(): Promise<void>;
+}
+
 /** A dispatcher in Node, or a client of a gateway. */
 export type Listenable = Omit<Herald, "notify">;
 
@@ -96,7 +104,6 @@ export class Subscriber extends Listener {
   #leaving = new AbortController();
   #subscription: Subscription | undefined;
   #reading: Promise<void> | undefined;
-  #stalled: Promise<void> | undefined;
 
   constructor(name: string, herald: Listenable, habits: Habits, journal: Journal) {
     super(name, habits.channels ?? CHANNELS, journal, { denials: habits.denials ?? [] });
@@ -123,7 +130,7 @@ export class Subscriber extends Listener {
         else this.beginRecording();
         for await (const event of subscription) {
           this.record(event);
-          if (this.#stalled) await this.#stalled;
+          if (this.stalled) await this.stalled;
         }
         throw new Error("its stream ended");
       })
@@ -152,12 +159,6 @@ export class Subscriber extends Listener {
   async close(): Promise<void> {
     this.#leaving.abort();
     await this.#reading;
-  }
-
-  stall(until: Promise<void>): void {
-    this.#stalled = until.then(() => {
-      this.#stalled = undefined;
-    });
   }
 
   /** The two places that a reader can resume from: its last message, and its subscription's own cursor. */
@@ -189,7 +190,7 @@ export class BareSocket extends Listener {
     this.#socket?.terminate();
   }
 
-  stall(until: Promise<void>): void {
+  override stall(until: Promise<void>): void {
     const socket = this.#socket;
     socket?.pause();
     until.then(() => socket?.resume());

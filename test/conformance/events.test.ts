@@ -4,7 +4,8 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { chromiumPath } from "../../dev/browser.ts";
 import { findProgram } from "../../dev/programs.ts";
 import { browserTabs } from "../client/page.ts";
-import { openEvents, parseEvents } from "../support/event-reader.ts";
+import { openEvents } from "../support/event-reader.ts";
+import { parseEvents } from "../support/event-text.ts";
 import { faultProxy, HOSTS, range, signToken, startSystem } from "../system/system.ts";
 
 const openTab = browserTabs();

@@ -1,21 +1,6 @@
-// Reads server-sent events as the HTML standard says that EventSource does.
+// Reads a response of server-sent events, for a test to look at.
 import { expect, onTestFinished } from "vitest";
-
-/** The whole events in `text`, the last `id`, and the text that is left. An event's `id` is its own field. */
-export function parseEvents(text: string) {
-  const blocks = text.replace(/\r\n?/g, "\n").split("\n\n");
-  const rest = blocks.pop();
-  const events = [];
-  let lastId: string | undefined;
-  for (const block of blocks) {
-    const { event, id, data } = Object.fromEntries(
-      block.split("\n").map((line) => line.split(/: ?(.*)/s, 2)),
-    );
-    lastId = id ?? lastId;
-    if (data !== undefined) events.push({ name: event ?? "message", id, data: JSON.parse(data) });
-  }
-  return { events, lastId, rest };
-}
+import { parseEvents } from "./event-text.ts";
 
 /** Resolves once the stream has said that it is subscribed, or that it is closed. */
 export const openEvents = async (url: string | URL, headers: Record<string, string> = {}) =>

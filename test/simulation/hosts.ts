@@ -1,0 +1,118 @@
+// Starts the real gateways and bridges on simulated machines.
+import { createServer } from "node:http";
+import type { Grant } from "../../src/gateway/access/tokens.ts";
+import { startBridge } from "../../src/index.ts";
+import { createGateway } from "../../src/server.ts";
+import { CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
+import type { Plan } from "./plan.ts";
+import { postgres } from "./postgres/server.ts";
+import { DurableObjectHost, type ObjectClass } from "./runtime/durable-object.ts";
+import { httpServer, SimulatedRequest, SimulatedResponse, sendRequest } from "./runtime/http.ts";
+import { running } from "./runtime/running.ts";
+import type { Machine } from "./runtime/scheduler.ts";
+import { WebSocketPair } from "./runtime/socket.ts";
+import { UpgradeStream } from "./runtime/ws.ts";
+import { ITEMS_CHANNEL, VAULT_CHANNEL } from "./writer.ts";
+
+export interface Closable {
+  close(): Promise<void>;
+}
+
+export const EDGE_HOST = "edge";
+export const REGIONS = ["weur", "apac"];
+
+export const HIBERNATE_AFTER_MS = 10_000;
+
+const SECRET = "the secret of the simulated bridge";
+
+const authorize = (): Grant => ({ channels: [{ pattern: ">" }], expiresAt: Infinity });
+
+interface Edge extends Record<"Hub" | "Gateway", ObjectClass> {
+  fetch(request: Request, env: object): Promise<Response>;
+}
+
+// The compiler is kept from following this import, because the Worker's types clash with Node's.
+const { createEdge } = await import(new URL("../../edge/index.ts", import.meta.url).href);
+const edge: Edge = createEdge({ authorize });
+
+/** Serves the current process's machine by its name. */
+export async function startNodeGateway({ mode, timing, limits }: Plan): Promise<Closable> {
+  const gateway = await createGateway(postgres, {
+    ...timing,
+    ...limits,
+    durable: mode === "durable",
+    publicChannels: PUBLIC_CHANNELS,
+    authorize,
+    lazy: true,
+    onError: running.log,
+  });
+  const server = createServer();
+  gateway.attach(server);
+  const handle = async (request: Request): Promise<Response> => {
+    if (!request.headers.get("Upgrade")) return gateway.fetch(request);
+    const { 0: webSocket, 1: socket } = new WebSocketPair();
+    const { pathname, search } = new URL(request.url);
+    const upgrade = { url: pathname + search, method: "GET", headers: { upgrade: "websocket" } };
+    if (!server.emit("upgrade", upgrade, new UpgradeStream(socket)))
+      throw new Error("The gateway has closed.");
+    return new SimulatedResponse(null, { status: 101, webSocket }) as unknown as Response;
+  };
+  const process = running.scheduler.current;
+  running.network.servers.set(process.machine.name, httpServer(process, handle));
+  return gateway;
+}
+
+export const startNodeBridge = ({ mode, timing, limits }: Plan): Promise<Closable> =>
+  startBridge(postgres, {
+    ...timing,
+    edge: `http://${EDGE_HOST}`,
+    secret: SECRET,
+    durable: mode === "durable",
+    channels: mode === "durable" ? ["chaos.*", ITEMS_CHANNEL, VAULT_CHANNEL] : CHANNELS,
+    maxQueueBytes: limits.maxQueueBytes,
+    lazy: true,
+    log: ({ message }) => running.log(message),
+  });
+
+/** The Worker and its Durable Objects. The Worker keeps no state, so it runs in the process of whoever calls it. */
+export class Worker {
+  readonly objects: DurableObjectHost[] = [];
+  /** Cloudflare waits ten idle seconds. A shorter wait brings many more hibernations into a short run. */
+  hibernateAfterMs = HIBERNATE_AFTER_MS;
+  readonly #env: object;
+  readonly #addMachine: (name: string) => Machine;
+
+  constructor({ limits, cells, parkAfterMs }: Plan, addMachine: (name: string) => Machine) {
+    this.#addMachine = addMachine;
+    this.#env = {
+      HERALD_HUB: this.#namespace("", edge.Hub),
+      HERALD_GATEWAY: this.#namespace("gateway ", edge.Gateway),
+      HERALD_BRIDGE_SECRET: SECRET,
+      HERALD_PUBLIC_CHANNELS: PUBLIC_CHANNELS.join(),
+      HERALD_REGIONS: REGIONS.join(),
+      HERALD_CELLS: cells,
+      HERALD_PARK_AFTER_MS: parkAfterMs,
+      HERALD_WINDOW_MS: limits.windowMs,
+      HERALD_WINDOW_BYTES: limits.windowBytes,
+      HERALD_MAX_BUFFERED_BYTES: limits.maxBufferedBytes,
+    };
+  }
+
+  fetch(request: Request): Promise<Response> {
+    return edge.fetch(request, this.#env);
+  }
+
+  #namespace(prefix: string, Class: ObjectClass): unknown {
+    const make = (state: DurableObjectHost) => new Class(state, this.#env);
+    return {
+      idFromName: (name: string) => prefix + name,
+      get: (id: string) => {
+        if (!running.network.servers.has(id))
+          this.objects.push(new DurableObjectHost(this.#addMachine(id), make, () => this.hibernateAfterMs));
+        return {
+          fetch: (url: string, init: object) => sendRequest(id, new SimulatedRequest(url, init) as never),
+        };
+      },
+    };
+  }
+}

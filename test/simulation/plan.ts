@@ -1,0 +1,83 @@
+// What a seed decides before its run begins: which parts there are, their settings, and the kinds of fault.
+import type { TimingOptions } from "../../src/core/feed/supervisor.ts";
+import type { Truth } from "../chaos/checker.ts";
+import { CHANNELS } from "../chaos/writers.ts";
+import type { PageSizes } from "./postgres/database.ts";
+import type { Random } from "./runtime/random.ts";
+import { ITEMS_CHANNEL, VAULT_CHANNEL } from "./writer.ts";
+
+export interface Plan {
+  readonly mode: Truth["mode"];
+  readonly nodeGateways: number;
+  /** With none there is no edge. */
+  readonly bridges: number;
+  readonly cells: number;
+  readonly browsers: number;
+  readonly eventReaders: number;
+  /** Whether a dispatcher in Node listens to Postgres itself. */
+  readonly hasNodeListener: boolean;
+  readonly groupMembers: number;
+  /** What the writer picks from. A channel that is listed twice is twice as busy. */
+  readonly channels: readonly string[];
+  readonly timing: TimingOptions;
+  readonly limits: Record<"windowMs" | "windowBytes" | "maxQueueBytes" | "maxBufferedBytes", number>;
+  readonly parkAfterMs: number;
+  readonly pageSizes: PageSizes;
+  readonly maxDelayMs: number;
+  /** The longest pause between two steps of the script. */
+  readonly paceMs: number;
+  readonly steps: number;
+}
+
+const MiB = 1024 * 1024;
+
+/** The parts in each kind of run. A run with few parts is cheap, and its faults strike the same ones again and again. */
+const LAYOUTS = [
+  { hasNodeListener: true },
+  { groupMembers: 1 },
+  { groupMembers: 2, hasNodeListener: true },
+  { nodeGateways: 1 },
+  { nodeGateways: 1 },
+  { nodeGateways: 2 },
+  { bridges: 1 },
+  { bridges: 1 },
+  { bridges: 2 },
+  { bridges: 1, nodeGateways: 1 },
+];
+
+export function drawPlan(random: Random): Plan {
+  const parts = {
+    nodeGateways: 0,
+    bridges: 0,
+    groupMembers: 0,
+    hasNodeListener: false,
+    ...random.pick(LAYOUTS),
+  };
+  const mode = parts.groupMembers || random.chance(0.85) ? "durable" : "notify";
+  const hasGateway = parts.nodeGateways + parts.bridges > 0;
+  const rarely = <Value>(rare: Value, usual: Value): Value => (random.chance(0.25) ? rare : usual);
+  const logChannels = [ITEMS_CHANNEL, ITEMS_CHANNEL, ...rarely([VAULT_CHANNEL], [])];
+  return {
+    ...parts,
+    mode,
+    cells: rarely(2, 1),
+    browsers: hasGateway ? random.between(1, 2) : 0,
+    eventReaders: hasGateway ? random.between(0, 1) : 0,
+    channels: [...CHANNELS, random.pick(CHANNELS), ...(mode === "durable" ? logChannels : [])],
+    timing: random.pick([
+      {},
+      { heartbeatMs: 1000, heartbeatTimeoutMs: 1000, minBackoffMs: 20, maxBackoffMs: 500 },
+    ]),
+    limits: {
+      windowMs: rarely(2000, 120_000),
+      windowBytes: rarely(2048, 16 * MiB),
+      maxQueueBytes: rarely(1024, 32 * MiB),
+      maxBufferedBytes: rarely(2048, MiB),
+    },
+    parkAfterMs: random.pick([20, 200, 5000]),
+    pageSizes: { messages: random.pick([1, 3, 1000, 1000]), rows: random.pick([2, 5000]) },
+    maxDelayMs: random.pick([2, 20, 100]),
+    paceMs: random.pick([20, 200, 1500]),
+    steps: random.between(10, 30),
+  };
+}

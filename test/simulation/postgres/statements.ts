@@ -1,0 +1,121 @@
+// Answers each statement that the library sends, from the model. A statement is known by a piece of its text.
+import { SCHEMA_VERSION } from "../../../src/schema/version.ts";
+import type { Database, Session } from "./database.ts";
+import { Group } from "./group.ts";
+import { wantsOf } from "./log.ts";
+
+/** A parameter is null only where its statement says so. */
+type Params = readonly [string, string, string, string, string, string, string, string];
+
+type Statement = (params: Params, database: Database, session: Session) => object[];
+
+const numbersIn = (array: string): number[] => array.match(/\d+/g)?.map(Number) ?? [];
+
+const SETUP: Record<string, Statement> = {
+  "has_schema_privilege(": () => [{ readable: true, functions: "schema_version" }],
+  "herald.schema_version()": () => [{ version: SCHEMA_VERSION, intact: true, oldest: SCHEMA_VERSION }],
+  "herald.has_right(": () => [{ listen: true, read: true, publish: true }],
+  "set_config('idle_session_timeout'": () => [{}],
+  "current_setting('server_encoding')": () => [{ encoding: "SQL_ASCII" }],
+  " as term": (_, database) => [{ term: Math.floor(database.clock / 1000) }],
+};
+
+const ELECTIONS: Record<string, Statement> = {
+  "pg_try_advisory_lock("([name], { locks }, session) {
+    if (!locks.has(name)) locks.set(name, session);
+    return [{ won: locks.get(name) === session }];
+  },
+  "pg_advisory_unlock_all("(_, database, session) {
+    database.unlockAll(session);
+    database.notify("herald.vacancy");
+    return [];
+  },
+};
+
+const LOG: Record<string, Statement> = {
+  "herald.sequence(": (_, database) => [{ bookmark: "{}", moved: database.sequence(), more: false }],
+  "herald.take_turn("(_, database, session) {
+    const moved = database.sequence();
+    if (moved) database.locks.delete("asleep");
+    else database.locks.set("asleep", session);
+    return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more: false, asleep: !moved }];
+  },
+  // No message grows old in a simulation. Pruning is one of its faults.
+  "herald.prune()": () => [{ pruned: 0 }],
+  "herald.read(": ([after, names, pattern, maxRows, fallback], { tables, pageSizes }) =>
+    tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), fallback),
+  "herald.cursor_at(herald.head()) as cursor": (_, { tables: { log } }) => [
+    { cursor: log.cursorAt(log.head) },
+  ],
+  "herald.last_on($1) - 1": ([channel], { tables: { log } }) => [
+    { cursor: log.cursorAt((log.lastOn(channel) ?? Number.NaN) - 1) },
+  ],
+  "coalesce(herald.last_on($1), pruned_seq)": ([channel], { tables: { log } }) => [
+    { head: log.cursorAt(log.head), last: log.cursorAt(log.lastOn(channel) ?? log.prunedSeq) },
+  ],
+};
+
+const ROWS: Record<string, Statement> = {
+  "herald.read_rows("([, after], { tables, pageSizes }) {
+    const left = tables.items.filter(({ id }) => after === null || id > (numbersIn(after)[0] as number));
+    const items = left.slice(0, pageSizes.rows);
+    const page = JSON.stringify(items.map((item) => [{ id: item.id }, item]));
+    const next = items.length < left.length ? `{${items.at(-1)?.id}}` : null;
+    return [{ page, row_count: items.length, bytes: page.length, next }];
+  },
+};
+
+/** The simulation has one group, which is made before the first backup and so never goes missing. */
+const groupOf = ({ tables }: Database): Group => tables.group as Group;
+
+const GROUPS: Record<string, Statement> = {
+  "herald.join_group("([, , names, pattern, , active], { tables }) {
+    const { log, group } = tables;
+    if (!group) tables.group = new Group(log, wantsOf(names, pattern));
+    else if (active === "true") {
+      group.resetIfLost(log);
+      group.openTerms++;
+    }
+    return [{ log: log.name }];
+  },
+  "open_terms - 1 as deaths"(_, database) {
+    const { cursor, seq, ahead, missed, told, lostPlace, openTerms } = groupOf(database);
+    return [{ cursor, seq, ahead, missed, told, lostPlace, deaths: openTerms - 1 }];
+  },
+  "herald.acknowledge("([, through, ahead, told], database) {
+    const group = groupOf(database);
+    if (!group.lostPlace)
+      group.acknowledge(database.tables.log, Number(through), numbersIn(ahead), Number(told));
+    return [{ found: true }];
+  },
+  "herald.acknowledge_lost_place("([, cursor], database) {
+    const group = groupOf(database);
+    if (group.cursor === cursor) group.lostPlace = false;
+    return [];
+  },
+  "herald.set_open_terms("([, terms], database) {
+    groupOf(database).openTerms = Number(terms);
+    return [];
+  },
+  "herald.count_attempt(": ([, seq], database) => [
+    { attempt: groupOf(database).countAttempt(database.tables.log, Number(seq)) },
+  ],
+  // No handler fails in a simulation.
+  "from herald.dead_letters": () => [],
+};
+
+const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...LOG, ...ROWS, ...GROUPS });
+
+const known = new Map<string, Statement>();
+
+export function execute(
+  text: string,
+  params: readonly (string | null)[],
+  database: Database,
+  session: Session,
+): object[] {
+  const statement = known.get(text) ?? STATEMENTS.find(([piece]) => text.includes(piece))?.[1];
+  if (!statement) throw new Error(`Add this statement to test/simulation/postgres/statements.ts: ${text}`);
+  known.set(text, statement);
+  return statement(params as Params, database, session);
+}

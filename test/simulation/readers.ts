@@ -1,0 +1,98 @@
+// The readers that only the simulation has: a copy of the watched table, and a consumer group.
+import { sleep } from "../../src/core/async/time.ts";
+import { messageOf } from "../../src/core/errors.ts";
+import { consume, type LiveRows, liveRows } from "../../src/index.ts";
+import type { Journal } from "../chaos/journal.ts";
+import { type Listenable, Recorder } from "../chaos/listeners.ts";
+import { CHANNELS } from "../chaos/writers.ts";
+import type { Closable } from "./hosts.ts";
+import type { Plan } from "./plan.ts";
+import type { Item } from "./postgres/database.ts";
+import { postgres } from "./postgres/server.ts";
+import { running } from "./runtime/running.ts";
+import { ITEMS_CHANNEL } from "./writer.ts";
+
+/** Each state that it shows must be one that the table has been in, and no earlier than the one before. */
+export class Viewer {
+  readonly name: string;
+  readonly #herald: Listenable;
+  readonly #states: readonly string[];
+  readonly #journal: Journal;
+  #leaving = new AbortController();
+  #copy: LiveRows<Item> | undefined;
+
+  constructor(name: string, herald: Listenable, states: readonly string[], journal: Journal) {
+    this.name = name;
+    this.#herald = herald;
+    this.#states = states;
+    this.#journal = journal;
+  }
+
+  get isExact(): boolean {
+    return this.#copy?.status === "live" && JSON.stringify(this.#copy.rows) === this.#states.at(-1);
+  }
+
+  get shown(): string {
+    return this.#copy ? `${this.#copy.status}, with ${JSON.stringify(this.#copy.rows)}` : "loading";
+  }
+
+  async open(): Promise<void> {
+    this.#leaving = new AbortController();
+    const { signal } = this.#leaving;
+    const fail = (error: unknown): void =>
+      void (signal.aborted || this.#journal.fail(this.name, messageOf(error)));
+    let place = this.#states.length - 1;
+    const copy = await liveRows<Item>(this.#herald, ITEMS_CHANNEL, { signal }).catch(fail);
+    if (!copy) return;
+    this.#copy = copy;
+    const look = (): void => {
+      this.#journal.note(this.name, this.shown);
+      if (copy.error) fail(copy.error);
+      const found = this.#states.indexOf(JSON.stringify(copy.rows), place);
+      if (found < 0)
+        fail(`wrong rows: it is ${this.shown}, which the table has not held since its last state`);
+      else place = found;
+    };
+    look();
+    copy.on("change", look);
+    copy.on("status", look);
+  }
+
+  close(): void {
+    this.#leaving.abort();
+    this.#copy = undefined;
+  }
+}
+
+/** One history for all the members of a group, each of which runs in a process of its own. */
+export class ConsumerGroup extends Recorder {
+  /** A handler that begins before then ends only then. */
+  busyUntil = 0;
+
+  constructor(journal: Journal) {
+    super("group", CHANNELS, journal, { isGroup: true });
+  }
+
+  async startMember({ timing }: Plan): Promise<Closable> {
+    const member = await consume(postgres, {
+      ...timing,
+      group: "simulation",
+      channels: { pattern: "chaos.*" },
+      concurrency: running.scheduler.random.pick([1, 1, 3]),
+      // The first member makes the group, and must say when it has.
+      lazy: this.recordings.length > 0,
+      closeTimeoutMs: 500,
+      // A lost connection counts as an attempt, and no message here deserves to be a dead letter.
+      maxAttempts: Infinity,
+      handler: async (message) => {
+        this.record(message);
+        await sleep(Math.max(this.busyUntil - performance.now(), running.scheduler.random.duration(1, 30)));
+      },
+      onGap: (gap) => this.record(gap),
+      onState: running.log,
+      onError: running.log,
+    });
+    if (!this.recordings.length) this.beginRecording();
+    return member;
+  }
+}

@@ -1,0 +1,57 @@
+// `npm run simulate`: runs seeds of the simulation, prints the trace of one that fails, and then exits with 1.
+import { Command } from "commander";
+import { wholeNumber } from "../chaos/arguments.ts";
+import { hookModules } from "./loader.ts";
+import type { Outcome } from "./trial.ts";
+
+const TRACE_LINES = 40;
+const TRACES_SHOWN = 1;
+
+const options = new Command("npm run simulate --")
+  .description(
+    "Runs the real code on a simulated clock, network and Postgres, and checks what each reader saw.",
+  )
+  .option("--seed <number>", "the first seed", wholeNumber(0), 1)
+  .option("--seeds <count>", "how many seeds to run, counting up", wholeNumber(1), 1)
+  .option("--journal", "print all that happened in each seed")
+  .exitOverride(({ exitCode }) => process.exit(exitCode && 2))
+  .parse()
+  .opts<{ seed: number; seeds: number; journal?: boolean }>();
+
+hookModules();
+const { runTrial } = await import("./trial.ts");
+(await import("./runtime/globals.ts")).replaceGlobals();
+// Recording where each error was made takes a good part of a seed's time.
+if (options.seeds > 1) Error.stackTraceLimit = 0;
+
+/** The last lines before the failure that are about the faults, the writes, or the machine of the reader that failed. */
+function traceOf({ failures, journal }: Outcome): string[] {
+  const machine = failures[0]?.split(/[.:]/)[0];
+  const lines = journal();
+  return lines
+    .slice(0, lines.findIndex((line) => line.includes("FAILED: ")) + 1)
+    .filter((line) => new RegExp(`^\\S+ (FAULT|script|${machine})\\b`).test(line))
+    .slice(-TRACE_LINES);
+}
+
+const totals = { failed: 0, faults: 0, events: 0 };
+for (let seed = options.seed; seed < options.seed + options.seeds; seed++) {
+  const outcome = await runTrial(seed);
+  const { plan, failures, journal, faults, events } = outcome;
+  totals.faults += faults.length;
+  totals.events += events;
+  if (options.journal) console.log([`Seed ${seed}: ${JSON.stringify(plan)}`, ...journal()].join("\n"));
+  if (!failures.length) continue;
+  console.log(`FAIL seed ${seed}, ${plan.mode}: ${failures[0]}`);
+  if (++totals.failed > TRACES_SHOWN || options.journal) continue;
+  for (const line of traceOf(outcome)) console.log(`  ${line}`);
+  console.log(`  All of it: npm run simulate -- --seed ${seed} --journal`);
+}
+
+const { user, system } = process.cpuUsage();
+const count = (value: number): string => Math.round(value).toLocaleString("en");
+console.log(
+  `${totals.failed ? `${count(totals.failed)} FAILED` : "No violation"} in ${count(options.seeds)} seeds: ` +
+    `${count(totals.faults)} faults, ${count(totals.events)} events, ${count((user + system) / 1e6)} s of processor time.`,
+);
+process.exitCode = totals.failed ? 1 : 0;
