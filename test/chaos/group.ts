@@ -10,7 +10,6 @@ export class Group extends Listener {
   readonly #consume: typeof consume;
   readonly #urls: string[];
   readonly #members: Consumer[] = [];
-  #stalled: Promise<void> | undefined;
 
   /** It has a member for each of `urls`. */
   constructor(consuming: typeof consume, urls: string[], journal: Journal) {
@@ -50,7 +49,7 @@ export class Group extends Listener {
       maxAttempts: Infinity,
       handler: async (message) => {
         this.record(message);
-        await this.#stalled;
+        await this.stalled;
       },
       onGap: (gap) => this.record(gap),
       onState: note,
@@ -64,9 +63,5 @@ export class Group extends Listener {
 
   async close(): Promise<void> {
     await Promise.all(this.#members.map((member) => member.close()));
-  }
-
-  stall(until: Promise<void>): void {
-    this.#stalled = until;
   }
 }
