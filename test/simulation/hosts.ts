@@ -1,5 +1,4 @@
 // Starts the real gateways and bridges on simulated machines.
-import { createServer } from "node:http";
 import type { Grant } from "../../src/gateway/access/tokens.ts";
 import { startBridge } from "../../src/index.ts";
 import { createGateway } from "../../src/server.ts";
@@ -46,15 +45,11 @@ export async function startNodeGateway({ mode, timing, limits }: Plan): Promise<
     lazy: true,
     onError: running.log,
   });
-  const server = createServer();
-  gateway.attach(server);
   const handle = async (request: Request): Promise<Response> => {
     if (!request.headers.get("Upgrade")) return gateway.fetch(request);
     const { 0: webSocket, 1: socket } = new WebSocketPair();
-    const { pathname, search } = new URL(request.url);
-    const upgrade = { url: pathname + search, method: "GET", headers: { upgrade: "websocket" } };
-    if (!server.emit("upgrade", upgrade, new UpgradeStream(socket)))
-      throw new Error("The gateway has closed.");
+    const upgrade = { url: request.url, headers: {} };
+    gateway.handleUpgrade(upgrade as never, new UpgradeStream(socket) as never, Buffer.of());
     return new SimulatedResponse(null, { status: 101, webSocket }) as unknown as Response;
   };
   const process = running.scheduler.current;

@@ -68,19 +68,21 @@ export class Viewer {
 export class ConsumerGroup extends Recorder {
   /** A handler that begins before then ends only then. */
   busyUntil = 0;
+  #started = 0;
 
   constructor(journal: Journal) {
     super("group", CHANNELS, journal, { isGroup: true });
   }
 
   async startMember({ timing }: Plan): Promise<Closable> {
+    const isFirst = this.#started++ === 0;
     const member = await consume(postgres, {
       ...timing,
       group: "simulation",
       channels: { pattern: "chaos.*" },
       concurrency: running.scheduler.random.pick([1, 1, 3]),
       // The first member makes the group, and must say when it has.
-      lazy: this.recordings.length > 0,
+      lazy: !isFirst,
       closeTimeoutMs: 500,
       // A lost connection counts as an attempt, and no message here deserves to be a dead letter.
       maxAttempts: Infinity,
@@ -92,7 +94,7 @@ export class ConsumerGroup extends Recorder {
       onState: running.log,
       onError: running.log,
     });
-    if (!this.recordings.length) this.beginRecording();
+    if (isFirst) this.beginRecording();
     return member;
   }
 }

@@ -177,7 +177,9 @@ export class World {
       const slowReader = durable ? "catch-up" : random.pick(["neglect", "drop-oldest"] as const);
       habits.options = { slowReader, bufferSize: random.pick([2, 4, 10_000]) };
       const subscriber = new Subscriber(`${name}.${place}`, herald, habits, this.#journal);
-      const since = () => (hasCursors && random.chance(0.8) ? random.pick(subscriber.cursors) : undefined);
+      // A reader that went back behind a gap would be sent the messages that the gap has counted.
+      const cursors = () => subscriber.cursors.slice(subscriber.last?.type === "gap" && !durable ? 1 : 0);
+      const since = () => (hasCursors && random.chance(0.8) ? random.pick(cursors()) : undefined);
       this.listeners.push(subscriber);
       this.subscribers.push({ process, subscriber });
       const comeBack = () => subscriber.open(since());
