@@ -11,7 +11,7 @@ const LAYERS = [
   ["protocol"],
   ["live", "history", "questions"],
   ["client", "gateway"],
-  ["react", "tanstack-db", "drivers"],
+  ["react", "tanstack-db", "drizzle", "testing", "drivers"],
   ["schema", "leader", "postgres", "pg-listen"],
   ["log"],
   ["connect", "consumers"],
@@ -25,12 +25,14 @@ const LAYERS = [
 const PORTABLE: Record<string, string[]> = {
   core: ["@standard-schema/spec"],
   protocol: [],
-  live: ["fast-equals", "lru-cache"],
+  live: ["@standard-schema/spec", "fast-equals", "lru-cache"],
   history: [],
   questions: [],
   client: [],
   gateway: ["jose", "lru-cache"],
   react: ["react"],
+  drizzle: ["drizzle-orm"],
+  testing: [],
   "tanstack-db": ["@tanstack/db"],
 };
 

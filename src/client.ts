@@ -13,6 +13,7 @@ export type { Topic } from "./core/topics.ts";
 export type { Change } from "./live/change.ts";
 export { type LiveRows, type LiveRowsOptions, liveRows, type RowChange } from "./live/live-rows.ts";
 export { type LiveValue, type LiveValueOptions, liveValue } from "./live/live-value.ts";
+export type { Decode } from "./live/row-decoder.ts";
 export type { OrderBy } from "./live/row-order.ts";
 export type { LiveStatus } from "./live/source.ts";
 

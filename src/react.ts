@@ -1,5 +1,13 @@
-// `pgherald/react`: hooks for live rows, live values and subscriptions.
-export { type LiveRowsState, type UseLiveRowsOptions, useLiveRows } from "./react/use-live-rows.ts";
+// `pgherald/react`: a provider of the client, and hooks for live rows, live values and subscriptions.
+"use client";
+
+export { HeraldProvider, type HeraldProviderProps, useHerald } from "./react/herald-provider.ts";
+export {
+  type LiveRowsState,
+  type UseLiveRowsOptions,
+  type UseLiveRowsResult,
+  useLiveRows,
+} from "./react/use-live-rows.ts";
 export { type LiveValueState, type UseLiveValueOptions, useLiveValue } from "./react/use-live-value.ts";
 export {
   type SubscriptionOptions,

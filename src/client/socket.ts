@@ -118,7 +118,7 @@ export async function openGatewaySocket(
       abortable(
         new Promise<void>((resolve) => {
           pongs.push(resolve);
-          socket.send(PING);
+          if (!signal.aborted) socket.send(PING);
         }),
         signal,
       ),

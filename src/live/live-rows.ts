@@ -6,13 +6,16 @@ import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
 import { checkNumber, closedError, HeraldError } from "../core/errors.ts";
 import { Listeners } from "./listeners.ts";
 import { RowCopy } from "./row-copy.ts";
+import { type Decode, RowDecoder } from "./row-decoder.ts";
 import { type OrderBy, SortedRows } from "./row-order.ts";
-import { type Columns, type RowDifference, RowTable } from "./row-table.ts";
+import { type Columns, type KeyedRow, type RowDifference, RowTable } from "./row-table.ts";
 import type { LiveSource, LiveStatus } from "./source.ts";
 
 export interface LiveRowsOptions<Row> {
   /** Default: by key, which also orders the rows that this leaves equal. */
   readonly orderBy?: OrderBy<Row> | undefined;
+  /** Makes each row from its JSON. If it fails for one, the rows close with `INVALID_PAYLOAD`. Default: the JSON itself. */
+  readonly decode?: Decode<Row> | undefined;
   /** Closes the rows. If they have not loaded yet, `liveRows` rejects with the signal's reason. */
   readonly signal?: AbortSignal | undefined;
 }
@@ -47,6 +50,10 @@ export interface LiveRows<Row> extends AsyncDisposable {
   close(): Promise<void>;
 }
 
+interface OpenOptions extends Pick<LiveRowsOptions<unknown>, "signal"> {
+  readonly order?: OrderBy<Columns> | undefined;
+}
+
 const copies = new WeakMap<object, Map<string, RowCopy>>();
 
 /**
@@ -56,13 +63,24 @@ const copies = new WeakMap<object, Map<string, RowCopy>>();
 export async function liveRows<Row = Record<string, unknown>>(
   source: LiveSource,
   channel: string,
-  { orderBy, signal }: LiveRowsOptions<Row> = {},
+  { orderBy, decode, signal, ...unknown }: LiveRowsOptions<Row> = {},
 ): Promise<LiveRows<Row>> {
+  warnOfUnknown(unknown);
+  const decoder = new RowDecoder(decode);
+  return openRows(source, channel, decoder, { order: decoder.order(orderBy), signal });
+}
+
+/** As `liveRows`, for a caller that has a decoder already. `json` is `rows` before they are decoded. */
+export async function openRows<Row>(
+  source: LiveSource,
+  channel: string,
+  decoder: RowDecoder<Row>,
+  { order, signal }: OpenOptions,
+): Promise<LiveRows<Row> & { readonly json: readonly Columns[] }> {
   throwIfAborted(signal);
-  if (typeof channel !== "string")
-    throw new HeraldError("INVALID_CHANNEL", "liveRows takes one channel's name.");
+  checkChannelName(channel);
   const herald = source as Dispatcher;
-  const sorted = new SortedRows(orderBy as OrderBy<Columns>);
+  const sorted = new SortedRows(order);
   const shared = copies.get(herald) ?? new Map<string, RowCopy>();
   const known = shared.get(channel);
   const copy = known && known.status !== "closed" ? known : new RowCopy(herald, channel);
@@ -79,20 +97,32 @@ export async function liveRows<Row = Record<string, unknown>>(
   /** Takes the copy's new state, and gives the function that tells the caller. */
   function update(differences: readonly RowDifference[], next = copy.status): () => void {
     const before = status;
+    try {
+      if (isOpen) for (const [, after] of differences) if (after) decoder.row(after[1]);
+    } catch (failure) {
+      // Leaving one row out would be a silent gap, so all are dropped, as for any other error.
+      error = failure as HeraldError;
+      differences = dropped(table, differences);
+      table = new RowTable();
+      next = "closed";
+    }
     status = next;
     if (status === "closed") leave();
     if (differences.length) sorted.move(differences);
     return () => {
       // Any listener may close the rows, which is then the last that is reported.
       if (status === next && differences.length && isOpen)
-        listeners.emit("change", differences.map(toRowChange));
+        listeners.emit(
+          "change",
+          differences.map((difference) => toRowChange(difference, decoder)),
+        );
       if (status === next && status !== before) listeners.emit("status", status);
       for (const check of waiters) check();
     };
   }
 
   function leave(): void {
-    error = copy.error;
+    error ??= copy.error;
     signal?.removeEventListener("abort", close);
     copy.listeners.delete(update);
     // The shared table may go on changing for other callers.
@@ -133,12 +163,21 @@ export async function liveRows<Row = Record<string, unknown>>(
   copy.listeners.add(update);
   signal?.addEventListener("abort", close);
   await until(() => status === "live");
+  try {
+    for (const [, json] of table.rows.values()) decoder.row(json);
+  } catch (failure) {
+    void close();
+    throw failure;
+  }
   isOpen = true;
   listeners.on("status", () => error && herald.report(error));
 
   return {
     get rows() {
-      return sorted.read(table) as readonly Row[];
+      return decoder.rows(sorted.read(table));
+    },
+    get json() {
+      return sorted.read(table);
     },
     get status() {
       return status;
@@ -146,7 +185,11 @@ export async function liveRows<Row = Record<string, unknown>>(
     get error() {
       return error;
     },
-    get: (key) => table.get(key) as Row | undefined,
+    get(key) {
+      const [sample] = table.rows.values();
+      const json = table.get(decoder.jsonKey(key, sample?.[0]));
+      return json && decoder.row(json);
+    },
     on: listeners.on,
     async awaitTransaction(id, { timeoutMs = 10_000 } = {}) {
       const txid = `${id}`.trim();
@@ -156,8 +199,7 @@ export async function liveRows<Row = Record<string, unknown>>(
       await until(
         () => copy.txids.has(txid),
         (fail, ended) => {
-          const late = `Transaction ${txid} did not arrive in ${timeoutMs} ms. It may still do so.`;
-          const timer = after(timeoutMs, () => fail(new HeraldError("TIMEOUT", late)));
+          const timer = after(timeoutMs, () => fail(lateTransaction(txid, timeoutMs)));
           ended.addEventListener("abort", () => clearTimeout(timer));
           copy.askAbout(txid, ended).catch(fail);
         },
@@ -168,9 +210,35 @@ export async function liveRows<Row = Record<string, unknown>>(
   };
 }
 
-const toRowChange = ([before, after]: RowDifference) => ({
-  op: before ? (after ? "update" : "delete") : "insert",
-  key: (after ?? before)?.[0],
-  new: after?.[1] ?? null,
-  old: before?.[1] ?? null,
-});
+export function checkChannelName(channel: unknown): void {
+  if (typeof channel !== "string")
+    throw new HeraldError("INVALID_CHANNEL", "liveRows takes one channel's name.");
+}
+
+/** Plain JavaScript has no compiler to say that an option such as `limit` or `where` does nothing. */
+export function warnOfUnknown(options: object): void {
+  for (const name in options) {
+    console.warn(
+      `pgherald: live rows have no option "${name}", so it is ignored. To limit, filter or join rows, define a live query with herald.watch_query.`,
+    );
+  }
+}
+
+export const lateTransaction = (txid: unknown, timeoutMs: number): HeraldError =>
+  new HeraldError("TIMEOUT", `Transaction ${txid} did not arrive in ${timeoutMs} ms. It may still do so.`);
+
+/** A delete for each row that `table` had before `differences`. */
+function dropped(table: RowTable, differences: readonly RowDifference[]): RowDifference[] {
+  const rows = new Set<KeyedRow | undefined>(table.rows.values());
+  for (const [before, after] of differences) rows.add(before).delete(after);
+  return [...rows].flatMap((row) => (row ? [[row, undefined] as const] : []));
+}
+
+function toRowChange<Row>([before, after]: RowDifference, decoder: RowDecoder<Row>) {
+  return {
+    op: before ? (after ? "update" : "delete") : "insert",
+    key: decoder.key(...((after ?? before) as KeyedRow)),
+    new: after ? decoder.row(after[1]) : null,
+    old: before ? decoder.row(before[1]) : null,
+  };
+}

@@ -1,16 +1,28 @@
 // `useLiveRows`: the rows of a channel, for as long as a component is mounted.
-import { useInsertionEffect, useMemo, useRef } from "react";
-import { liveRows } from "../live/live-rows.ts";
+import { useCallback, useInsertionEffect, useMemo, useRef } from "react";
+import { after } from "../core/async/time.ts";
+import { checkNumber, HeraldError } from "../core/errors.ts";
+import {
+  type LiveRows,
+  type LiveRowsOptions,
+  lateTransaction,
+  openRows,
+  warnOfUnknown,
+} from "../live/live-rows.ts";
+import { RowDecoder } from "../live/row-decoder.ts";
 import { comparerOf, type OrderBy } from "../live/row-order.ts";
+import type { Columns } from "../live/row-table.ts";
 import type { LiveSource, LiveStatus } from "../live/source.ts";
 import { onNextFrame } from "./next-frame.ts";
-import { type ClientSource, useFollowing, useInitial } from "./use-following.ts";
+import { asStale, type ClientSource, useFollowing } from "./use-following.ts";
+import { useInitial } from "./use-initial.ts";
 
-export interface UseLiveRowsOptions<Row> {
-  /** As for `liveRows`. It may be written inline, and changed without a load. Default: by key. */
-  readonly orderBy?: OrderBy<Row> | undefined;
-  /** Shown as `stale` until the channel that the component was mounted with has loaded, as for server rendering. */
+/** As for `liveRows`. All may be written inline. `orderBy` can change without a load, and `decode` changes with the channel. */
+export interface UseLiveRowsOptions<Row> extends Omit<LiveRowsOptions<Row>, "signal"> {
+  /** Rows of your own, shown as `stale` until the channel that they came with has loaded. They are not decoded. */
   readonly initialRows?: readonly Row[] | undefined;
+  /** Shows the last channel's rows as `stale` while the next one loads. Default: false. */
+  readonly keepPrevious?: boolean | undefined;
 }
 
 export interface LiveRowsState<Row> {
@@ -21,6 +33,11 @@ export interface LiveRowsState<Row> {
   readonly error: Error | undefined;
 }
 
+export interface UseLiveRowsResult<Row> extends LiveRowsState<Row> {
+  /** As that of `liveRows`. React has the new rows when it resolves, so an optimistic state can end with no flicker. */
+  readonly awaitTransaction: LiveRows<Row>["awaitTransaction"];
+}
+
 const NONE: readonly never[] = [];
 
 /** Renders at most once a frame. Components that use one channel share one copy of it. */
@@ -28,44 +45,109 @@ export function useLiveRows<Row = Record<string, unknown>>(
   source: ClientSource<LiveSource>,
   channel: string | null | undefined,
   options: UseLiveRowsOptions<Row> = {},
-): LiveRowsState<Row> {
-  const shown = useFollowing<LiveSource, string, typeof options, LiveRowsState<Row>>(
-    source,
-    channel,
-    options,
-    {
-      async follow({ client, topics, signal, latest, show }) {
-        // A component that takes this one's place in the same commit must find the copy still open.
-        const closing = new AbortController();
-        signal.addEventListener("abort", () => setTimeout(() => closing.abort()));
-        const { orderBy } = latest() ?? {};
+): UseLiveRowsResult<Row> {
+  const { orderBy, decode, initialRows, keepPrevious, ...unknown } = options;
+  // biome-ignore lint/correctness/useExhaustiveDependencies: an inline `decode` must not make new rows on each render.
+  const decoder = useMemo(() => new RowDecoder(decode), [channel]);
+  /** Renders the newest rows without waiting for a frame. */
+  const flush = useRef<() => void>(undefined);
+
+  const shown = useFollowing<LiveSource, string, null, LiveRowsState<Columns>>(source, channel, null, {
+    async follow({ client, topics, signal, show }) {
+      warnOfUnknown(unknown);
+      // A component that takes this one's place in the same commit must find the copy still open.
+      const closing = new AbortController();
+      signal.addEventListener("abort", () => setTimeout(() => closing.abort()));
+      const order = decoder.order(orderBy);
+      const live = await openRows(client, topics, decoder, {
         // A function may read state that changes, so only columns can be kept in order between renders.
-        const live = await liveRows<Row>(client, topics, {
-          orderBy: typeof orderBy === "function" ? undefined : orderBy,
-          signal: closing.signal,
-        });
-        let last: LiveRowsState<Row> | undefined;
-        const update = (): void => {
-          const { rows, status, error } = live;
-          if (error || (rows === last?.rows && status === last.status)) return;
-          last = { rows, status, error };
-          show(last);
-        };
-        live.on("change", () => onNextFrame(update));
-        await new Promise((_, reject) => {
-          const changed = (): void => (live.error ? reject(live.error) : onNextFrame(update));
-          live.on("status", changed);
-          changed();
-        });
-      },
-      failed: (error) => ({ rows: NONE, status: "closed", error }),
+        order: typeof order === "function" ? undefined : order,
+        signal: closing.signal,
+      });
+      let last: LiveRowsState<Columns> | undefined;
+      const update = (): void => {
+        const { json: rows, status, error } = live;
+        if (error || (rows === last?.rows && status === last.status)) return;
+        last = { rows, status, error };
+        show(last);
+      };
+      if (!signal.aborted) flush.current = update;
+      live.on("change", () => onNextFrame(update));
+      await new Promise((_, reject) => {
+        const changed = (): void => (live.error ? reject(live.error) : onNextFrame(update));
+        live.on("status", changed);
+        changed();
+      });
     },
-  );
-  const initial = useInitial(options.initialRows, channel, !!shown);
-  const rows = useSorted(shown?.rows ?? initial ?? NONE, options.orderBy);
-  const status = shown?.status ?? (initial ? "stale" : "loading");
+    paused: asStale,
+    failed: (error) => ({ rows: NONE, status: "closed", error }),
+  });
+
+  const json = shown?.rows;
+  const decoded = decoder.rows(useSorted(json ?? NONE, decoder.order(orderBy)));
+  const own = useInitial(initialRows, channel, !!shown);
+  const ownSorted = useSorted(own ?? NONE, orderBy);
+  const present = json ? decoded : own && ownSorted;
+  const previous = usePrevious(shown?.error ? undefined : present, !!keepPrevious && !!channel && !shown);
+  const standIn = present ?? previous;
+
+  const rows = standIn ?? NONE;
+  const status = shown?.status ?? (standIn ? "stale" : "loading");
   const error = shown?.error;
-  return useMemo(() => ({ rows, status, error }), [rows, status, error]);
+  const awaitTransaction = useAwaitTransaction({ source, channel, decoder }, flush);
+  return useMemo(() => ({ rows, status, error, awaitTransaction }), [rows, status, error, awaitTransaction]);
+}
+
+/** The last `value` that was committed, for as long as it is `wanted` without a break. */
+function usePrevious<Value>(value: Value | undefined, wanted: boolean): Value | undefined {
+  const committed = useRef(value);
+  const previous = wanted ? committed.current : undefined;
+  useInsertionEffect(() => {
+    committed.current = value ?? previous;
+  });
+  return previous;
+}
+
+interface Target<Row> {
+  readonly source: ClientSource<LiveSource>;
+  readonly channel: string | null | undefined;
+  readonly decoder: RowDecoder<Row>;
+}
+
+/** Each call holds the shared copy open itself, so that it does not fail when the component goes away meanwhile. */
+function useAwaitTransaction<Row>(
+  target: Target<Row>,
+  flush: { readonly current: (() => void) | undefined },
+): LiveRows<Row>["awaitTransaction"] {
+  const newest = useRef(target);
+  useInsertionEffect(() => {
+    newest.current = target;
+  });
+  return useCallback(
+    async (txid, { timeoutMs = 10_000 } = {}) => {
+      checkNumber("timeoutMs", timeoutMs, 0);
+      if (!newest.current.source || !newest.current.channel)
+        throw new HeraldError("CLOSED", "awaitTransaction needs the hook to have a client and a channel.");
+      const ending = new AbortController();
+      const { signal } = ending;
+      const timer = after(timeoutMs, () => ending.abort(lateTransaction(txid, timeoutMs)));
+      try {
+        // If the component moves to another channel meanwhile, those are the rows that must hold the transaction.
+        for (let awaited: string | undefined; ; ) {
+          const { source, channel, decoder } = newest.current;
+          if (!source || !channel || channel === awaited) break;
+          awaited = channel;
+          const live = await openRows(await source, channel, decoder, { signal });
+          await live.awaitTransaction(txid, { timeoutMs: Infinity });
+        }
+        flush.current?.();
+      } finally {
+        clearTimeout(timer);
+        ending.abort();
+      }
+    },
+    [flush],
+  );
 }
 
 /** An inline function is another one on each render, but the array keeps its identity while the order is the same. */

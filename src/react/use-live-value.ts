@@ -6,13 +6,14 @@ import type { Topic } from "../core/topics.ts";
 import { type LiveValue, type LiveValueOptions, type Load, liveValue } from "../live/live-value.ts";
 import type { LiveSource, LiveStatus } from "../live/source.ts";
 import { onNextFrame } from "./next-frame.ts";
-import { type ClientSource, type Following, useFollowing, useInitial } from "./use-following.ts";
+import { asStale, type ClientSource, type Following, useFollowing } from "./use-following.ts";
+import { useInitial } from "./use-initial.ts";
 
 /** As for `liveValue`, except that `minIntervalMs` defaults to 250. They are read when it subscribes. */
 export interface UseLiveValueOptions<Value> extends Omit<LiveValueOptions, "signal"> {
   /** What else `load` depends on, such as a filter. When its JSON changes, the value is dropped and loaded anew. */
   readonly key?: unknown;
-  /** Shown as `stale` until the first load for the component's first topics and key, as for server rendering. */
+  /** Shown as `stale` until the first load for the topics and key that it came with, as for server rendering. */
   readonly initialValue?: Value | undefined;
 }
 
@@ -44,7 +45,7 @@ export function useLiveValue<Value>(
     source,
     topics,
     { ...options, load },
-    { follow, failed: (error) => ({ value: undefined, status: "closed", error }) },
+    { follow, paused: asStale, failed: (error) => ({ value: undefined, status: "closed", error }) },
     options.key,
   );
   const isLoading = !shown || shown.status === "loading";
@@ -75,6 +76,7 @@ async function open<Value>({
   client,
   topics,
   signal,
+  earlier,
   latest,
   show,
 }: ValueFollowing<Value>): Promise<LiveValue<Value>> {
@@ -92,7 +94,8 @@ async function open<Value>({
       return await liveValue(client, topics, load, options);
     } catch (error) {
       if (!hasLoaded || signal.aborted) throw error;
-      show({ value: undefined, status: "loading", error: error as Error });
+      const kept = earlier?.status === "stale" ? earlier : { value: undefined, status: "loading" as const };
+      show({ ...kept, error: error as Error });
       await sleep(backoffMs(failures, minBackoffMs, maxBackoffMs), signal);
     }
   }

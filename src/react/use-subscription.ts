@@ -1,10 +1,13 @@
 // `useSubscription`: holds a subscription for as long as a component is mounted.
 
+import { useMemo } from "react";
 import type { Client } from "../client.ts";
 import type { Channels } from "../core/codecs/channel-types.ts";
-import type { Handler, ListenOptions, Received } from "../core/herald.ts";
+import type { HeraldEvent } from "../core/events.ts";
+import type { Handler, Herald, ListenOptions, Received, Subscription } from "../core/herald.ts";
 import type { Topic } from "../core/topics.ts";
-import { type ClientSource, useFollowing } from "./use-following.ts";
+import { report } from "../live/invalidations.ts";
+import { type ClientSource, type Following, useFollowing } from "./use-following.ts";
 
 export interface SubscriptionOptions<Data = unknown> extends Omit<ListenOptions<Data>, "signal"> {}
 
@@ -17,51 +20,110 @@ export interface SubscriptionState {
   readonly error: Error | undefined;
 }
 
-const WAITING: SubscriptionState = { live: false, connected: false, error: undefined };
+/** How far the handler has been served, so that a component that was hidden goes on from there. */
+interface Progress {
+  cursor(): string | undefined;
+  /** How many messages remain before the option `limit`. */
+  left: number | undefined;
+}
+
+interface State extends SubscriptionState {
+  readonly progress?: Progress | undefined;
+}
+
+interface Inputs {
+  readonly handler: Handler;
+  readonly options: SubscriptionOptions;
+}
+
+type Topics = Topic | readonly Topic[];
+type Source = Omit<Herald, "notify">;
+
+const WAITING: State = { live: false, connected: false, error: undefined };
 
 /**
  * Calls `handler` with each event on `topics`. It subscribes anew only when `client` or the names change, so
  * `topics`, `handler` and `options` may be written inline. With no client or no topics it waits.
  * The newest `handler` and `filter` are always used; the other options are read when it subscribes.
+ * A component that <Activity> has hidden gets what it missed when it is shown again, or else a gap.
  */
-export function useSubscription<Typed extends Channels, const Topics extends Topic | readonly Topic[]>(
-  source: ClientSource<Client<Typed>>,
-  topics: Topics | null | undefined,
-  handler: Handler<Received<Typed, Topics>>,
-  options: SubscriptionOptions<Received<Typed, Topics>> = {},
+export function useSubscription<Typed extends Channels, const Names extends Topics>(
+  source: ClientSource<Client<Typed> | Herald<Typed>>,
+  topics: Names | null | undefined,
+  handler: Handler<Received<Typed, Names>>,
+  options: SubscriptionOptions<Received<Typed, Names>> = {},
 ): SubscriptionState {
-  const inputs = { handler, options };
-  const shown = useFollowing<Client<Typed>, Topics, typeof inputs, SubscriptionState>(
-    source,
+  const shown = useFollowing<Source, Topics, Inputs, State>(
+    source as ClientSource<Source>,
     topics,
-    inputs,
+    { handler, options } as Inputs,
     {
-      async follow({ client, topics, signal, latest, show }) {
-        let state = WAITING;
-        const update = (change: Partial<SubscriptionState>): void => {
-          state = { ...state, ...change };
-          show(state);
-        };
-        const showConnection = (): void => update({ connected: client.connected });
-        signal.addEventListener("abort", client.on("status", showConnection));
-        showConnection();
-        try {
-          const subscription = await client.listen(topics, (event) => latest()?.handler(event), {
-            ...latest()?.options,
-            filter: (message) => !!latest() && (latest()?.options.filter?.(message) ?? true),
-            signal,
-          });
-          update({ live: true });
-          await subscription.closed;
-          update({ live: false });
-        } catch (error) {
-          // The connection goes on being shown, so the state that it is merged into must have the error too.
-          state = { ...state, live: false, error: error as Error };
-          throw error;
-        }
-      },
-      failed: (error, last = WAITING) => ({ ...last, live: false, error }),
+      follow,
+      paused: (last) => ({ ...last, live: false }),
+      failed: (error, last = WAITING) => ({ connected: last.connected, live: false, error }),
     },
   );
-  return shown ?? WAITING;
+  const { live, connected, error } = shown ?? WAITING;
+  return useMemo(() => ({ live, connected, error }), [live, connected, error]);
+}
+
+async function follow(following: Following<Source, Topics, Inputs, State>): Promise<void> {
+  const { client, signal, earlier, show } = following;
+  let state: State = { ...WAITING, progress: earlier?.progress };
+  const update = (change: Partial<State>): void => {
+    state = { ...state, ...change };
+    show(state);
+  };
+  const showConnection = (): void => update({ connected: client.connected });
+  signal.addEventListener("abort", client.on("status", showConnection));
+  showConnection();
+  if (state.progress?.left === 0) return;
+  try {
+    await listen(following, (progress) => update({ live: true, progress }));
+    update({ live: false });
+  } catch (error) {
+    // The connection goes on being shown, so the state that it is merged into must have the error too.
+    state = { connected: state.connected, live: false, error: error as Error };
+    throw error;
+  }
+}
+
+/** Calls `opened` once it is live, and settles when the subscription ends. */
+async function listen(
+  { client, topics, signal, earlier, latest }: Following<Source, Topics, Inputs, State>,
+  opened: (progress: Progress) => void,
+): Promise<void> {
+  const { options } = latest() as Inputs;
+  const before = earlier?.progress;
+  const since = before?.cursor();
+  /** A subscription's cursor leaves out the message whose handler has just hidden the component. */
+  let inHand: string | undefined;
+  const progress: Progress = {
+    cursor: () => inHand ?? subscription.cursor,
+    left: before?.left ?? options.limit,
+  };
+  let isGapDue = !!before && !since && (options.gapOnReconnect ?? client.gapOnReconnect);
+  const reportGap = async (): Promise<void> => {
+    if (!isGapDue) return;
+    isGapDue = false;
+    await latest()?.handler({ type: "gap", reason: "reconnect" });
+  };
+  const handle = (event: HeraldEvent): unknown => {
+    if (isGapDue) reportGap().catch((error) => report(client, error));
+    if (event.type === "message" && progress.left) progress.left--;
+    try {
+      return latest()?.handler(event);
+    } finally {
+      if (signal.aborted && event.type === "message") inHand = event.cursor;
+    }
+  };
+  const subscription: Subscription = await client.listen(topics, handle, {
+    ...options,
+    ...(before && { since, replayLast: false, limit: before.left }),
+    filter: (message) => !!latest() && (latest()?.options.filter?.(message) ?? true),
+    signal,
+  });
+  opened(progress);
+  reportGap().catch((error) => report(client, error));
+  await subscription.closed;
 }

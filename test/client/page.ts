@@ -11,10 +11,14 @@ const GLOBALS = `
   import { flushSync } from "react-dom";
   import { createRoot } from "react-dom/client";
   import { connect } from "../../src/client.ts";
-  import { useLiveRows, useLiveValue, useSubscription } from "../../src/react.ts";
+  import * as hooks from "../../src/react.ts";
+  import { openDispatcher } from "../../src/core/dispatch/dispatcher.ts";
+  import { memoryDriver } from "../../src/drivers/memory.ts";
+  import { createTestClient } from "../../src/testing.ts";
+  Object.assign(window, { openDispatcher, memoryDriver, createTestClient });
   const seen = [];
   const note = (event) => void seen.push(event.type === "gap" ? "gap:" + event.reason : event.data);
-  Object.assign(window, { React, flushSync, createRoot, connect, useLiveRows, useLiveValue, useSubscription, seen, note });`;
+  Object.assign(window, { React, flushSync, createRoot, connect, ...hooks, seen, note });`;
 
 /** Call it at the top of a test file. It gives the function that opens a tab, inside a test. */
 export function browserTabs() {

@@ -4,7 +4,7 @@ import { build } from "esbuild";
 import { expect, test } from "vitest";
 
 /** Just over their present sizes, so that growth is a decision. */
-const CEILING_BYTES = { connect: 12.5 * 1024, "connect, liveRows": 14.75 * 1024 };
+const CEILING_BYTES = { connect: 12.5 * 1024, "connect, liveRows": 15.75 * 1024 };
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({

@@ -13,7 +13,7 @@ export type Channels = Readonly<Record<string, Codec<unknown> | StandardSchemaV1
 const VALIDATION_TIMEOUT_MS = 5_000;
 
 /** The schema's output. It throws, or rejects, with the first issue. */
-function validate(
+export function validate(
   schema: StandardSchemaV1,
   value: unknown,
 ): { value: unknown } | Promise<{ value: unknown }> {

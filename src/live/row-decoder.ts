@@ -1,0 +1,92 @@
+// Turns a channel's JSON rows into the caller's own, once for each version of a row.
+import type { StandardSchemaV1 } from "@standard-schema/spec";
+import { validate } from "../core/codecs/channel-types.ts";
+import { HeraldError, messageOf } from "../core/errors.ts";
+import { comparerOf, type OrderBy } from "./row-order.ts";
+import type { Columns } from "./row-table.ts";
+
+/** A function or a Standard Schema that makes a row from its JSON. It must be synchronous, and depend on the row alone. */
+// biome-ignore lint/suspicious/noExplicitAny: a function may declare the JSON that it expects.
+export type Decode<Row> = ((row: any) => Row) | StandardSchemaV1<unknown, Row>;
+
+/** What an adapter such as `fromDrizzle` adds to its function. */
+export interface ColumnMapping {
+  /** The names that a field's column may have. Sorting goes by that column, and so follows its type in Postgres. */
+  columnsOf(field: string): readonly string[];
+}
+
+export class RowDecoder<Row> {
+  readonly #decode: Decode<Row> | undefined;
+  readonly #columnsOf: ColumnMapping["columnsOf"] | undefined;
+  readonly #decoded = new WeakMap<object, unknown>();
+
+  constructor(decode: Decode<Row> | undefined) {
+    if (decode && typeof decode !== "function" && !decode["~standard"])
+      throw new HeraldError("INVALID_OPTION", "decode must be a function or a Standard Schema.");
+    const { mapping } = (decode ?? {}) as { mapping?: ColumnMapping };
+    this.#decode = decode;
+    this.#columnsOf = mapping?.columnsOf;
+  }
+
+  /** Gives the same result for the same object. Throws `INVALID_PAYLOAD`. */
+  row(json: Columns): Row {
+    const decode = this.#decode;
+    return decode ? this.#once(json, () => decodeRow(decode, json)) : (json as Row);
+  }
+
+  /** Gives the same array for the same array. */
+  rows(jsons: readonly Columns[]): readonly Row[] {
+    return this.#decode ? this.#once(jsons, () => jsons.map((json) => this.row(json))) : (jsons as Row[]);
+  }
+
+  /** An order of decoded rows, as an order of their JSON. */
+  order(orderBy: OrderBy<Row> | undefined): OrderBy<Columns> | undefined {
+    if (!orderBy || !this.#decode) return orderBy as OrderBy<Columns> | undefined;
+    const columnsOf = this.#columnsOf;
+    if (columnsOf && typeof orderBy !== "function") {
+      return ([orderBy].flat() as string[]).flatMap((field) =>
+        field[0] === "-" ? columnsOf(field.slice(1)).map((column) => `-${column}`) : columnsOf(field),
+      );
+    }
+    const compare = comparerOf(orderBy);
+    return (a, b) => compare(this.row(a), this.row(b));
+  }
+
+  /** A key with the fields of a decoded row, by its columns. `sample` is any key of the channel. */
+  jsonKey(key: Partial<Row>, sample: Columns = {}): Columns {
+    return Object.fromEntries(
+      Object.entries(key).map(([field, value]) => [this.#columnIn(sample, field) ?? field, value]),
+    );
+  }
+
+  /** The key of a row, by the fields of its decoded form where they are known. */
+  key(key: Columns, json: Columns): Partial<Row> {
+    const fields = this.#columnsOf
+      ? Object.entries(this.row(json) as Columns).filter(([field]) => this.#columnIn(key, field))
+      : [];
+    return (fields.length === Object.keys(key).length ? Object.fromEntries(fields) : key) as Partial<Row>;
+  }
+
+  #columnIn(key: Columns, field: string): string | undefined {
+    return this.#columnsOf?.(field).find((column) => column in key);
+  }
+
+  #once<Result>(input: object, make: () => Result): Result {
+    if (!this.#decoded.has(input)) this.#decoded.set(input, make());
+    return this.#decoded.get(input) as Result;
+  }
+}
+
+function decodeRow<Row>(decode: Decode<Row>, json: Columns): Row {
+  try {
+    // Some schemas can also be called, and then give something else.
+    const result = "~standard" in decode ? validate(decode, json) : { value: decode(json) };
+    const value = result instanceof Promise ? result : result.value;
+    if (!(value instanceof Promise)) return value as Row;
+    value.catch(() => {});
+    throw new Error("decode must not be asynchronous");
+  } catch (cause) {
+    const message = `A row cannot be decoded: ${messageOf(cause)}. Fix the row, or the option decode.`;
+    throw new HeraldError("INVALID_PAYLOAD", message, { cause });
+  }
+}

@@ -1,0 +1,2 @@
+// `pgherald/testing`: a client with no database or gateway behind it, for unit tests.
+export { createTestClient, type TestClient, type TestClientOptions } from "./testing/test-client.ts";

@@ -1,0 +1,111 @@
+// A driver that acts as a durable gateway does, on a log and rows in memory.
+import { formatCursor, parseCursor } from "../core/cursor.ts";
+import type { Connection, Driver, Entry, Page, Sink } from "../core/driver.ts";
+import type { HeraldError } from "../core/errors.ts";
+import { type Topic, TopicMap, topicKey } from "../core/topics.ts";
+import { MemoryRows } from "./memory-rows.ts";
+
+const LOG = "test";
+
+export class MemoryGateway implements Driver {
+  readonly cursors = true;
+  readonly patterns = true;
+  readonly durable = true;
+  readonly rows: MemoryRows = new MemoryRows();
+  /** While it is set, no connection can be made. */
+  isDown = false;
+  readonly #log: Entry[] = [];
+  readonly #refusals = new Map<string, HeraldError>();
+  /** One client uses it, so there is at most one connection. */
+  #open: { sink: Sink; topics: TopicMap<Topic> } | undefined;
+
+  get #head(): string {
+    return formatCursor(LOG, this.#log.length);
+  }
+
+  async connect(sink: Sink): Promise<Connection> {
+    if (this.isDown) throw new Error("the test client is offline until reconnect()");
+    const topics = new TopicMap<Topic>();
+    this.#open = { sink, topics };
+    return {
+      listen: async (wanted) => {
+        // As over a network, no answer comes before the call has returned.
+        await undefined;
+        for (const topic of wanted) {
+          const refusal = this.#refusals.get(topicKey(topic));
+          if (refusal) sink.refuse(topic, refusal);
+          else topics.set(topic, topic);
+        }
+        sink.advance(this.#head);
+      },
+      async unlisten(unwanted) {
+        await undefined;
+        for (const topic of unwanted) topics.delete(topic);
+      },
+      async ping() {},
+      async close() {},
+      read: async (wanted, after, limit) => this.#read(wanted, after, limit),
+      beforeLast: async (channel) => {
+        const index = this.#log.findLastIndex(
+          (entry) => entry.type === "message" && entry.channel === channel,
+        );
+        return index < 0 ? undefined : formatCursor(LOG, index);
+      },
+      rows: async ({ channel, txid }) => ({ rows: txid ? "[]" : this.rows.page(channel), fence: this.#head }),
+    };
+  }
+
+  /** Appends the messages of one transaction. */
+  publish(channel: string, payloads: readonly string[]): void {
+    for (const [index, payload] of payloads.entries()) {
+      const continues = index < payloads.length - 1 && { continues: true as const };
+      this.append({ type: "message", channel, payload, id: `${this.#log.length + 1}`, ...continues });
+    }
+  }
+
+  append(entry: Entry): void {
+    const logged = { ...entry, cursor: formatCursor(LOG, this.#log.length + 1) };
+    this.#log.push(logged);
+    if (!this.#open) return;
+    const { sink, topics } = this.#open;
+    for (const heard of heardBy(topics, logged)) sink.deliver(heard);
+    sink.advance(logged.cursor);
+  }
+
+  /** With no error, the topic is allowed again. */
+  setRefusal(topic: Topic, error: HeraldError | undefined): void {
+    if (!error) {
+      this.#refusals.delete(topicKey(topic));
+      return;
+    }
+    this.#refusals.set(topicKey(topic), error);
+    this.#open?.sink.refuse(topic, error);
+  }
+
+  drop(): void {
+    this.#open?.sink.lost(new Error("disconnect() was called"));
+    this.#open = undefined;
+  }
+
+  #read(wanted: readonly Topic[], after: string, limit: number): Page {
+    const from = parseCursor(after);
+    if (from?.log !== LOG || from.seq > this.#log.length)
+      return {
+        entries: [{ type: "gap", reason: "expired", cursor: this.#head }],
+        cursor: this.#head,
+        more: false,
+      };
+    const topics = new TopicMap<Topic>();
+    for (const topic of wanted) topics.set(topic, topic);
+    const end = Math.min(from.seq + limit, this.#log.length);
+    const entries = this.#log.slice(from.seq, end).flatMap((entry) => heardBy(topics, entry));
+    return { entries, cursor: formatCursor(LOG, end), more: end < this.#log.length };
+  }
+}
+
+/** A copy of `entry` as a listener of `topics` gets it, if it does. A gap on a channel reaches its patterns too. */
+function heardBy(topics: TopicMap<Topic>, entry: Entry): Entry[] {
+  if (entry.type === "message") return topics.match(entry.channel).length ? [{ ...entry }] : [];
+  const told = entry.topics?.flatMap((channel) => topics.match(channel as string));
+  return told?.length === 0 ? [] : [{ ...entry, topics: told }];
+}
