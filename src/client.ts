@@ -7,6 +7,7 @@ import type { Herald, HeraldOptions } from "./core/herald.ts";
 
 export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs/codecs.ts";
 export { type ErrorCode, HeraldError } from "./core/errors.ts";
+export { escapeChannelValue } from "./core/escape-value.ts";
 export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
 export type { Handler, ListenOptions, Subscription } from "./core/herald.ts";
 export type { Topic } from "./core/topics.ts";

@@ -9,6 +9,7 @@ export type { Channels } from "./core/codecs/channel-types.ts";
 export { bytesCodec, type Codec, jsonCodec, textCodec } from "./core/codecs/codecs.ts";
 export type { ConnectContext, Connection, Driver, Entry, NotifyOptions, Page, Sink } from "./core/driver.ts";
 export { type ErrorCode, HeraldError } from "./core/errors.ts";
+export { escapeChannelValue } from "./core/escape-value.ts";
 export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events.ts";
 export type {
   Handler,

@@ -1,8 +1,8 @@
 // Puts values into a channel's name exactly as the SQL function herald.fill_channel does.
 import { base64url } from "jose";
+import { escapeChannelValue } from "../../core/escape-value.ts";
 import { byteLength, fitsBytes } from "../../core/topics.ts";
 
-const ESCAPES: Record<string, string> = { "%": "%25", ".": "%2E", "*": "%2A", ">": "%3E", "{": "%7B" };
 const DIGEST_BYTES = 23;
 
 const encoder = new TextEncoder();
@@ -13,10 +13,6 @@ export async function digest(text: string): Promise<string> {
   return `%#${base64url.encode(new Uint8Array(hash))}`.slice(0, DIGEST_BYTES);
 }
 
-/** An escaped value never spans dotted parts, and never reads as a wildcard. */
-const escapeValue = (value: string): string =>
-  value ? value.replace(/[%.*>{]/g, (character) => ESCAPES[character] as string) : "%empty";
-
 /**
  * Puts `values` between `texts`. While the result is over `maxBytes`, its longest value is replaced by a digest. Gives
  * nothing if that is not enough.
@@ -26,7 +22,7 @@ export async function fillChannel(
   values: readonly string[],
   maxBytes: number,
 ): Promise<string | undefined> {
-  const parts = values.map(escapeValue);
+  const parts = values.map(escapeChannelValue);
   for (;;) {
     const channel = texts.map((text, index) => text + (parts[index] ?? "")).join("");
     if (fitsBytes(channel, maxBytes)) return channel;
