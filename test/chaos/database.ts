@@ -1,9 +1,13 @@
 // The database behind its proxies, and the ways in which it can go back in time.
+import { execFile } from "node:child_process";
 import { copyFile, mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { promisify } from "node:util";
 import pg from "pg";
 import { type Cluster, startPostgres } from "../../dev/postgres.ts";
 import { type FaultProxy, startProxy } from "../../dev/proxy.ts";
+
+const run = promisify(execFile);
 
 /** Small buffers make a server start sooner. */
 const SETTINGS = { shared_buffers: "16MB", max_connections: 60 };
@@ -130,6 +134,28 @@ export class Database {
       await untilTrue(copy, "not pg_is_in_recovery()");
     });
     for (const proxy of this.#proxies) proxy.redirect(copy.port);
+  }
+
+  /** Takes a `pg_dump --clean`, and gives the function that restores it in place, which ends no session. */
+  async dump(): Promise<() => Promise<void>> {
+    const { binDir, url } = this.cluster;
+    const { stdout } = await run(join(binDir, "pg_dump"), ["--clean", url], { maxBuffer: Infinity });
+    const flags = [
+      "--quiet",
+      "--no-psqlrc",
+      "--single-transaction",
+      "--set=ON_ERROR_STOP=1",
+      "--file=-",
+      url,
+    ];
+    // It takes its locks in another order than the readers and writers do. They are to lose each deadlock.
+    const env = { ...process.env, PGOPTIONS: "-c deadlock_timeout=1min" };
+    return () =>
+      this.rewind(() => {
+        const restoring = run(join(binDir, "psql"), flags, { env });
+        restoring.child.stdin?.on("error", () => {}).end(stdout);
+        return restoring;
+      });
   }
 
   async rewind(work: () => Promise<unknown>): Promise<void> {

@@ -6,7 +6,7 @@ import type { Bank } from "./bank.ts";
 import type { Subscriber } from "./listeners.ts";
 import type { Program } from "./program.ts";
 import { LOG_REWINDS, REWINDS } from "./rewinds.ts";
-import { type Aim, awaitFreshMessages, choose, held, STEP_PATIENCE_MS, type Strike } from "./strike.ts";
+import { type Aim, awaitFreshMessages, choose, held, type Strike } from "./strike.ts";
 import type { Layout, Link, System } from "./system.ts";
 
 type Faults = Record<string, Aim>;
@@ -143,7 +143,7 @@ const RULE_FAULTS: Faults = {
     run: (holdMs) =>
       choose(system.memberships, pick).revokeDuring(async () => {
         // On a slow machine, a short revocation would be over before any message could arrive against it.
-        await awaitFreshMessages(system, STEP_PATIENCE_MS, system.visitors);
+        await awaitFreshMessages(system, system.stepPatienceMs, system.visitors);
         await sleep(holdMs);
       }),
   }),

@@ -3,9 +3,6 @@ import { sleep } from "../../src/core/async/time.ts";
 import { type Listener, laggards } from "./listeners.ts";
 import type { System } from "./system.ts";
 
-/** A step of a fault waits this long for the system at most, since another fault may be holding that up. */
-export const STEP_PATIENCE_MS = 700;
-
 export interface Strike {
   /** Two faults on one target take turns. */
   readonly target: string;

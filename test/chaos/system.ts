@@ -11,6 +11,7 @@ import type { Denial } from "./checker.ts";
 import { load } from "./code.ts";
 import { Database } from "./database.ts";
 import { type Edge, startEdge } from "./edge.ts";
+import { EventReader } from "./event-reader.ts";
 import { Group } from "./group.ts";
 import type { Journal } from "./journal.ts";
 import { BareSocket, type Habits, type Listenable, type Listener, Subscriber } from "./listeners.ts";
@@ -25,14 +26,24 @@ const SMALL_BUFFER = 64;
 /** Shorter than the longer outages, so that clients come back both inside the window and outside it. */
 const WINDOW_MS = 1500;
 
+/** A step of a fault waits this long for the system at most, since another fault may be holding that up. */
+const STEP_PATIENCE_MS = 700;
+/** Longer than any step takes on a busy machine. */
+const UNHURRIED_MS = 60_000;
+
 export interface Layout {
   readonly mode: Mode;
   /** The Hubs listen to Postgres themselves, and there are no bridges. */
   readonly direct?: boolean | undefined;
   /** Default: 3. */
   readonly cells?: number | undefined;
-  /** A released commit to run in place of the present code. It gets one cell, and no Node gateway, rows or rules. */
+  /** A released commit to run in place of the present code. It gets one cell, and no Node gateway, SSE, rows or rules. */
   readonly release?: string | undefined;
+  /**
+   * For a run with one kind of fault. No step of a fault is cut short and nothing leaves a window, so that the fault
+   * does the same however slow the machine is.
+   */
+  readonly unhurried?: boolean | undefined;
 }
 
 export type Link =
@@ -99,6 +110,10 @@ export class System {
     if (!layout.release) await system.#startServer();
     for (const listener of system.listeners) stack.defer(() => listener.close());
     return system;
+  }
+
+  get stepPatienceMs(): number {
+    return this.layout.unhurried ? UNHURRIED_MS : STEP_PATIENCE_MS;
   }
 
   #link(link: Link, proxy: FaultProxy): FaultProxy {
@@ -171,7 +186,7 @@ export class System {
       HERALD_CELLS: String(cells),
       HERALD_REGIONS: "weur,apac",
       HERALD_SHARDS: "2",
-      HERALD_WINDOW_MS: String(WINDOW_MS),
+      HERALD_WINDOW_MS: String(this.layout.unhurried ? UNHURRIED_MS : WINDOW_MS),
       // About the pause between two writes, so that Gateways park and are woken all the time.
       HERALD_PARK_AFTER_MS: "30",
       HERALD_DATABASE_URL: direct ? await this.#toPostgres("hub-postgres") : "",
@@ -195,6 +210,7 @@ export class System {
     }
     if (!this.layout.release) await this.#addMember("edge member", "client-edge", `${wsUrl}?region=weur`);
     await this.#addBareSocket("bare edge socket", "client-edge", wsUrl);
+    if (!this.layout.release) await this.#addEventReader("edge events", "client-edge", `${url}/events`);
   }
 
   async #startServer(): Promise<void> {
@@ -210,6 +226,12 @@ export class System {
     await this.#addClient("server client 0", "client-server", wsUrl);
     await this.#addMember("server member", "client-server", wsUrl);
     await this.#addBareSocket("bare server socket", "client-server", wsUrl);
+    await this.#addEventReader("server events", "client-server", `http://127.0.0.1:${port}/events`);
+  }
+
+  async #addEventReader(name: string, link: Link, url: string): Promise<void> {
+    const proxy = await this.#through(link, url);
+    this.listeners.push(new EventReader(name, proxy.url, PUBLIC_CHANNELS, this.#journal));
   }
 
   async #addBareSocket(name: string, link: Link, url: string): Promise<void> {

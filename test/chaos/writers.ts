@@ -1,7 +1,7 @@
 // Writes to a watched table all through a run, and afterwards reads from that table what was really committed.
 import * as fc from "fast-check";
 import type pg from "pg";
-import { sleep } from "../../src/core/async/time.ts";
+import { settlesWithin, sleep } from "../../src/core/async/time.ts";
 import type { Committed, Truth } from "./checker.ts";
 import { type Database, withClient } from "./database.ts";
 import { draw, mostly } from "./schedule.ts";
@@ -73,6 +73,7 @@ export class Writers {
   /** In the order of their COMMITs, which within a lane is the order of the commits themselves. */
   readonly #sent = new Map<string, Sent>();
   readonly #running: Promise<void>[] = [];
+  readonly #underway = new Set<Promise<unknown>>();
   #paused: Promise<void> | undefined;
   #written = 0;
 
@@ -108,7 +109,9 @@ export class Writers {
       while (!signal.aborted) {
         const step = plan[steps++ % plan.length] as Step;
         await this.#paused;
-        await write(client, step);
+        const writing = write(client, step);
+        this.#underway.add(writing);
+        await writing.finally(() => this.#underway.delete(writing));
         await sleep(step.pauseMs, signal);
       }
     };
@@ -118,9 +121,9 @@ export class Writers {
     this.#running.push(run());
   }
 
-  /** No transaction begins while `work` runs. */
-  async pauseDuring(work: () => Promise<void>): Promise<void> {
-    const working = work();
+  /** No transaction begins while `work` runs. It first waits up to `patienceMs` for those that have begun. */
+  async pauseDuring(patienceMs: number, work: () => Promise<void>): Promise<void> {
+    const working = settlesWithin(Promise.allSettled(this.#underway), patienceMs).then(work);
     this.#paused = working.catch(() => {});
     await working;
   }
