@@ -4,12 +4,15 @@ import { posix } from "node:path";
 
 /**
  * The lowest layer comes first, and a part may import only from layers below its own. A part is `edge/`, or a
- * folder of `src/` together with the entry point of the same name.
+ * folder of `src/` together with the entry point of the same name. Two folders of the core are parts of their own.
  */
 const LAYERS = [
   ["core"],
   ["protocol"],
-  ["live", "history", "questions"],
+  ["history"],
+  ["core/feed"],
+  ["core/dispatch"],
+  ["live", "questions"],
   ["client", "gateway"],
   ["react", "tanstack-db", "drizzle", "testing", "drivers"],
   ["schema", "leader", "postgres", "pg-listen"],
@@ -24,6 +27,8 @@ const LAYERS = [
 /** The parts that run in any runtime, each with the packages that it may use, which are portable too. */
 const PORTABLE: Record<string, string[]> = {
   core: ["@standard-schema/spec"],
+  "core/feed": [],
+  "core/dispatch": [],
   protocol: [],
   live: ["@standard-schema/spec", "fast-equals", "lru-cache"],
   history: [],
@@ -49,7 +54,8 @@ const IMPORT = new RegExp(
 );
 
 function partOf(path: string): string {
-  const [top = "", name = ""] = path.split("/");
+  const [top = "", name = "", inner] = path.split("/");
+  if (PORTABLE[`${name}/${inner}`]) return `${name}/${inner}`;
   return top === "src" ? name.replace(/\.tsx?$/, "") : top;
 }
 

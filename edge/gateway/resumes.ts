@@ -2,13 +2,15 @@
 
 import { abortable } from "../../src/core/async/time.ts";
 import { TokenBucket } from "../../src/core/async/token-bucket.ts";
-import { isAtOrBefore } from "../../src/core/cursor.ts";
+import { isAtOrBefore, seqOf } from "../../src/core/cursor.ts";
 import { type Entry, isExpiry } from "../../src/core/driver.ts";
-import { bytesOf, type ReadQuestion, Ring } from "../../src/history/ring.ts";
-import { seqOf } from "../../src/history/window.ts";
-import type { Answer } from "../../src/protocol/bridge-frames.ts";
+import { GatewayRing } from "../../src/history/gateway-ring.ts";
+import { bytesOf } from "../../src/history/ring.ts";
+import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
 import type { Widening } from "../link-frames.ts";
 import type { Settings } from "../settings.ts";
+
+type ReadQuestion = Question & { type: "read" };
 
 interface ResumesContext {
   ask(question: ReadQuestion, signal: AbortSignal): Promise<Answer>;
@@ -43,7 +45,7 @@ const PAGE_ENTRIES = 2000;
  * come back. A wide link carries everything that the Hub has, and lets the Gateway read everything from a cursor.
  */
 export class Resumes {
-  readonly ring: Ring;
+  readonly ring: GatewayRing;
   readonly #context: ResumesContext;
   readonly #maxBytes: number;
   readonly #calm = new TokenBucket(CROWD_PER_SECOND, CROWD_BURST);
@@ -59,7 +61,7 @@ export class Resumes {
   #onGreeted: (() => void) | undefined;
 
   constructor({ ringBytes, windowMs }: Settings, context: ResumesContext) {
-    this.ring = new Ring({ maxBytes: ringBytes, maxAgeMs: windowMs });
+    this.ring = new GatewayRing({ maxBytes: ringBytes, maxAgeMs: windowMs });
     this.#maxBytes = ringBytes;
     this.#context = context;
   }
@@ -124,15 +126,17 @@ export class Resumes {
 
   async #fillFor(question: ReadQuestion): Promise<void> {
     const { ring } = this;
-    const { after, topics } = question;
+    const { after, until, topics } = question;
     const wide = this.#wide;
     if (!wide || !isAtOrBefore(after, ring.cursor)) return;
     if (!topics.every((topic) => ring.followedSince(topic, after))) return;
     const { offered } = wide;
     wide.offered = undefined;
     if (offered && isAtOrBefore(offered, ring.start)) await this.#fill(wide, offered);
-    if (seqOf(after) > wide.tooOld && !wide.expired.has(after) && !ring.read({ ...question, limit: 1 }))
-      await this.#fill(wide, after);
+    for (const cursor of [after, until ?? after]) {
+      if (ring.positionOf(cursor) < 0 && seqOf(cursor) > wide.tooOld && !wide.expired.has(cursor))
+        await this.#fill(wide, cursor);
+    }
   }
 
   /** Reads everything from `after` to the ring's start. For a cursor within the ring, that only has it checked. */
@@ -148,9 +152,13 @@ export class Resumes {
       pages++
     ) {
       if (signal.aborted || !this.#pages.take()) return;
-      const limit = isAtOrBefore(ring.start, cursor) ? 1 : PAGE_ENTRIES;
-      const { page } = await this.#context.ask({ type: "read", topics: [], after: cursor, limit }, signal);
-      if (!page || signal.aborted || generation !== ring.generation) return;
+      const [until, limit] = isAtOrBefore(ring.start, cursor) ? [ring.cursor, 1] : [ring.start, PAGE_ENTRIES];
+      const { page } = await this.#context.ask(
+        { type: "read", topics: [], after: cursor, until, limit },
+        signal,
+      );
+      if (!page || (page.more && page.cursor === cursor) || signal.aborted || generation !== ring.generation)
+        return;
       if (page.entries.some(isExpiry)) {
         wide.expired.add(after);
         return;
@@ -161,7 +169,8 @@ export class Resumes {
       if (isAtOrBefore(ring.start, cursor)) return ring.prepend(after, entries);
       if (!page.more) return;
     }
-    // Half of the way is given up too, so that a crowd of old cursors costs only a few fills that fail.
+    // The fill did not fit. Cursors in the older half of its stretch would most likely not fit either, so they are
+    // left to the Hub. A crowd of old cursors thus causes only a few fills that fail.
     wide.tooOld = Math.max(wide.tooOld, (seqOf(after) + seqOf(ring.start)) / 2);
   }
 }

@@ -41,9 +41,9 @@ export class HubCore {
   ) {
     this.#settings = settings;
     const isUp = (): boolean => this.#isUp();
-    const stream = new Stream(store, settings);
     const followedTopics = new FollowedTopics(store, settings);
-    const history = new History(stream, followedTopics, settings, isUp);
+    const stream = new Stream(store, settings, followedTopics);
+    const history = new History(stream, settings, isUp);
     this.#stream = stream;
     this.#followedTopics = followedTopics;
     this.#history = history;
@@ -138,7 +138,7 @@ export class HubCore {
       channels: this.#followedTopics.size,
       cursor: head,
       lag: this.gateways.lag,
-      windowMessages: this.#stream.window.size,
+      windowMessages: this.#stream.size,
       windowBytes: this.#stream.bytes,
       messages,
       breaks,
@@ -170,13 +170,12 @@ export class HubCore {
         source.close(CloseCode.malformed, "A batch is missing before this one.");
         return;
       }
-      const entries = this.#stream.append(batch, source.hello, this.#followedTopics.following);
+      const entries = this.#stream.take(batch, source.hello, this.#followedTopics.following);
       // Plain messages are passed on before they are stored, so that they do not wait for the disk. Any other news
       // is stored first.
       if (batch.broken || batch.listening.length || batch.up !== up) this.#stream.store();
-      if (!entries) this.#history.distrust();
       this.gateways.route(entries);
-      for (const ticket of batch.listening) this.#followedTopics.confirm(ticket, this.#stream.head);
+      for (const ticket of batch.listening) this.#followedTopics.confirm(ticket, this.#stream.cursor);
       for (const [ticket, code] of batch.refused) {
         const followed = this.#followedTopics.byTicket(ticket);
         if (followed) this.gateways.refuse(followed, code);

@@ -1,21 +1,21 @@
 // The Hub's end of one Gateway's link: sends it the stream from its own cursor, no faster than it gives credit.
 
-import { sleep } from "../../src/core/async/time.ts";
+import { Wakeup } from "../../src/core/async/wakeup.ts";
 import { isAtOrBefore } from "../../src/core/cursor.ts";
-import type { Entry } from "../../src/core/driver.ts";
+import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import type { Answer, Question } from "../../src/protocol/bridge-frames.ts";
+import { CatchUp } from "../../src/history/catch-up.ts";
+import type { Question } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, type WholeSince } from "../link-frames.ts";
-import { closeSocket, isOpen, sendText } from "../sockets.ts";
+import { closeSocket, sendText } from "../sockets.ts";
 import type { Followed } from "./followed-topics.ts";
 import type { GatewayInterest } from "./gateway-interest.ts";
-import { EVERYTHING, type History } from "./history.ts";
+import type { History } from "./history.ts";
 import type { Interests } from "./interests.ts";
-import type { Stream } from "./stream.ts";
+import { EVERYTHING, type Stream } from "./stream.ts";
 
 const PAGE_ENTRIES = 2000;
-const ASK_AGAIN_MS = 100;
 
 export interface LinkContext {
   readonly stream: Stream;
@@ -32,24 +32,25 @@ export class GatewayLink {
   /** What the link carries. A topic joins only at a cursor from which the stream is complete for it. */
   readonly active = new Set<Followed>();
   cursor: string | undefined;
-  /** Whether it stands at the head, so that each new batch can go straight to it. */
-  current = false;
   /** For a wide link, the topics that stand for everything it carries. */
   wide: readonly Topic[] | undefined;
   /** Whether some of its topics wait for a source. The link then stands still, and is renewed when one attaches. */
   undecided = false;
   /** Withdraws its clients' questions. */
-  readonly ended = new AbortController();
+  readonly #ended = new AbortController();
   readonly #context: LinkContext;
   /** The outstanding `sync`. `target` is where the head stood once all its topics were listened to. */
   #sync:
     | { readonly named: readonly Topic[]; readonly topics: Set<Followed>; target?: string | undefined }
     | undefined;
   #credit = LINK_CREDIT_BYTES;
+  /** Whether it stands at the head, so that each new batch can go straight to it. */
+  #current = false;
+  /** Set while it reads its way to the head. */
+  #behind: { readonly catchUp: CatchUp; readonly stop: AbortController } | undefined;
+  readonly #mayRead = new Wakeup();
   #reading = false;
   #afterRead: (() => void) | undefined;
-  /** Set while the link's cursor is known to be of the source's history. It is a new object after each restart. */
-  #verified: object | undefined;
 
   constructor(
     interest: GatewayInterest,
@@ -69,7 +70,7 @@ export class GatewayLink {
     return (
       this.undecided ||
       !!this.#sync ||
-      !(this.current || isAtOrBefore(this.#context.stream.head, this.cursor))
+      !(this.#current || isAtOrBefore(this.#context.stream.cursor, this.cursor))
     );
   }
 
@@ -93,27 +94,30 @@ export class GatewayLink {
   /** Starts carrying `topics`, which serve those that the Gateway has `named`. */
   sync(named: readonly Topic[], topics: Set<Followed>): void {
     this.#sync = { named, topics };
-    void this.pump();
+    this.pump();
   }
 
   drop(topics: readonly (Followed | undefined)[]): void {
     for (const followed of topics) if (this.interest.drop(followed)) this.forget(followed);
-    void this.pump();
+    this.pump();
   }
 
   async answer(id: number, asked: Question): Promise<void> {
     const isFill = asked.type === "read" && !asked.topics.length;
     const question = isFill ? this.wide && { ...asked, topics: this.wide } : asked;
-    const answer = question && (await this.#answerInStep(question));
+    const { history } = this.#context;
+    const { signal } = this.#ended;
+    const answer =
+      question && (await history.answer(question, (each) => history.questions.ask(each, { signal })));
     this.send({ ...(answer ?? { failed: true }), type: "answer", id });
   }
 
   /** A wide link has all of a topic that the allow-list covers. With NOTIFY it has a topic from its LISTEN on. */
   wholeSince(topics: readonly Topic[]): WholeSince {
-    const { history, interests } = this.#context;
+    const { stream, interests } = this.#context;
     return topics.flatMap((topic): WholeSince => {
       if (!this.wide?.includes(EVERYTHING)) return interests.allowList?.coverOf(topic) ? [[topic, 0]] : [];
-      const since = history.since(topic);
+      const since = stream.since(topic);
       return Number.isFinite(since) ? [[topic, since]] : [];
     });
   }
@@ -123,75 +127,104 @@ export class GatewayLink {
     this.#sync?.topics.delete(followed);
   }
 
-  /** The stream has started anew, perhaps on a restored database. */
+  /** The stream has started anew, perhaps on a restored database, so the link reads again from its own cursor. */
   restart(): void {
-    this.current = false;
-    this.#verified = undefined;
+    this.#behind?.stop.abort();
+    this.#behind = undefined;
+    this.#current = this.#reading = false;
+  }
+
+  end(): void {
+    this.#ended.abort();
+    this.restart();
   }
 
   credit(bytes: number): void {
     this.#credit += bytes;
-    void this.pump();
+    this.pump();
   }
 
-  /** Sends a current link its share of a new batch, which may be nothing. */
-  push(entries: readonly Entry[] | undefined, head: string): void {
-    if (entries && this.#credit <= 0) this.current = false;
-    else this.#sendEvents(entries ?? [], head);
+  /** Takes its share of a new batch, which may be nothing. */
+  push(entries: readonly Entry[]): void {
+    if (this.#behind) {
+      for (const entry of entries) this.#behind.catchUp.receive(entry);
+      this.#behind.catchUp.advance();
+    } else if (entries.length && this.#credit <= 0) this.#current = false;
+    else if (this.#current) this.#sendEvents(entries, this.#context.stream.cursor as string);
   }
 
   /** Catches up as far as credit and the source allow, and answers the `sync` when it can. */
-  async pump(): Promise<void> {
-    if (this.#reading || this.undecided) return;
-    const { stream, history } = this.#context;
-    while (!this.current && isOpen(this.socket) && stream.head) {
-      // A gap may be sent only once Postgres listens again, so that a reload on it is safe.
-      for (const { since } of this.active) if (!since) return;
-      if (!this.active.size && !this.wide) this.cursor = stream.head;
-      this.current = this.cursor === stream.head;
-      if (this.current) this.#verified ??= {};
-      if (this.current || this.#credit <= 0 || history.mayReturn(this.cursor)) break;
-
-      const topics = [...this.active].map(({ topic }) => topic);
-      if (this.wide?.includes(EVERYTHING)) topics.push(EVERYTHING);
-      this.#reading = true;
-      const { page } = await history.answer(
-        { type: "read", topics, after: this.cursor ?? "", limit: PAGE_ENTRIES },
-        (question) => history.questions.ask(question, { urgent: true }),
-      );
-      this.#reading = false;
-      if (!page) return closeSocket(this.socket, CloseCode.restart, "The log could not be read.");
-      this.#sendEvents(this.interest.share(page.entries, !!this.wide), page.cursor);
-      this.#verified ??= {};
-      this.#answerSync();
-      this.stopWaiting();
-      // The log may be ahead of the Hub. Then the link waits where it is for the head to pass.
-      if (this.cursor !== stream.head && isAtOrBefore(stream.head, this.cursor)) return;
+  pump(): void {
+    const head = this.#context.stream.cursor;
+    this.#mayRead.wake();
+    if (this.#reading || this.undecided || this.#ended.signal.aborted) return;
+    if (!this.#current && head) {
+      if (!this.#isListenedTo()) return;
+      if (!this.active.size && !this.wide) {
+        this.restart();
+        this.cursor = head;
+      }
+      this.#current = this.cursor === head && !this.#behind;
+      if (!this.#current && !this.#behind) void this.#catchUp();
     }
     this.#answerSync();
   }
 
-  /**
-   * After a restore, a page of the log or of rows must not overtake the gap that tells of it. A client would join that
-   * page to a stream of the former history. So an answer that may have done so is dropped, and asked for again.
-   */
-  async #answerInStep(question: Question): Promise<Answer> {
-    const { history, stream, isUp } = this.#context;
-    const { signal } = this.ended;
-    for (;;) {
-      const verified = this.#verified;
-      let isAhead = false;
-      const answer = await history.answer(question, async (asked) => {
-        const answered = await history.questions.ask(asked, { signal });
-        // A new source can answer before its first batch, which is what restarts the stream.
-        isAhead = !isUp();
-        return answered;
-      });
-      const isPage = stream.progress.durable && (answer.page || answer.rows);
-      if (!isPage || (verified && verified === this.#verified && !isAhead)) return answer;
-      await sleep(ASK_AGAIN_MS, signal);
-      if (signal.aborted) return { failed: true };
+  /** A gap may be sent only once Postgres listens again, so that a reload on it is safe. */
+  #isListenedTo(): boolean {
+    for (const { since } of this.active) if (!since) return false;
+    return true;
+  }
+
+  async #catchUp(): Promise<void> {
+    const { stream, history } = this.#context;
+    const stop = new AbortController();
+    const entries: Entry[] = [];
+    const endRead = (): void => {
+      this.#reading = false;
+      this.#answerSync();
+      this.stopWaiting();
+    };
+    const canRead = (): boolean =>
+      this.#credit > 0 && !this.undecided && this.#isListenedTo() && !history.mayReturn(this.cursor);
+    const catchUp = new CatchUp(this.cursor ?? "", {
+      topics: () => [
+        ...[...this.active].map(({ topic }) => topic),
+        ...(this.wide?.includes(EVERYTHING) ? [EVERYTHING] : []),
+      ],
+      live: () => stream.cursor,
+      read: (topics, after, until) => this.#read(topics, after, until),
+      deliver: (entry) => entries.push(entry),
+      advanced: (cursor) => {
+        this.#sendEvents(entries.splice(0), cursor);
+        endRead();
+      },
+      caughtUp: endRead,
+      room: async (signal) => {
+        while (!canRead() && !signal.aborted) await this.#mayRead.wait(Infinity, signal);
+      },
+      maxHeld: PAGE_ENTRIES,
+    });
+    this.#behind = { catchUp, stop };
+    try {
+      await catchUp.run(stop.signal);
+      this.#behind = undefined;
+      this.#current = true;
+      this.#answerSync();
+    } catch {
+      if (!stop.signal.aborted) closeSocket(this.socket, CloseCode.restart, "The log could not be read.");
     }
+  }
+
+  async #read(topics: readonly Topic[], after: string, until: string | undefined): Promise<Page> {
+    const { history } = this.#context;
+    this.#reading = true;
+    const { page } = await history.answer(
+      { type: "read", topics, after, until, limit: PAGE_ENTRIES },
+      (question) => history.questions.ask(question, { urgent: true }),
+    );
+    if (!page) throw new Error("The log could not be read.");
+    return { ...page, entries: this.interest.share(page.entries, !!this.wide) };
   }
 
   #sendEvents(events: readonly Entry[], cursor: string): void {
@@ -210,7 +243,7 @@ export class GatewayLink {
       if (!this.#context.isUp()) return;
       for (const { since } of sync.topics) if (!since) return;
       sync.target ??= head;
-      if (!this.current && !isAtOrBefore(sync.target, this.cursor)) return;
+      if (!this.#current && !isAtOrBefore(sync.target, this.cursor)) return;
     }
     for (const followed of sync.topics) this.active.add(followed);
     this.#sync = undefined;

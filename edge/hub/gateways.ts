@@ -2,13 +2,12 @@
 import type { Entry } from "../../src/core/driver.ts";
 import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
-import { firstAfter, seqOf } from "../../src/history/window.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import { LINK_VERSION, RENEW, type UpFrame } from "../link-frames.ts";
 import { closeSocket } from "../sockets.ts";
 import type { Followed, FollowedTopics } from "./followed-topics.ts";
 import { GatewayLink, type LinkContext } from "./gateway-link.ts";
-import { EVERYTHING } from "./history.ts";
+import { EVERYTHING } from "./stream.ts";
 import { type ChannelKeys, keysOf } from "./topic-filter.ts";
 
 interface GatewaysContext extends LinkContext {
@@ -30,11 +29,12 @@ export class Gateways {
     this.#context = context;
   }
 
-  /** How many of the window's entries the slowest link has yet to pass. */
+  /** How many of the ring's entries the slowest link has yet to pass. */
   get lag(): number {
-    const { window } = this.#context.stream;
-    const slowest = Math.min(...[...this.#links.values()].map((link) => seqOf(link.cursor)));
-    return window.size - firstAfter(window.kept, slowest);
+    return Math.max(
+      0,
+      ...[...this.#links.values()].map((link) => this.#context.stream.countAfter(link.cursor)),
+    );
   }
 
   /** Whether some link has topics that wait for a source. */
@@ -65,7 +65,7 @@ export class Gateways {
 
   /** Hands each Gateway its share of a new batch. `undefined` stands for entries that were skipped. */
   route(entries: readonly Entry[] | undefined): void {
-    const { followedTopics, interests, stream } = this.#context;
+    const { followedTopics, interests } = this.#context;
     if (!entries) {
       for (const link of this.#links.values()) link.restart();
       this.#wakeParked();
@@ -75,7 +75,7 @@ export class Gateways {
     const give = (name: string, entry: Entry, followed?: Followed): void => {
       const link = this.#links.get(name);
       if (!link) this.wake(name);
-      if (!link?.current || !(followed ? link.active.has(followed) : link.active.size)) return;
+      if (!link || !(followed ? link.active.has(followed) : link.active.size)) return;
       const share = shares.get(link);
       if (!share) shares.set(link, [entry]);
       else if (share.at(-1) !== entry) share.push(entry);
@@ -92,15 +92,12 @@ export class Gateways {
           if (interests.of(name).wants(followed, keysOnce)) give(name, entry, followed);
       }
     }
-    for (const link of this.#links.values()) {
-      if (link.current)
-        link.push(link.wide && entries.length ? entries : shares.get(link), stream.head as string);
-    }
+    for (const link of this.#links.values()) link.push(link.wide ? entries : (shares.get(link) ?? []));
   }
 
   /** Lets every link go on as far as it now can. */
   pump(): void {
-    for (const link of this.#links.values()) void link.pump();
+    for (const link of this.#links.values()) link.pump();
   }
 
   /** Ends a topic that the source will not listen to. A Gateway that is not told now asks again, and hears of it then. */
@@ -193,7 +190,7 @@ export class Gateways {
     }
     link.send({ type: "status", up: this.#context.isReachable() });
     for (const followed of this.#want(link, topics)) link.active.add(followed);
-    void link.pump();
+    link.pump();
   }
 
   /**
@@ -222,7 +219,7 @@ export class Gateways {
 
   #unlink(link: GatewayLink, code: number): void {
     this.#links.delete(link.name);
-    link.ended.abort();
+    link.end();
     link.socket.serializeAttachment(null);
     closeSocket(link.socket, code);
   }

@@ -1,12 +1,14 @@
-// The Hub's one order of messages: numbers each batch, stores it as a row, and trims the oldest.
+// The Hub's one order of messages: numbers each batch, and keeps it in a ring that is stored, a row for each.
 import { formatCursor, isAtOrBefore, type Position, parseCursor } from "../../src/core/cursor.ts";
 import type { Entry } from "../../src/core/driver.ts";
-import { countExcess } from "../../src/history/ring.ts";
-import { firstAfter, seqOf, type Trimmed, Window } from "../../src/history/window.ts";
-import { type Batch, fromBatchMessage, type Hello, weigh } from "../../src/protocol/bridge-frames.ts";
+import type { Topic } from "../../src/core/topics.ts";
+import type { Since, Trimmed } from "../../src/history/entry-index.ts";
+import { Ring } from "../../src/history/ring.ts";
+import { type Batch, fromBatchMessage, type Hello } from "../../src/protocol/bridge-frames.ts";
 import { newHubLog } from "../../src/protocol/cells.ts";
 import type { HubSettings } from "../settings.ts";
 import type { Store } from "../store.ts";
+import type { FollowedTopics } from "./followed-topics.ts";
 
 /** Where things stood after a batch. It rides in the batch's row, so that a batch costs one write. */
 interface Progress {
@@ -34,16 +36,8 @@ interface Base {
   readonly trimmed: Trimmed;
 }
 
-/** What is kept in memory of a stored row: where it ends, and its size. */
-interface Span {
-  readonly id: number;
-  readonly at: number;
-  readonly seq: number;
-  readonly cursor: string | undefined;
-  readonly bytes: number;
-}
-
-const ROW_BYTES = 200;
+/** With NOTIFY, this very object stands for whatever the ring has, though the Hub follows no such pattern. */
+export const EVERYTHING: Topic = { pattern: ">" };
 
 /**
  * This many messages may be passed on before they are stored. If a crash loses them, the same bridge sends them
@@ -57,53 +51,44 @@ const MAX_UNSTORED = 10_000;
  */
 const NUMBERS_PER_MS = 100;
 
-export class Stream {
-  window: Window;
+export class Stream extends Ring {
   progress: Progress;
-  bytes = 0;
   readonly #store: Store;
   readonly #settings: HubSettings;
-  #spans: Span[] = [];
+  readonly #followedTopics: FollowedTopics;
   #unstored: Row[] = [];
-  #base: string | undefined;
+  /** The ids of the rows that have not been removed. The last of them are the ring's spans. */
+  #rowIds: number[] = [];
 
-  constructor(store: Store, settings: HubSettings) {
+  constructor(store: Store, settings: HubSettings, followedTopics: FollowedTopics) {
+    super({ maxAgeMs: settings.windowMs, maxBytes: settings.windowBytes });
     this.#store = store;
     this.#settings = settings;
+    this.#followedTopics = followedTopics;
     const base = store.one<Base>("base");
-    this.#base = base?.cursor;
     this.progress = base?.progress ?? { durable: false, acked: 0, up: false, messages: 0, breaks: 0 };
-    this.window = new Window(base?.trimmed ?? { floor: 0, channels: [] });
+    this.reset(base?.cursor, base?.trimmed);
     for (const row of store.all<Row>("batch")) this.#keep(row);
   }
 
-  get head(): string | undefined {
-    return this.progress.head;
-  }
-
   get isEmpty(): boolean {
-    return !this.#spans.length;
+    return !this.#rowIds.length;
   }
 
-  /** Whether this very cursor, check and all, is in the window. */
-  issued(cursor: string): boolean {
-    const seq = seqOf(cursor);
-    const span = this.#spans[firstAfter(this.#spans, seq - 1)];
-    return cursor === this.#base || cursor === span?.cursor || cursor === this.window.cursorAt(seq);
-  }
-
-  /** The oldest cursor after which the window has at most `maxBytes`. */
-  cursorWithin(maxBytes: number): string | undefined {
-    const count = countExcess(this.#spans, this.bytes, { maxBytes, maxAgeMs: Number.POSITIVE_INFINITY });
-    return count ? this.#spans[count - 1]?.cursor : this.#base;
-  }
+  /** The position from which the Hub has followed `topic`, by itself or under a pattern. */
+  readonly since: Since = (topic) => {
+    if (topic === EVERYTHING) return 0;
+    const log = parseCursor(this.cursor)?.log;
+    const positions = this.#followedTopics.covering(topic).flatMap(({ since }) => parseCursor(since) ?? []);
+    return Math.min(...positions.map((position) => (position.log === log ? position.seq : 0)));
+  };
 
   /**
    * Takes a batch. The caller must call `store` soon after. Returns its entries, or `undefined` if they do not follow
-   * on from the former head: the window has then started anew, and each link must catch up by reading. `following`
+   * on from the former head: the ring has then started anew, and each link must catch up by reading. `following`
    * says that Postgres was listening on some topic, so that a break may have lost messages.
    */
-  append(batch: Batch, { session, durable }: Hello, following: boolean): readonly Entry[] | undefined {
+  take(batch: Batch, { session, durable }: Hello, following: boolean): readonly Entry[] | undefined {
     const before = this.progress;
     const broke = following && batch.broken;
     let continuous = durable === before.durable && !!before.head;
@@ -115,7 +100,7 @@ export class Stream {
       // In durable mode a break makes no gap. The log still has what the bridge skipped, or else tells each reader.
       continuous &&= batch.broken ? batch.cursor === before.head : isAtOrBefore(before.head, head);
     } else {
-      const last = continuous ? (parseCursor(before.head as string) as Position) : undefined;
+      const last = continuous ? (parseCursor(before.head) as Position) : undefined;
       const log = last?.log ?? newHubLog(this.#settings.cell);
       let seq = last?.seq ?? 0;
       if (last && batch.broken) seq = Math.max(seq + MAX_UNSTORED, Date.now() * NUMBERS_PER_MS);
@@ -137,13 +122,11 @@ export class Stream {
     };
     if (!continuous) {
       this.progress = progress;
-      this.#forget(this.#spans.length);
-      this.#base = head;
-      this.window = new Window({ floor: seqOf(head), channels: [] });
-      this.#saveBase();
+      this.reset(head);
+      this.#removeTrimmedRows();
       return undefined;
     }
-    const row: Row = { id: (this.#spans.at(-1)?.id ?? 0) + 1, at: Date.now(), progress, entries };
+    const row: Row = { id: (this.#rowIds.at(-1) ?? 0) + 1, at: Date.now(), progress, entries };
     this.#unstored.push(row);
     this.#keep(row);
     if (this.#unstored.reduce((sum, { entries }) => sum + entries.length, 0) >= MAX_UNSTORED) this.store();
@@ -155,38 +138,22 @@ export class Stream {
     for (const row of this.#unstored.splice(0)) this.#store.add("batch", row.id, row);
   }
 
-  /** Drops what is too old, or over the window's size. */
-  trim(): void {
-    const { windowMs: maxAgeMs, windowBytes: maxBytes } = this.#settings;
-    const count = countExcess(this.#spans, this.bytes, { maxBytes, maxAgeMs });
-    const last = this.#spans[count - 1];
-    if (!last) return;
-    this.#forget(count);
-    this.#base = last.cursor;
-    this.window.trim(last.seq);
-    this.#saveBase();
+  override trim(): void {
+    super.trim();
+    if (this.#rowIds.length > this.spans.length) this.#removeTrimmedRows();
   }
 
   #keep({ id, at, progress, entries }: Row): void {
-    let bytes = ROW_BYTES;
-    for (const entry of entries) {
-      if (entry.type === "message") bytes += weigh(entry.channel, entry.payload);
-      this.window.add({ seq: seqOf(entry.cursor), entry });
-    }
-    this.#spans.push({ id, at, seq: seqOf(progress.head), cursor: progress.head, bytes });
-    this.bytes += bytes;
+    this.append(entries, progress.head as string, at);
+    this.#rowIds.push(id);
     this.progress = progress;
   }
 
-  #forget(count: number): void {
+  #removeTrimmedRows(): void {
     this.store();
-    const gone = this.#spans.splice(0, count);
-    for (const span of gone) this.bytes -= span.bytes;
-    this.#store.remove("batch", 0, gone.at(-1)?.id ?? 0);
-  }
-
-  #saveBase(): void {
-    const base: Base = { cursor: this.#base, progress: this.progress, trimmed: this.window.trimmed };
+    const gone = this.#rowIds.splice(0, this.#rowIds.length - this.spans.length);
+    this.#store.remove("batch", 0, gone.at(-1) ?? 0);
+    const base: Base = { cursor: this.start, progress: this.progress, trimmed: this.index.trimmed };
     this.#store.put("base", 0, base);
   }
 }

@@ -3,7 +3,7 @@
 import { settlesWithin } from "../core/async/time.ts";
 import type { Driver } from "../core/driver.ts";
 import { checkNumber, HeraldError, messageOf } from "../core/errors.ts";
-import { resolveTiming } from "../core/feed/supervisor.ts";
+import { resolveTiming } from "../core/timing.ts";
 import type { Topic } from "../core/topics.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";

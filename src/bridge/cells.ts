@@ -1,7 +1,8 @@
 // A leading bridge's links to the Worker's cells. Each has its own relay, queue and socket, so none waits for another.
 
 import { Wakeup } from "../core/async/wakeup.ts";
-import { type Pingable, Supervisor, type Timing } from "../core/feed/supervisor.ts";
+import { type Pingable, Supervisor } from "../core/feed/supervisor.ts";
+import type { Timing } from "../core/timing.ts";
 import type { HubFrame } from "../protocol/bridge-frames.ts";
 import { addressOfCell, checkEdge, type EdgeAddress } from "./edge-address.ts";
 import { openHubSocket } from "./hub-socket.ts";

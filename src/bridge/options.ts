@@ -1,6 +1,6 @@
 // What `startBridge` takes and gives.
 import type { GapReason } from "../core/events.ts";
-import type { TimingOptions } from "../core/feed/supervisor.ts";
+import type { TimingOptions } from "../core/timing.ts";
 import type { Topic } from "../core/topics.ts";
 
 /** One line of the bridge's log. It never holds a secret or a payload. */

@@ -5,7 +5,7 @@ import type { Driver, Entry } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import type { Feed } from "../core/feed/feed.ts";
-import { resolveTiming } from "../core/feed/supervisor.ts";
+import { resolveTiming } from "../core/timing.ts";
 import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
 import {
   type Batch,

@@ -2,7 +2,8 @@
 import type { Driver, Entry } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { Status } from "../core/events.ts";
-import { Feed, type FeedOptions } from "../core/feed/feed.ts";
+import { Feed } from "../core/feed/feed.ts";
+import type { FeedOptions } from "../core/timing.ts";
 import type { Topic } from "../core/topics.ts";
 
 export interface SharedFeedOptions extends FeedOptions {

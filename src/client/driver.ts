@@ -170,11 +170,12 @@ export function websocketDriver(
         },
         // The core has aborted the signal by now, which closed the socket.
         close: async () => {},
-        async read(topics, after, limit) {
+        async read(topics, after, limit, until) {
           const { events, cursor, more } = await gateway.request<"page">({
             type: "read",
             topics,
             after,
+            until,
             limit,
           });
           return { entries: events, cursor, more };

@@ -3,7 +3,7 @@ import { setMaxListeners } from "node:events";
 import { withinAny } from "../core/async/abort-scope.ts";
 import { settlesWithin, sleep } from "../core/async/time.ts";
 import { Wakeup } from "../core/async/wakeup.ts";
-import { type Position, parseCursor } from "../core/cursor.ts";
+import { isAtOrBefore } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Gap } from "../core/events.ts";
@@ -26,8 +26,6 @@ const DEATHS_BEFORE_ONE_AT_A_TIME = 2;
 
 const UNREADABLE =
   "The message has bytes that are not valid in the database's encoding. Its dead letter has them as octal escapes.";
-
-const seqOf = (cursor: string | undefined): number => (parseCursor(cursor ?? "") as Position).seq;
 
 /** Makes the group if it is new, at a place after all that has been committed. */
 export async function joinGroup<Data>(
@@ -81,7 +79,7 @@ class ActiveMember<Data> {
   /** Whether each message is handled alone, with its attempts counted in Postgres. */
   #oneAtATime: boolean;
   /** Where the first page ends, until that is acknowledged. */
-  #firstPageEnd = Infinity;
+  #firstPageEnd: string | undefined;
 
   constructor(
     config: ConsumerConfig<Data>,
@@ -95,7 +93,7 @@ class ActiveMember<Data> {
     this.#store = store;
     this.#runner = runner;
     this.#start = start;
-    this.#progress = new Progress(start.seq);
+    this.#progress = new Progress(start.cursor);
     this.#oneAtATime = start.deaths >= DEATHS_BEFORE_ONE_AT_A_TIME;
   }
 
@@ -138,23 +136,23 @@ class ActiveMember<Data> {
       for (const entry of page.entries) {
         const message = entry.type === "gap" ? entry.unreadable : entry;
         if (!message) return this.#runner.drained();
-        if (!settledBefore.delete(seqOf(entry.cursor))) await this.#send(message, message === entry);
+        if (!settledBefore.delete(entry.cursor as string)) await this.#send(message, message === entry);
         if (stopping.aborted) return;
       }
       cursor = page.cursor;
-      if (first) this.#firstPageEnd = seqOf(cursor);
+      if (first) this.#firstPageEnd = cursor;
       first = false;
       if (this.#oneAtATime) this.#handedBack.wake();
       this.#oneAtATime = false;
-      this.#progress.pass(seqOf(cursor));
+      this.#progress.pass(cursor);
       this.#moved.wake();
       if (!page.more) await this.#grown.wait(Infinity, stopping);
     }
   }
 
   async #send(entry: MessageEntry, readable: boolean): Promise<void> {
-    const seq = seqOf(entry.cursor);
-    const settled = this.#progress.open(seq, entry.payload.length);
+    const cursor = entry.cursor as string;
+    const settled = this.#progress.open(cursor, entry.payload.length);
     const settle: Settle = async (failure) => {
       if (failure) await this.#store.addDeadLetter(entry, failure);
       settled();
@@ -167,7 +165,7 @@ class ActiveMember<Data> {
       return settle({ attempts: 0, error });
     }
     if (!this.#oneAtATime) return this.#runner.send(entry, settle);
-    await this.#runner.send(entry, settle, () => this.#store.countAttempt(seq));
+    await this.#runner.send(entry, settle, () => this.#store.countAttempt(cursor));
     await this.#runner.drained();
   }
 
@@ -185,7 +183,7 @@ class ActiveMember<Data> {
       { type: "gap", reason: "expired", dropped },
       `missed ${dropped} messages, which were pruned before it reached them. Rebuild its state, and raise group_retention in herald.settings.`,
     );
-    await this.#store.acknowledge(0, [], missed);
+    await this.#store.acknowledge(cursor, [], missed);
   }
 
   async #reportGap(gap: Gap, what: string): Promise<void> {
@@ -210,7 +208,7 @@ class ActiveMember<Data> {
 
   /** On the way out it also stores what was settled out of order, so that a clean shutdown repeats nothing. */
   async #acknowledge(stopping: AbortSignal, ended: AbortSignal): Promise<void> {
-    let stored = `${this.#start.seq} 0`;
+    let stored = `${this.#start.cursor} 0`;
     for (let last = false; !last; ) {
       await this.#moved.wait(Infinity, ended);
       last = ended.aborted;
@@ -219,8 +217,8 @@ class ActiveMember<Data> {
       const moved = stored !== `${through} ${ahead.length}`;
       stored = `${through} ${ahead.length}`;
       if (moved) await this.#store.acknowledge(through, ahead);
-      if (this.#start.deaths > 0 && through >= this.#firstPageEnd) {
-        this.#firstPageEnd = Infinity;
+      if (this.#start.deaths > 0 && isAtOrBefore(this.#firstPageEnd, through)) {
+        this.#firstPageEnd = undefined;
         await this.#store.forgetDeaths(true);
       }
       if (moved) await sleep(ACKNOWLEDGE_MS, ended);

@@ -13,9 +13,8 @@ const MAX_ERROR_LENGTH = 2_000;
 
 export interface GroupPosition {
   cursor: string;
-  seq: number;
-  /** The settled messages after `seq`. */
-  ahead: number[];
+  /** The cursors of the settled messages after that one. */
+  ahead: string[];
   /** How many messages were ever pruned unhandled, and of how many a member has been told. */
   missed: number;
   told: number;
@@ -73,7 +72,7 @@ export class GroupStore {
 
   async position(): Promise<GroupPosition> {
     const [position] = await this.#query<GroupPosition>(
-      `select cursor, seq::float8, to_json(settled_ahead) as ahead, missed::float8,
+      `select cursor, to_json(array(select herald.cursor_at(unnest(settled_ahead)))) as ahead, missed::float8,
          missed_told::float8 as told, lost_place as "lostPlace", open_terms - 1 as deaths
        from herald.groups where name = $1`,
       [this.#name],
@@ -82,13 +81,12 @@ export class GroupStore {
     return position;
   }
 
-  /** Does nothing once the group has lost its place, because `through` is then a number of the log that is gone. */
-  async acknowledge(through: number, ahead: readonly number[], told = 0): Promise<void> {
+  /** A cursor that is not of the log's present history counts for nothing, as when a restore has taken it back. */
+  async acknowledge(through: string, ahead: readonly string[], told = 0): Promise<void> {
     const [group] = await this.#query<{ found: boolean }>(
-      `select case when lost_place then true
-         else herald.acknowledge($1, $2::text::bigint, $3::text::bigint[], $4::text::bigint) end as found
-       from herald.groups where name = $1`,
-      [this.#name, `${through}`, `{${ahead.join()}}`, `${told}`],
+      `select herald.acknowledge($1, herald.place_of($2),
+         array(select herald.place_of(json_array_elements_text($3::text::json))), $4::text::bigint) as found`,
+      [this.#name, through, JSON.stringify(ahead), `${told}`],
     );
     if (!group?.found) throw this.#removed();
   }
@@ -109,9 +107,9 @@ export class GroupStore {
     ]);
   }
 
-  /** Acknowledges all before `seq`, and gives the number of the attempt that now begins on it. */
-  countAttempt(seq: number): Promise<number> {
-    return this.#count("herald.count_attempt($1, $2::text::bigint)", [this.#name, `${seq}`]);
+  /** Acknowledges all before the message at `cursor`, and gives the number of the attempt that now begins on it. */
+  countAttempt(cursor: string): Promise<number> {
+    return this.#count("herald.count_attempt($1, herald.place_of($2))", [this.#name, cursor]);
   }
 
   /** The same for a dead letter, or 0 if it has been discarded. */

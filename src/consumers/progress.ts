@@ -4,47 +4,54 @@
 const MAX_AHEAD = 1_000;
 const MAX_UNSETTLED_LENGTH = 8 * 1024 * 1024;
 
-export class Progress {
-  /** Whether each message is settled, in order, from the oldest that is not. */
-  readonly #window = new Map<number, boolean>();
-  #unsettledLength = 0;
-  #readThrough: number;
+interface Opened {
+  /** Where the group stood just before this message. */
+  readonly before: string;
+  isSettled: boolean;
+}
 
-  constructor(through: number) {
+export class Progress {
+  /** The messages by their cursors, in order, from the oldest that is not settled. */
+  readonly #opened = new Map<string, Opened>();
+  #unsettledLength = 0;
+  #readThrough: string;
+
+  constructor(through: string) {
     this.#readThrough = through;
   }
 
-  /** Every message up to this number is settled. */
-  get through(): number {
-    const [oldest] = this.#window.keys();
-    return oldest === undefined ? this.#readThrough : oldest - 1;
+  /** Every message up to this cursor is settled. */
+  get through(): string {
+    const [oldest] = this.#opened.values();
+    return oldest?.before ?? this.#readThrough;
   }
 
   /** The settled messages after `through`. */
-  get ahead(): number[] {
-    return [...this.#window].filter(([, settled]) => settled).map(([seq]) => seq);
+  get ahead(): string[] {
+    return [...this.#opened].filter(([, { isSettled }]) => isSettled).map(([cursor]) => cursor);
   }
 
   get full(): boolean {
-    return this.#window.size >= MAX_AHEAD || this.#unsettledLength >= MAX_UNSETTLED_LENGTH;
+    return this.#opened.size >= MAX_AHEAD || this.#unsettledLength >= MAX_UNSETTLED_LENGTH;
   }
 
-  /** Notes that the log has been read up to `seq`, and that each wanted message before it was opened. */
-  pass(seq: number): void {
-    this.#readThrough = seq;
+  /** Notes that the log has been read up to `cursor`, and that each wanted message before it was opened. */
+  pass(cursor: string): void {
+    this.#readThrough = cursor;
   }
 
   /** Notes the next wanted message, and gives the function that settles it. */
-  open(seq: number, length: number): () => void {
-    this.pass(seq);
-    this.#window.set(seq, false);
+  open(cursor: string, length: number): () => void {
+    const opened: Opened = { before: this.#readThrough, isSettled: false };
+    this.#opened.set(cursor, opened);
     this.#unsettledLength += length;
+    this.pass(cursor);
     return () => {
-      this.#window.set(seq, true);
+      opened.isSettled = true;
       this.#unsettledLength -= length;
-      for (const [oldest, settled] of this.#window) {
-        if (!settled) break;
-        this.#window.delete(oldest);
+      for (const [oldest, { isSettled }] of this.#opened) {
+        if (!isSettled) break;
+        this.#opened.delete(oldest);
       }
     };
   }

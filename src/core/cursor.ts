@@ -12,26 +12,29 @@ export const formatCursor = (log: string, seq: number, check?: string): string =
   check ? `${log}.${seq}.${check}` : `${log}.${seq}`;
 
 /** Reads a cursor, or gives `undefined` for text that is not one. */
-export function parseCursor(cursor: string): Position | undefined {
-  const found = /^([\w-]{1,64})\.(\d{1,15})(?:\.([\w-]{1,64}))?$/.exec(cursor);
+export function parseCursor(cursor: string | undefined): Position | undefined {
+  const found = /^([\w-]{1,64})\.(\d{1,15})(?:\.([\w-]{1,64}))?$/.exec(cursor ?? "");
   return found ? { log: found[1] as string, seq: Number(found[2]), check: found[3] } : undefined;
 }
 
-/** Whether `cursor` is at or before `other` in the same log. Cursors of different logs have no order. */
-export function isAtOrBefore(cursor: string | undefined, other: string | undefined): boolean {
-  const a = parseCursor(cursor ?? "");
-  const b = parseCursor(other ?? "");
-  return !!a && !!b && a.log === b.log && a.seq <= b.seq;
-}
-
-export const isBefore = (cursor: string | undefined, other: string | undefined): boolean =>
-  isAtOrBefore(cursor, other) && !isAtOrBefore(other, cursor);
+/** The number in a cursor, or 0 for text that is not one. */
+export const seqOf = (cursor: string | undefined): number => parseCursor(cursor)?.seq ?? 0;
 
 /**
- * Whether `cursor`, whose number is not past that of `other`, was given out later than it. That happens only after the
- * log went back. The log's checks are times, as 13 hexadecimal digits; any other kind says nothing here.
+ * Where `cursor` stands beside `other`. Two cursors of different logs, or with one number and two checks, are unrelated.
+ * An order never proves that both are of one history. Only their source knows that, so no message is skipped by it.
  */
-export function isReissued(cursor: string | undefined, other: string): boolean {
-  const [time, otherTime] = [cursor, other].map((text) => /\.\d+\.([\da-f]{13})/.exec(text ?? "")?.[1]);
-  return !!time && !!otherTime && time > otherTime;
+export function compareCursors(
+  cursor: string | undefined,
+  other: string | undefined,
+): "before" | "same" | "after" | "unrelated" {
+  const [a, b] = [parseCursor(cursor), parseCursor(other)];
+  if (!a || !b || a.log !== b.log) return "unrelated";
+  if (a.seq !== b.seq) return a.seq < b.seq ? "before" : "after";
+  return a.check && b.check && a.check !== b.check ? "unrelated" : "same";
+}
+
+export function isAtOrBefore(cursor: string | undefined, other: string | undefined): boolean {
+  const order = compareCursors(cursor, other);
+  return order === "before" || order === "same";
 }

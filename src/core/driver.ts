@@ -1,7 +1,7 @@
 // The contract between the core and whatever carries messages: Postgres, the log, a WebSocket or memory.
 import type { HeraldError } from "./errors.ts";
 import type { GapReason } from "./events.ts";
-import type { TimingOptions } from "./feed/supervisor.ts";
+import type { TimingOptions } from "./timing.ts";
 import type { Topic } from "./topics.ts";
 
 /** A message as a driver hands it over, not yet decoded. */
@@ -35,13 +35,21 @@ export type Entry = MessageEntry | GapEntry;
 /** Whether `entry` is the kind of gap that can mean that the log went back, and so gives its numbers out again. */
 export const isExpiry = (entry: Entry): boolean => entry.type === "gap" && entry.reason === "expired";
 
-/** One step of a replay. */
+/** The arguments of `Connection.read`. */
+export interface PageRequest {
+  readonly topics: readonly Topic[];
+  readonly after: string;
+  readonly until?: string | undefined;
+  readonly limit: number;
+}
+
+/** One step of catching up. */
 export interface Page {
   /** What followed the cursor that was asked for, in order. What is no longer kept is a gap. */
   readonly entries: readonly Entry[];
   /** How far this page has looked, which may be past its last entry. The next read starts here. */
   readonly cursor: string;
-  /** False only if `cursor` is at least where the live stream stood when `read` was called. */
+  /** False once `cursor` has reached the end that was asked for, or else where the live stream stood. */
   readonly more: boolean;
 }
 
@@ -57,7 +65,10 @@ export interface RowsPage {
   /** The JSON text of `[key, row]` pairs. It stays text so that no number is rounded on the way. */
   readonly rows: string;
   readonly next?: string | undefined;
-  /** On the last page, or once `txid` has ended: a cursor past every message that the channel had by then. */
+  /**
+   * On the last page, or once `txid` has ended: a cursor past every message that the channel had by then. If it has a
+   * check, it is the cursor of the last of them.
+   */
   readonly fence?: string | undefined;
 }
 
@@ -84,8 +95,12 @@ export interface Connection {
   ping(): Promise<void>;
   /** Frees the connection, even a dead one, in bounded time. Called once. */
   close(): Promise<void>;
-  /** With cursors: about `limit` entries at most, on topics being listened to, after the cursor `after`. */
-  read?(topics: readonly Topic[], after: string, limit: number): Promise<Page>;
+  /**
+   * With cursors: about `limit` entries at most, on topics being listened to, after the cursor `after`. It should end
+   * at the cursor `until`, where the reader's live stream stands. If that is behind `after`, or is no longer of the
+   * source's history, the page is empty and its cursor is `after`.
+   */
+  read?(topics: readonly Topic[], after: string, limit: number, until?: string): Promise<Page>;
   /** With cursors, optional: a cursor just before the last message that is kept for the channel. */
   beforeLast?(channel: string): Promise<string | undefined>;
   /** For live rows, optional: reads from the table behind a channel that is being listened to. */

@@ -4,7 +4,7 @@ import type { Channels } from "./codecs/channel-types.ts";
 import type { Codec } from "./codecs/codecs.ts";
 import type { NotifyOptions } from "./driver.ts";
 import type { GapReason, HeraldEvent, Message, Status } from "./events.ts";
-import type { FeedOptions } from "./feed/feed.ts";
+import type { FeedOptions } from "./timing.ts";
 import type { Topic } from "./topics.ts";
 
 /**

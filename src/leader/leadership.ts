@@ -3,7 +3,8 @@
 import { withinAny } from "../core/async/abort-scope.ts";
 import { abortable, backoffMs, settlesWithin, sleep } from "../core/async/time.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
-import { type Attempt, resolveTiming, Supervisor, type TimingOptions } from "../core/feed/supervisor.ts";
+import { type Attempt, Supervisor } from "../core/feed/supervisor.ts";
+import { resolveTiming, type TimingOptions } from "../core/timing.ts";
 import { fitsBytes, isStorable } from "../core/topics.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";

@@ -3,10 +3,12 @@
 // The copy subscribes, and then reads the rows in pages, each of which may see a later state than the one before.
 // The last page names a fence: a cursor that is past every change that any page saw. So once the stream has passed the
 // fence, a row is either untouched since the subscription began, and right in its page, or right in its last change.
+// The fence is the cursor of the channel's last message. A stream that passes it without bringing that very message is of
+// another history than the pages, as after a restore, and the copy loads again.
 
 import { nextTask, sleep } from "../core/async/time.ts";
 import { parseJson } from "../core/codecs/json.ts";
-import { isAtOrBefore, isReissued } from "../core/cursor.ts";
+import { compareCursors, isAtOrBefore, parseCursor } from "../core/cursor.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
 import type { RowsPage, RowsRequest } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
@@ -21,6 +23,9 @@ export const MAX_CHANNEL_ROWS = 100_000;
 
 /** How many transaction ids are remembered. Postgres is asked about any other. */
 const MAX_REMEMBERED = 10_000;
+
+/** The pause before a load is made again because it was of another history, whose gap is usually on its way. */
+const LOAD_AGAIN_MS = 500;
 
 export class RowCopy {
   readonly table: RowTable = new RowTable();
@@ -39,6 +44,8 @@ export class RowCopy {
   #subscription: Subscription | undefined;
   /** Set while a load is running. */
   #load: AbortController | undefined;
+  /** The cursors of the channel's last message before a load, and of those that have come during it. */
+  #arrived = new Set<string | undefined>();
   #lastRequest: Promise<unknown> | undefined;
   /** The changes of a transaction whose last message has not come yet. */
   #unfinished: Change[] = [];
@@ -107,11 +114,14 @@ export class RowCopy {
 
   #take(event: HeraldEvent): void {
     if (event.type === "message") {
+      if (!this.#load) this.#arrived.clear();
+      this.#arrived.add(event.cursor);
       const change = changeIn(event.payload);
       // An older bridge or Worker sends no id, and does not say where a transaction ends either.
       if (change) this.#unfinished.push(event.id ? change : ({} as Change));
       if (event.continues) return;
     }
+    if (event.type === "gap") this.#arrived.clear();
     if (event.type === "gap" || this.#unfinished.some(needsLoad)) this.#reload();
     else this.#finished.push(this.#unfinished);
     this.#unfinished = [];
@@ -124,6 +134,8 @@ export class RowCopy {
     this.#load = new AbortController();
     this.#finished = [];
     this.txids.clear();
+    // A copy that has had no message cannot know the last one, if that came before it began.
+    const start = this.#arrived.size ? undefined : this.#subscription?.cursor;
     const { signal } = this.#load;
     const pages: KeyedRow[][] = [];
     let page: RowsPage | undefined;
@@ -136,7 +148,14 @@ export class RowCopy {
         page = await request;
         pages.push(parseJson(page.rows) as KeyedRow[]);
       } while (!page.fence);
-      await this.#pass(page.fence, signal);
+      const { fence } = page;
+      await this.#pass(fence, signal);
+      if (parseCursor(fence)?.check && !isAtOrBefore(fence, start) && !this.#arrived.has(fence)) {
+        await sleep(LOAD_AGAIN_MS, signal);
+        if (signal.aborted) return;
+        this.#arrived.clear();
+        return this.#reload();
+      }
     } catch (error) {
       if (signal.aborted) return;
       // A page's position means nothing once the table's key has been altered.
@@ -157,7 +176,8 @@ export class RowCopy {
   /** The cursor is read only at the start of a task, when the loop in `#follow` has taken all that the cursor has passed. */
   async #pass(fence: string, signal: AbortSignal): Promise<void> {
     await nextTask();
-    for (let pauseMs = 1; !signal.aborted && !hasPassed(this.#subscription?.cursor, fence); pauseMs++) {
+    const isBehind = (): boolean => compareCursors(this.#subscription?.cursor, fence) === "before";
+    for (let pauseMs = 1; !signal.aborted && isBehind(); pauseMs++) {
       await sleep(Math.min(pauseMs, 200), signal);
     }
   }
@@ -182,10 +202,6 @@ export class RowCopy {
     for (const announce of [...this.listeners].map((listener) => listener(differences))) announce();
   }
 }
-
-/** A fence with a reused number is from after the log went back. The stream has yet to bring the gap that says so. */
-const hasPassed = (cursor: string | undefined, fence: string): boolean =>
-  !!cursor && isAtOrBefore(fence, cursor) && !isReissued(fence, cursor);
 
 /** The payload is read here, since a codec of the user's could change or drop fields. Other messages have no `txid`. */
 function changeIn(payload: string): Change | undefined {

@@ -67,6 +67,7 @@ class LogConnection implements Connection {
   readonly #sink: Sink;
   readonly #sequencer: Sequencer;
   readonly #ended = new AbortController();
+  readonly #grown = new Wakeup();
   readonly #topics = new TopicMap<Topic>();
   #filter: Filter = EVERY_CHANNEL;
   /** How far the live stream has been delivered. Empty until the first listen. */
@@ -91,12 +92,11 @@ class LogConnection implements Connection {
 
   async #startReading(): Promise<void> {
     const { signal } = this.#ended;
-    const grown = new Wakeup();
     await takeLease(this.#session, LEASE_MS);
     this.#encoding = await readEncoding(this.#session.query);
-    await this.#session.listen(LOG_CHANNEL, grown.wake, signal);
+    await this.#session.listen(LOG_CHANNEL, this.#grown.wake, signal);
     this.#reading = true;
-    Promise.all([this.#sequencer.run(signal), this.#follow(grown, signal)]).catch((error: unknown) => {
+    Promise.all([this.#sequencer.run(signal), this.#follow(signal)]).catch((error: unknown) => {
       if (!signal.aborted) this.#sink.lost(error);
     });
   }
@@ -116,7 +116,8 @@ class LogConnection implements Connection {
       await this.#sequencer.flush();
       const head = await headCursor(query);
       if (!this.#topics.size) this.#cursor = head;
-      while (!isAtOrBefore(head, this.#cursor) && (await this.#deliverPage()));
+      for (let more = this.#cursor !== head; more; )
+        more = (await this.#deliverPage()) && !isAtOrBefore(head, this.#cursor);
       for (const topic of accepted) this.#topics.set(topic, topic);
       this.#refilter();
       this.#sink.advance(this.#cursor);
@@ -130,9 +131,11 @@ class LogConnection implements Connection {
     });
   }
 
-  async read(topics: readonly Topic[], after: string, limit: number): Promise<Page> {
+  async read(topics: readonly Topic[], after: string, limit: number, until?: string): Promise<Page> {
     const filter = toFilter(await this.#storable(topics));
-    const page = await readPage(this.#session.query, filter, after, limit, this.#cursor || null);
+    const page = await readPage(this.#session.query, filter, after, limit, until);
+    // The reader waits for a live stream that is behind it, or that has yet to notice a restore.
+    if (page.more && page.cursor === after) this.#grown.wake();
     if (page.entries.every(({ type }) => type === "message")) return page;
     const asked = new TopicMap<Topic>();
     for (const topic of topics) asked.set(topic, topic);
@@ -148,11 +151,7 @@ class LogConnection implements Connection {
   }
 
   rows(request: RowsRequest): Promise<RowsPage> {
-    return readRows(
-      this.#queryApart,
-      async () => (await this.#sequencer.fence(request.channel)).last,
-      request,
-    );
+    return readRows(this.#queryApart, () => this.#sequencer.flush(), request);
   }
 
   ping(): Promise<void> {
@@ -195,9 +194,9 @@ class LogConnection implements Connection {
     this.#filter = this.#topics.size > MAX_FILTERED_TOPICS ? EVERY_CHANNEL : toFilter(this.#topics.values());
   }
 
-  async #follow(grown: Wakeup, signal: AbortSignal): Promise<void> {
+  async #follow(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
-      await grown.wait(IDLE_READ_MS, signal);
+      await this.#grown.wait(IDLE_READ_MS, signal);
       while (!signal.aborted && (await this.#inTurn(() => this.#deliverPage())));
     }
   }

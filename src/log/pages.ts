@@ -26,24 +26,24 @@ interface LogPage extends Page {
 }
 
 /**
- * The page that follows `after`. A cursor that was pruned gives an `expired` gap and goes on at the oldest message.
- * One that this log never gave out does too, but goes on at `fallback`, or else at the head.
+ * The page that follows `after`, up to `until` or else the head. A cursor that was pruned gives an `expired` gap and
+ * goes on at the oldest message. One that this log never gave out does too, but goes on at the page's end.
  */
 export async function readPage(
   query: Query,
   { names, pattern, tree }: Filter,
   after: string,
   limit: number = MAX_PAGE_ROWS,
-  fallback: string | null = null,
+  until: string | null = null,
 ): Promise<LogPage> {
   const rows = await query<Row>(
-    "select * from herald.read($1, $2::text::jsonb, $3, $4::text::int, $5, $6::text::jsonb, true)",
+    "select * from herald.read($1, $2::text::jsonb, $3, $4::text::int, null, $6::text::jsonb, true, $5)",
     [
       parseCursor(after) ? after : "",
       names,
       pattern,
       String(Math.min(Math.ceil(limit), MAX_PAGE_ROWS)),
-      fallback,
+      until,
       tree,
     ],
   );

@@ -17,14 +17,21 @@ const REFUSALS: Record<string, ErrorCode> = {
   "54000": "LIMIT_EXCEEDED",
 };
 
-/** What the earlier pages of a load have come to, and then the position that herald.read_rows gave. */
-const AFTER = /^(\d{1,9}) (\d{1,9}) ([^\0]*)$/;
+/** What the earlier pages of a load have come to, their fence, and then the position that herald.read_rows gave. */
+const AFTER = /^(\d{1,9}) (\d{1,9}) ([\w.-]{1,150}) ([^\0]*)$/;
 
 interface PageRow {
   page: string;
   row_count: number;
   bytes: number;
   next: string | null;
+  epoch: string;
+}
+
+interface FenceRow {
+  fence: string;
+  isIntact: boolean;
+  epoch: string;
 }
 
 const lostPlace = (cause?: unknown): HeraldError =>
@@ -32,18 +39,21 @@ const lostPlace = (cause?: unknown): HeraldError =>
 
 /**
  * `query` must not be the log reader's session, whose stream would stand still behind a slow page or a locked table.
- * `fence` gives a cursor that is past every message on the channel that has been committed.
+ * `flush` resolves once all that has been committed is in the log.
  */
 export async function readRows(
   query: Query,
-  fence: () => Promise<string>,
+  flush: () => Promise<void>,
   { channel, after, txid }: RowsRequest,
 ): Promise<RowsPage> {
-  if (txid !== undefined)
-    return { rows: "[]", fence: (await hasEnded(query, txid)) ? await fence() : undefined };
+  if (txid !== undefined) {
+    if (!(await hasEnded(query, txid))) return { rows: "[]" };
+    await flush();
+    return { rows: "[]", fence: (await readFence(query, channel)).fence };
+  }
   const place = after === undefined ? [] : AFTER.exec(after);
   if (!place) throw lostPlace();
-  const [, rowsBefore = 0, bytesBefore = 0, position = null] = place;
+  const [, rowsBefore = 0, bytesBefore = 0, fenceBefore, position = null] = place;
   const read = await readPage(query, channel, position);
   const rows = Number(rowsBefore) + read.row_count;
   const bytes = Number(bytesBefore) + read.bytes;
@@ -54,8 +64,21 @@ export async function readRows(
       `Channel ${JSON.stringify(channel)} has over ${limit}. Split it with a {column} in the watch's channel, or narrow the watch's columns or condition.`,
     );
   }
-  if (read.next === null) return { rows: read.page, fence: await fence() };
-  return { rows: read.page, next: `${rows} ${bytes} ${read.next}` };
+  await flush();
+  const { fence, epoch, isIntact } = await readFence(query, channel, fenceBefore);
+  // What this page or an earlier one saw may have been taken back, and no stream that is behind would notice.
+  if (epoch !== read.epoch) throw new HeraldError("CONNECTION_FAILED", "The log was replaced during a load.");
+  if (!isIntact) throw lostPlace();
+  if (read.next === null) return { rows: read.page, fence };
+  return { rows: read.page, next: `${rows} ${bytes} ${fence} ${read.next}` };
+}
+
+async function readFence(query: Query, channel: string, earlier: string | null = null): Promise<FenceRow> {
+  const [row] = await query<FenceRow>(
+    `select fence, is_intact as "isIntact", herald.epoch() as epoch from herald.fence($1, $2)`,
+    [channel, earlier],
+  );
+  return row as FenceRow;
 }
 
 async function hasEnded(query: Query, txid: string): Promise<boolean> {
@@ -69,7 +92,7 @@ async function hasEnded(query: Query, txid: string): Promise<boolean> {
 async function readPage(query: Query, channel: string, position: string | null): Promise<PageRow> {
   try {
     const [row] = await query<PageRow>(
-      `select page, row_count, octet_length(page) as bytes, next
+      `select page, row_count, octet_length(page) as bytes, next, herald.epoch() as epoch
        from herald.read_rows($1, $2, ${PAGE_ROWS}, ${PAGE_BYTES})`,
       [channel, position],
     );

@@ -25,11 +25,6 @@ interface Batch {
   more: boolean;
 }
 
-interface Fence {
-  head: string;
-  last: string;
-}
-
 export class Sequencer {
   readonly #session: SharedConnection;
   /** See herald.sequence. An older one is always safe, so calls that overlap need no order. */
@@ -49,21 +44,6 @@ export class Sequencer {
     let batch: Batch;
     do batch = await this.#move("select * from herald.sequence($1)", []);
     while (batch.more);
-  }
-
-  /**
-   * Flushes, and gives the head and the cursor of the channel's newest message, or of the log's start if it has none.
-   * A reader that has passed either has seen all that was committed on the channel before this call.
-   */
-  async fence(channel: string): Promise<Fence> {
-    await this.flush();
-    const [fence] = await this.#session.query<Fence>(
-      `select herald.cursor_at(herald.head()) as head,
-         herald.cursor_at(coalesce(herald.last_on($1), pruned_seq)) as last
-       from herald.log_state`,
-      [channel],
-    );
-    return fence as Fence;
   }
 
   /** Stands for election and then sequences, until `signal` aborts. The caller resigns. */

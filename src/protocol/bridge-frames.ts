@@ -1,5 +1,5 @@
 // The JSON frames and close codes between a bridge and the Hub.
-import type { MessageEntry, Page, RowsPage, RowsRequest } from "../core/driver.ts";
+import type { MessageEntry, Page, PageRequest, RowsPage, RowsRequest } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import { type Topic, topicText } from "../core/topics.ts";
@@ -72,7 +72,7 @@ export type Verdict = boolean | null;
 /** What a Gateway can ask of the Hub, and the Hub of its source. */
 export type Question =
   | { type: "allowed"; checks: readonly AccessCheck[] }
-  | { type: "read"; topics: readonly Topic[]; after: string; limit: number }
+  | ({ type: "read" } & PageRequest)
   | ({ type: "rows" } & RowsRequest)
   | { type: "beforeLast"; channel: string };
 

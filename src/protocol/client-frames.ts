@@ -19,7 +19,7 @@ export type ClientFrame =
   /** Also cancels a waiting `subscribe`, which is then answered without the topic. Reply: `unsubscribed`. */
   | { type: "unsubscribe"; id?: number; topics: readonly Topic[] }
   /** Reply: `page`. A topic that the socket does not hold is a gap in it. */
-  | { type: "read"; id?: number; topics: readonly Topic[]; after: string; limit?: number }
+  | { type: "read"; id?: number; topics: readonly Topic[]; after: string; until?: string; limit?: number }
   /** Reply: `rows` or `error`. The socket must hold the channel, and `subscribed` must have said `rows`. */
   | ({ type: "rows"; id?: number } & RowsRequest)
   /** Reply: `position`. */

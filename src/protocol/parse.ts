@@ -35,7 +35,13 @@ const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
   auth: { id, token: (value) => value === null || text(value) },
   subscribe: { id, topics },
   unsubscribe: { id, topics },
-  read: { id, topics, after: text, limit: optional((value) => whole(value) && value !== 0) },
+  read: {
+    id,
+    topics,
+    after: text,
+    until: optional(cursor),
+    limit: optional((value) => whole(value) && value !== 0),
+  },
   beforeLast: { id, channel: text },
   rows: { id, channel: text, after: optional(text), txid: optional(transactionId) },
 };

@@ -41,11 +41,9 @@ export async function answerQuestion(question: Question, context: AnswerContext)
   const { feed } = context;
   try {
     switch (question.type) {
-      case "read": {
-        const { topics, after, limit } = question;
-        if (topics.some((topic) => topicRefusal(topic, context))) return { failed: true };
-        return { page: cutPage(await feed.read(topics, after, limit), limit) };
-      }
+      case "read":
+        if (question.topics.some((topic) => topicRefusal(topic, context))) return { failed: true };
+        return { page: cutPage(await feed.read(question), question.limit) };
       case "beforeLast":
         if (topicRefusal(question.channel, context)) return { failed: true };
         return { cursor: await feed.ask(async (connection) => connection.beforeLast?.(question.channel)) };

@@ -1,7 +1,7 @@
 // `useLiveValue`: the result of a load that is repeated after each message or gap, while a component is mounted.
 import { useMemo } from "react";
 import { backoffMs, sleep } from "../core/async/time.ts";
-import { resolveTiming } from "../core/feed/supervisor.ts";
+import { resolveTiming } from "../core/timing.ts";
 import type { Topic } from "../core/topics.ts";
 import { type LiveValue, type LiveValueOptions, type Load, liveValue } from "../live/live-value.ts";
 import type { LiveSource, LiveStatus } from "../live/source.ts";

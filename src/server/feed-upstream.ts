@@ -2,14 +2,15 @@
 import type { Driver, Page } from "../core/driver.ts";
 import type { ErrorCode } from "../core/errors.ts";
 import type { Status } from "../core/events.ts";
-import { Feed, type FeedOptions } from "../core/feed/feed.ts";
-import { PAGE_ENTRIES } from "../core/feed/replay.ts";
+import { Feed } from "../core/feed/feed.ts";
+import type { FeedOptions } from "../core/timing.ts";
 import { RECHECK_CHANNEL, type Topic, topicKey, topicText } from "../core/topics.ts";
 import type { VerifyToken } from "../gateway/access/tokens.ts";
 import { GatewayCore } from "../gateway/core.ts";
 import type { Upstream } from "../gateway/host.ts";
 import { newGatewayState } from "../gateway/state.ts";
-import { Ring } from "../history/ring.ts";
+import { PAGE_ENTRIES } from "../history/catch-up.ts";
+import { GatewayRing } from "../history/gateway-ring.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../questions/answers.ts";
@@ -37,7 +38,7 @@ export class FeedUpstream implements Upstream {
   readonly durable: boolean;
   readonly #state = newGatewayState();
   readonly #stream: PacedStream;
-  readonly #ring: Ring;
+  readonly #ring: GatewayRing;
   readonly #topics: FollowedTopics;
   readonly #questions: QuestionLanes;
   readonly #source: AnswerContext;
@@ -56,7 +57,7 @@ export class FeedUpstream implements Upstream {
       { settings, verifyToken, upstream: this, clockMs: () => performance.now(), sharesFrames: true },
       this.#state,
     );
-    this.#ring = new Ring({ maxBytes: settings.windowBytes, maxAgeMs: settings.windowMs });
+    this.#ring = new GatewayRing({ maxBytes: settings.windowBytes, maxAgeMs: settings.windowMs });
     this.#stream = new PacedStream({
       durable,
       signal,
@@ -65,7 +66,8 @@ export class FeedUpstream implements Upstream {
         this.#ring.add(entries, cursor);
         this.gateway.deliver(entries, cursor, sent);
       },
-      read: (after) => this.#readFollowed(after),
+      topics: () => this.#topics.live,
+      read: (topics, after, until) => this.feed.read({ topics, after, until, limit: PAGE_ENTRIES }, signal),
       betweenReads: () => this.#confirmIfReady(),
     });
     this.feed = new Feed(
@@ -193,11 +195,5 @@ export class FeedUpstream implements Upstream {
     if (state === "reconnected") this.#state.counts.reconnects++;
     this.gateway.setUp(this.feed.connected);
     this.#confirmIfReady();
-  }
-
-  async #readFollowed(after: string): Promise<Page> {
-    const topics = this.#topics.live;
-    if (topics.length) return this.feed.read(topics, after, PAGE_ENTRIES, this.#closing.signal);
-    return { entries: [], cursor: this.feed.cursor ?? after, more: false };
   }
 }

@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Server } from "node:net";
 import type { Duplex } from "node:stream";
 import type { Status } from "../core/events.ts";
-import type { TimingOptions } from "../core/feed/supervisor.ts";
+import type { TimingOptions } from "../core/timing.ts";
 import type { Topic } from "../core/topics.ts";
 import type { Grant } from "../gateway/access/tokens.ts";
 import type { ServerStats } from "../protocol/reports.ts";

@@ -3,7 +3,8 @@
 import { Wakeup } from "../core/async/wakeup.ts";
 import { formatCursor } from "../core/cursor.ts";
 import type { Entry, Page } from "../core/driver.ts";
-import { Replay } from "../core/feed/replay.ts";
+import type { Topic } from "../core/topics.ts";
+import { CatchUp } from "../history/catch-up.ts";
 import { weigh } from "../protocol/bridge-frames.ts";
 
 interface PacedStreamContext {
@@ -13,8 +14,14 @@ interface PacedStreamContext {
   readonly signal: AbortSignal;
   /** Takes a batch, after which the stream stands at `cursor`, and calls `sent` once it has left the queue. */
   deliver(entries: Entry[], cursor: string | undefined, sent: () => void): void;
-  /** Reads the log on every topic that is followed. */
-  read(after: string): Promise<Page>;
+  /** Every topic that is followed. */
+  topics(): readonly Topic[];
+  read(
+    topics: readonly Topic[],
+    after: string,
+    until: string | undefined,
+    signal: AbortSignal,
+  ): Promise<Page>;
   /** `isReading` is false for the moment. */
   betweenReads(): void;
 }
@@ -39,7 +46,7 @@ export class PacedStream {
   /** With NOTIFY: entries are being dropped until the queue has room. */
   #dropping = false;
   /** In durable mode: entries are being read from the log, as fast as the queue empties. */
-  #replay: Replay | undefined;
+  #catchUp: CatchUp | undefined;
   #liveCursor: string | undefined;
 
   constructor(context: PacedStreamContext) {
@@ -48,12 +55,11 @@ export class PacedStream {
   }
 
   receive(entry: Entry): void {
-    this.#endReplayIfOver();
     this.#liveCursor = entry.cursor ?? this.#liveCursor;
-    if (this.#replay) for (const fresh of this.#replay.sift(entry)) this.#add(fresh);
+    if (this.#catchUp) this.#catchUp.receive(entry);
     else if (!this.#dropping) this.#add(entry);
-    if (this.#queuedBytes <= this.#context.maxQueueBytes || this.#dropping || this.#replay) return;
-    if (this.#context.durable && this.cursor) void this.#catchUp(this.cursor);
+    if (this.#queuedBytes <= this.#context.maxQueueBytes || this.#dropping || this.#catchUp) return;
+    if (this.#context.durable && this.cursor) void this.#readFromLog(this.cursor);
     else void this.#dropUntilDrained();
   }
 
@@ -61,8 +67,8 @@ export class PacedStream {
   advance(cursor: string): void {
     if (!this.#context.durable) return;
     this.#liveCursor = cursor;
-    this.#endReplayIfOver();
-    if (!this.#replay) this.#moveTo(cursor);
+    if (this.#catchUp) this.#catchUp.advance();
+    else this.#moveTo(cursor);
   }
 
   /** With NOTIFY, takes a number for the start of a topic, which sets every earlier cursor apart as no good for it. */
@@ -81,10 +87,6 @@ export class PacedStream {
       this.#queuedBytes -= bytes;
       this.#drained.wake();
     });
-  }
-
-  #endReplayIfOver(): void {
-    if (this.#replay?.isOver(this.#liveCursor)) this.#replay = undefined;
   }
 
   #add(given: Entry): void {
@@ -118,26 +120,34 @@ export class PacedStream {
     this.#add({ type: "gap", reason: "overflow" });
   }
 
-  async #catchUp(from: string): Promise<void> {
-    const { read, signal, betweenReads } = this.#context;
-    const replay = new Replay(from, MAX_HELD_ENTRIES);
-    this.#replay = replay;
-    try {
-      while (!replay.joined) {
-        await this.#untilHalfEmpty();
-        this.isReading = true;
-        await replay.step(read, (entry) => this.#add(entry), signal);
-        this.isReading = false;
-        if (!replay.isOver(undefined)) this.#moveTo(replay.cursor);
-        betweenReads();
-      }
-    } catch {
-      // The feed repeats a read through any passing fault, so this one is for good, as when a right was revoked.
+  async #readFromLog(from: string): Promise<void> {
+    const { topics, read, signal, betweenReads } = this.#context;
+    const endRead = (): void => {
       this.isReading = false;
-      this.#replay = undefined;
-      this.#add({ type: "gap", reason: "overflow", cursor: this.#liveCursor });
       betweenReads();
-    }
+    };
+    this.#catchUp = new CatchUp(from, {
+      topics,
+      live: () => this.#liveCursor,
+      read: (...request) => {
+        this.isReading = true;
+        return read(...request);
+      },
+      deliver: (entry) => this.#add(entry),
+      advanced: (cursor) => {
+        this.#moveTo(cursor);
+        endRead();
+      },
+      caughtUp: endRead,
+      room: () => this.#untilHalfEmpty(),
+      maxHeld: MAX_HELD_ENTRIES,
+    });
+    // The feed repeats a read through any passing fault, so a failure is for good, as when a right was revoked.
+    await this.#catchUp
+      .run(signal)
+      .catch(() => this.#add({ type: "gap", reason: "overflow", cursor: this.#liveCursor }));
+    this.#catchUp = undefined;
+    endRead();
   }
 }
 

@@ -1,6 +1,6 @@
 // The settings of a gateway in Node. `pgherald serve` reads them by the Worker's names, and `createGateway` as options.
 import { HeraldError } from "../core/errors.ts";
-import { resolveTiming } from "../core/feed/supervisor.ts";
+import { resolveTiming } from "../core/timing.ts";
 import { byteLength } from "../core/topics.ts";
 import { MiB, readGatewaySettings } from "../gateway/settings.ts";
 import { settingsReader } from "../gateway/settings-reader.ts";

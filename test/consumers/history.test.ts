@@ -1,5 +1,8 @@
 // A group's place and its messages' ids, when the log is emptied or the database goes back.
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { findPostgres } from "../../dev/find-postgres.ts";
 import { startPostgres } from "../../dev/postgres.ts";
 import { startProxy } from "../../dev/proxy.ts";
 import { install } from "../../src/index.ts";
@@ -201,4 +204,32 @@ test("after a standby that lacks the sequencer's commit is promoted, a message k
   expect(after.events[0].cursor).not.toBe(before.events[0].cursor);
   expect(after.events[0].id).toBe(before.events[0].id);
   expect(after.events[1].id).not.toBe(before.events[1].id);
+});
+
+test("a member that was busy through a restore in place acknowledges nothing of the new history", async () => {
+  const db = await logDatabase();
+  const program = (name, args, input) =>
+    execFileSync(join(findPostgres(), name), [...args, db.url], { input });
+  const [busy, released] = [Promise.withResolvers(), Promise.withResolvers()];
+  const batch = (name, count) => numbers(count).map((number) => `${name} ${number}`);
+  const group = await member(db.url, {
+    async handler({ payload }) {
+      if (payload !== "lost 15") return;
+      busy.resolve();
+      await released.promise;
+    },
+  });
+  await db.publish("c", ...batch("kept", 5));
+  await expect.poll(() => db.value("select seq::int from herald.groups")).toBe(5);
+  const dump = program("pg_dump", ["--clean"]);
+  await db.publish("c", ...batch("lost", 15));
+  await busy.promise;
+  await expect.poll(() => db.value("select seq::int from herald.groups")).toBe(19);
+
+  program("psql", ["-qX1", "-v", "ON_ERROR_STOP=1"], dump);
+  await db.publish("c", ...batch("new", 30));
+  await db.query("select herald.maintain()");
+  released.resolve();
+
+  await group.handles(batch("kept", 5), batch("lost", 15), batch("new", 30));
 });

@@ -41,19 +41,21 @@ export function memoryLog() {
         async unlisten(topics) {
           for (const topic of topics) connection.topics.delete(topic);
         },
-        async read(topics, after, limit) {
+        async read(topics, after, limit, until) {
           await log.beforeRead();
-          const asked = parseCursor(after)?.seq ?? 0;
-          const known = after === cursorAt(asked) && asked <= messages.length;
-          const from = known ? Math.max(asked, log.pruned) : messages.length;
+          const placeOf = (cursor) => {
+            const seq = parseCursor(cursor)?.seq ?? 0;
+            return cursor === cursorAt(seq) && seq <= messages.length ? seq : undefined;
+          };
+          const [asked, end] = [placeOf(after), until ? placeOf(until) : messages.length];
+          if (end === undefined || asked > end) return { entries: [], cursor: after, more: true };
+          const from = asked === undefined ? end : Math.min(Math.max(asked, log.pruned), end);
           const wanted = toMap(topics);
-          const found = messages.slice(from).filter(({ channel }) => wanted.match(channel).length);
+          const found = messages.slice(from, end).filter(({ channel }) => wanted.match(channel).length);
           const more = found.length > limit;
           const gap =
-            known && from === asked
-              ? []
-              : [{ type: "gap", reason: "expired", topics, cursor: cursorAt(from) }];
-          const cursor = more ? found[limit - 1].cursor : cursorAt(messages.length);
+            from === asked ? [] : [{ type: "gap", reason: "expired", topics, cursor: cursorAt(from) }];
+          const cursor = more ? found[limit - 1].cursor : cursorAt(end);
           return { entries: [...gap, ...found.slice(0, limit)], cursor, more };
         },
         ping: async () => {},

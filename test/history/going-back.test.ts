@@ -60,6 +60,20 @@ describe.each(Object.entries(readers))("%s", (_, open) => {
     expect(handler.seen).toEqual(["old 8", "old 10", "expired", "new 9", "new 10", "new 11"]);
   });
 
+  test("numbers that are given out again on another channel are a gap", async () => {
+    const { step, handler } = await open(7, 8, 10);
+    step.sink.deliver(old(8));
+    step.sink.advance(at(10, AFTER));
+    await expect.poll(() => handler.seen).toEqual(["old 8", "old 10", "expired"]);
+  });
+
+  test("a new primary whose clock is behind is a gap, and loses none of its messages", async () => {
+    const { step, handler } = await open(7, 8, 10);
+    step.sink.deliver(old(8));
+    for (const n of [9, 10]) step.message("a", `new ${n}`, at(n, "6590000000000"));
+    expect(handler.seen).toEqual(["old 8", "old 10", "expired", "new 9", "new 10"]);
+  });
+
   test("a restore is told while the live stream is behind, even if nothing follows it", async () => {
     const { step, handler } = await open(7, 10);
     step.sink.deliver({ type: "gap", reason: "expired", cursor: at(2) });
@@ -107,4 +121,30 @@ describe("while a page is being read", () => {
     await step.answer(`read ${at(5)} a`, newPage({ ...expired, cursor: at(9) }, fresh(10)));
     expect(handler.seen).toEqual(["expired", "new 10"]);
   });
+});
+
+test("a reader that is ahead of the live stream skips nothing by number, and has its source judge its cursor", async () => {
+  const { herald, step, listen, lose, reconnect } = await steppedHerald({}, { cursors: true });
+  const handler = recorder();
+  await listen("a", handler);
+  step.sink.deliver(old(10));
+  await lose();
+  await reconnect();
+  step.sink.advance(at(7));
+  await step.answer("listen a");
+  await step.answer(`read ${at(10)} a`, { entries: [], cursor: at(10), more: true });
+  expect(herald.connected).toBe(true);
+  step.sink.advance(at(10, AFTER));
+  const gap = { type: "gap", reason: "expired", cursor: at(10, AFTER) };
+  await step.answer(`read ${at(10)} a`, { entries: [gap], cursor: gap.cursor, more: false });
+  step.message("a", "new 11", at(11, AFTER));
+  expect(handler.seen).toEqual(["old 10", "expired", "new 11"]);
+});
+
+test("a driver whose stream goes back with no gap is reported, and its readers get one", async () => {
+  const { step, listen, errors } = await steppedHerald({}, { cursors: true });
+  const handler = recorder();
+  await listen("a", handler);
+  for (const n of [5, 9, 2]) step.sink.advance(at(n));
+  expect([handler.seen, errors.map(String)]).toEqual([["expired"], [expect.stringContaining("with no gap")]]);
 });

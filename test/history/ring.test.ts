@@ -1,7 +1,7 @@
 import * as fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { covers } from "../../src/core/topics.ts";
-import { Ring } from "../../src/history/ring.ts";
+import { GatewayRing } from "../../src/history/gateway-ring.ts";
 
 const LIMITS = { maxBytes: 1_000_000, maxAgeMs: 60_000 };
 const message = (channel, cursor) => ({ type: "message", channel, payload: cursor, cursor });
@@ -9,7 +9,7 @@ const question = (after, ...topics) => ({ type: "read", topics, after, limit: 10
 const payloads = (page) => page?.entries.map((entry) => entry.payload ?? entry);
 
 function ringAt(cursor, topics, limits = LIMITS) {
-  const ring = new Ring(limits);
+  const ring = new GatewayRing(limits);
   ring.add([], cursor);
   for (const topic of topics) ring.follow(topic);
   return ring;
@@ -87,4 +87,25 @@ test("messages leave with age, which is a gap for their channel and not for a qu
     { type: "gap", reason: "expired", topics: ["orders"] },
   ]);
   expect([ring.beforeLast("orders"), ring.bytes]).toEqual([undefined, 0]);
+});
+
+test("a page ends at the cursor that it was asked to end at, and only the ring's own cursors count", () => {
+  const ring = ringAt("log.1.a", ["orders"]);
+  for (const seq of [2, 3, 4]) ring.add([message("orders", `log.${seq}.a`)], `log.${seq}.a`);
+  const read = (after, until) => ring.read({ ...question(after, "orders"), until });
+  expect(read("log.1.a", "log.3.a")).toMatchObject({
+    entries: { length: 2 },
+    cursor: "log.3.a",
+    more: false,
+  });
+  expect(read("log.4.a", "log.2.a")).toEqual({ entries: [], cursor: "log.4.a", more: true });
+  expect(read("log.1.a", "log.3.b")).toBeUndefined();
+});
+
+test("a reader learns of no gap on a topic that is not its own", () => {
+  const ring = ringAt("log.1", ["news", "private", { pattern: ">" }]);
+  const gap = { type: "gap", reason: "invalid", dropped: 1, cursor: "log.2" };
+  ring.add([{ ...gap, topics: ["private", { pattern: ">" }] }, message("news", "log.3")], "log.3");
+  expect(payloads(ring.read(question("log.1", "news")))).toEqual(["log.3"]);
+  expect(payloads(ring.read(question("log.1", "private")))).toEqual([{ ...gap, topics: ["private"] }]);
 });

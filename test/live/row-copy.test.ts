@@ -77,6 +77,7 @@ test("a load is shown only once the stream has passed its fence, with every chan
 test("a load from after the log went back is not joined to the changes from before", async () => {
   const { begin, step } = await rig();
   const { opening } = await begin();
+  await settle();
   const payload = JSON.stringify({ table: "t", txid: "7", ...put(1, 5) });
   step.sink.deliver({ type: "message", channel: "c", payload, cursor: "l.9.1000000000000", id: "9" });
   const fence = "l.2.2000000000000";
@@ -85,6 +86,16 @@ test("a load from after the log went back is not joined to the changes from befo
   step.sink.deliver({ type: "gap", reason: "expired", cursor: fence });
   await step.answer("rows c", page([row(1, 1)], { fence }));
   expect((await opening).rows).toEqual([row(1, 1)]);
+});
+
+test("a load is made again when the stream passes its fence without the message that the fence names", async () => {
+  const { begin, step } = await rig();
+  const { opening } = await begin();
+  await step.answer("rows c", page([row(1), row(2)], { fence: "l.9.lost" }));
+  step.sink.advance("l.12.restored");
+  await expect.poll(() => step.calls.length).toBe(1);
+  await step.answer("rows c", page([row(1)], { fence: "l.3.kept" }));
+  expect((await opening).rows).toEqual([row(1)]);
 });
 
 test("half a transaction is never shown, and another sender's message can end it", async () => {

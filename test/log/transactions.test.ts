@@ -144,15 +144,19 @@ test("a fence covers all that was committed on its channel, and a listener may t
   const db = await logDatabase();
   const { name, url } = await db.role("listens");
   await db.query("select herald.grant_listen($1)", [name]);
-  const sequencer = new Sequencer({ query: queryOn(await db.session(url)) });
+  const query = queryOn(await db.session(url));
+  const fenceOf = async (channel) =>
+    (await query("select fence from herald.fence($1, null)", [channel]))[0].fence;
   await db.publish("c", "1", "2");
   await db.publish("other", "3");
-  const { head, last } = await sequencer.fence("c");
+  await new Sequencer({ query }).flush();
+  const [head, last] = [await fenceOf("other"), await fenceOf("c")];
   const cursors = await db.value("select array(select herald.cursor_at(n) from generate_series(0, 3) n)");
-  expect({ head, last, unused: (await sequencer.fence("unused")).last }).toEqual({
+  expect({ head, last, unused: await fenceOf("unused") }).toEqual({
     head: cursors[3],
     last: cursors[2],
-    unused: cursors[0],
+    // It names no message, and so it has no stamp.
+    unused: cursors[0].replace(/\.\w+$/, ""),
   });
 });
 

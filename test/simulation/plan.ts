@@ -1,5 +1,5 @@
 // What a seed decides before its run begins: which parts there are, their settings, and the kinds of fault.
-import type { TimingOptions } from "../../src/core/feed/supervisor.ts";
+import type { TimingOptions } from "../../src/core/timing.ts";
 import type { Truth } from "../chaos/checker.ts";
 import { CHANNELS } from "../chaos/writers.ts";
 import type { PageSizes } from "./postgres/database.ts";

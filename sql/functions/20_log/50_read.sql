@@ -1,58 +1,5 @@
 -- Reading the log by cursor.
 
--- A cursor is <log>.<number>.<stamp>. After a restore from a backup, numbers are given out again, with new stamps.
-create or replace function herald.stamp(sequenced_at timestamptz) returns text
-language sql immutable parallel safe set search_path = pg_catalog, pg_temp
-return to_hex((extract(epoch from sequenced_at) * 1000000)::bigint);
-
--- The cursor that stands after message number `place`, or null if the log does not reach from there.
-create or replace function herald.cursor_at(place bigint) returns text
-language plpgsql stable security definer set search_path = pg_catalog, pg_temp
-set enable_seqscan = off set jit = off as $$
-begin
-  return (
-    select name || '.' || place || '.' || herald.stamp(case
-      when place = pruned_seq then pruned_sequenced_at
-      else (select sequenced_at from herald.log where seq = place)
-    end)
-    from herald.log_state
-  );
-end
-$$;
-
--- Does at a TRUNCATE what herald.notice_emptied_log would do later.
-create or replace function herald.expire_cursors() returns trigger
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
-begin
-  update herald.log_state set pruned_sequenced_at = clock_timestamp(), has_messages = false where only_row;
-  return null;
-end
-$$;
-
-do $$
-begin
-  if not exists (select from pg_trigger where tgrelid = 'herald.log'::regclass and tgname = 'expire_cursors') then
-    create trigger expire_cursors after truncate on herald.log execute function herald.expire_cursors();
-    -- Tools that empty a database often set session_replication_role first, which silences an ordinary trigger.
-    alter table herald.log enable always trigger expire_cursors;
-  end if;
-end
-$$;
-
--- The number of the newest message on `channel`, if the log has one.
-create or replace function herald.last_on(channel text) returns bigint
-language plpgsql stable security definer set search_path = pg_catalog, pg_temp
-set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
-begin
-  -- With an equality, the planner may walk the whole log by its primary key instead of using the channel's index.
-  return (
-    select seq from herald.log l
-    where l.channel between last_on.channel and last_on.channel
-    order by l.channel desc, seq desc limit 1
-  );
-end
-$$;
-
 -- Finds the first messages after `place` on the channels in `names`, by the index, reading about `max_scanned`
 -- entries at most. `seqs` has all of them up to the number `horizon`, or else the first `max_rows`.
 create or replace function herald.find_by_name(
@@ -96,12 +43,14 @@ return case when herald.is_readable(value) then value else encode(convert_to(val
 
 -- One page after the cursor `after`: rows of kind 'message', then one of kind 'more' or 'end' that says how far it
 -- looked. A first row of kind 'expired' says where the page goes on instead: at the oldest message if `after` was
--- pruned, and at `fallback` or the head if it is no cursor of this log.
+-- pruned, and at the page's end if it is no cursor of this log. Releases before 0.2.0 name that place as `fallback`.
+-- The page ends at the head, or at `until`, where the caller's live stream stands. If that stream is behind `after`, or
+-- is of a history that is gone, the page stays at `after`: the stream will move or bring a gap, and the caller ask again.
 -- It takes the channels that fit the filter (see 40_filters.sql), or all if `names` is null. With `check_text`, a
 -- message that cannot be sent as UTF-8 has the kind 'unreadable' and comes escaped, instead of failing the query.
 create or replace function herald.read(
   after text, names jsonb, pattern text, max_rows integer, fallback text default null,
-  tree jsonb default null, check_text boolean default false
+  tree jsonb default null, check_text boolean default false, until text default null
 )
 returns table (kind text, cursor text, channel text, payload text, id text, continues boolean)
 language plpgsql stable security definer
@@ -115,8 +64,8 @@ declare
   knows_rechecks constant boolean := check_text;
   bytes_left integer := 1024 * 1024;
   rows_left integer := greatest(max_rows, 1);
-  head bigint := herald.head();
-  place bigint := substring(after from '^[A-Za-z0-9_-]+[.]([0-9]{1,15})[.]');
+  head bigint := case when until is null then herald.head() else herald.place_of(until) end;
+  place bigint := herald.place_of(after);
   horizon bigint;
   seqs bigint[];
   state herald.log_state;
@@ -129,8 +78,17 @@ begin
     raise exception 'pgherald: the tables of the schema herald have been emptied. Run "pgherald install".'
       using errcode = 'object_not_in_prerequisite_state';
   end if;
-  if (herald.cursor_at(place) = after) is not true then
-    if split_part(after, '.', 1) = state.name and place < state.pruned_seq then
+  if after = until then
+    return query select 'end', until, null, null, null, null::boolean;
+    return;
+  elsif place > head or head is null and (place is not null or herald.number_in(after) > herald.number_in(until)) then
+    return query select 'more', after, null, null, null, null::boolean;
+    return;
+  elsif head is null then
+    return query select unnest(array['expired', 'end']), until, null, null, null, null::boolean;
+    return;
+  elsif place is null then
+    if herald.is_pruned(after) then
       place := state.pruned_seq;
     else
       place := least(greatest(coalesce(split_part(fallback, '.', 2)::bigint, head), state.pruned_seq), head);
@@ -191,5 +149,3 @@ begin
     select case when place < head then 'more' else 'end' end, herald.cursor_at(place), null, null, null, null::boolean;
 end
 $$;
-
-grant execute on function herald.stamp to public;

@@ -46,12 +46,12 @@ export abstract class Inbox implements Reader {
   /** Ends the subscription. With an error, the reader first gets what is buffered. */
   abstract end(error?: HeraldError): void;
 
-  get hungry(): boolean {
+  get isDrained(): boolean {
     return this.#state === "open" && !this.#hasWaiting;
   }
 
   get cursor(): string | undefined {
-    return this.hungry && this.#isIdle ? this.#position : this.#served;
+    return this.isDrained && this.#isIdle ? this.#position : this.#served;
   }
 
   /** How many messages are buffered, and since when the reader has been behind, if it is. */
@@ -82,7 +82,7 @@ export abstract class Inbox implements Reader {
   push(entry: Entry): void {
     if (this.#backlog && !this.#backlog.cursor) this.#follow(undefined);
     if (!this.#backlog) this.accept(entry, true);
-    else for (const fresh of this.#backlog.sift(entry)) this.accept(fresh, true);
+    else this.#backlog.catchUp.receive(entry);
   }
 
   accept(entry: Entry, live?: boolean): void {
@@ -167,7 +167,7 @@ export abstract class Inbox implements Reader {
   #take(batch: boolean): Taken {
     const buffer = this.#buffer as EventBuffer;
     const taken = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
-    if (this.#backlog && this.hungry) this.#backlog.refill();
+    if (this.#backlog && this.isDrained) this.#backlog.refill();
     return taken;
   }
 
@@ -276,6 +276,6 @@ export abstract class Inbox implements Reader {
     }
     // A subscription that has reached its limit counts as closed only when its last call has returned.
     if (this.#state === "ended" && !this.#error && this.#isIdle) this.end();
-    if (this.#backlog && this.hungry) this.#backlog.refill();
+    if (this.#backlog && this.isDrained) this.#backlog.refill();
   }
 }

@@ -1,22 +1,16 @@
 // One unbroken stream over connections that break: after each, it resumes from its cursor or reports a gap.
+
+import { CatchUp, PAGE_ENTRIES } from "../../history/catch-up.ts";
 import { throwIfAborted } from "../async/abort.ts";
 import { abortable, backoffMs, sleep } from "../async/time.ts";
-import type { Connection, Driver, Entry, Page, Sink } from "../driver.ts";
+import { isAtOrBefore } from "../cursor.ts";
+import type { Connection, Driver, Entry, Page, PageRequest, Sink } from "../driver.ts";
 import { checkNumber, closedError, HeraldError } from "../errors.ts";
 import type { Status } from "../events.ts";
+import { type FeedOptions, resolveTiming, type Timing } from "../timing.ts";
 import type { Topic } from "../topics.ts";
 import { Interest, type Settled } from "./interest.ts";
-import { PAGE_ENTRIES, Replay } from "./replay.ts";
-import { type Attempt, resolveTiming, Supervisor, type Timing, type TimingOptions } from "./supervisor.ts";
-
-export interface FeedOptions extends TimingOptions {
-  /** How long a channel stays listened to after its last subscription has left. Default: 0. */
-  readonly lingerMs?: number | undefined;
-  /** Whether the first connection proves, from a second one, that notifications arrive. Default: true. */
-  readonly probe?: boolean | undefined;
-  /** Replaces the backoff: gives the pause before each retry, which is counted from 1. */
-  readonly retryDelayMs?: ((retry: number) => number) | undefined;
-}
+import { type Attempt, Supervisor } from "./supervisor.ts";
 
 interface FeedListener {
   deliver(entry: Entry): void;
@@ -41,7 +35,9 @@ export class Feed {
   readonly #sourcesDown = new Map<string, HeraldError | undefined>();
   readonly #awaitingConnection = new Set<() => void>();
   #current: { connection: Connection; signal: AbortSignal } | undefined;
-  #replay: Replay | undefined;
+  /** Where the present connection's stream stands. It differs from `cursor` only while the feed catches up. */
+  #live: string | undefined;
+  #catchUp: CatchUp | undefined;
   /** Whether live entries follow on from what was delivered last, or from a gap. */
   #flowing = false;
   #wasUp = false;
@@ -58,7 +54,7 @@ export class Feed {
       {
         open: (attempt) => {
           this.#sourcesDown.clear();
-          this.#replay = undefined;
+          this.#live = this.#catchUp = undefined;
           const probe = !this.#wasUp && options.probe !== false;
           return driver.connect(this.#sink(attempt), {
             signal: attempt.signal,
@@ -67,7 +63,7 @@ export class Feed {
             onError,
           });
         },
-        prepare: (connection, { signal }) => this.#resume(connection, signal),
+        prepare: (connection, attempt) => this.#resume(connection, attempt),
         up: (connection, { signal }) => this.#up(connection, signal),
         down: (error) => listener.status({ state: "disconnected", error }),
         failed: onError,
@@ -111,8 +107,8 @@ export class Feed {
   }
 
   /** Reads a page, waiting out reconnects and passing faults. */
-  read(topics: readonly Topic[], after: string, limit: number, signal?: AbortSignal): Promise<Page> {
-    return this.ask((connection) => readPage(connection, topics, after, limit), signal);
+  read(request: PageRequest, signal?: AbortSignal): Promise<Page> {
+    return this.ask((connection) => readPage(connection, request), signal);
   }
 
   /** Repeats a harmless request until it is answered, refused or cancelled. */
@@ -159,29 +155,41 @@ export class Feed {
 
   #sink(attempt: Attempt): Sink {
     let isCurrent = true;
-    /** Where the live stream stands, which may be behind what a replay has delivered. */
-    let live: string | undefined;
+    // A stream only goes forward from where it last stood, unless it has had a gap since.
+    let floor: string | undefined;
+    let hadGap = false;
     attempt.signal.addEventListener("abort", () => {
       isCurrent = this.#flowing = false;
       this.#current = undefined;
     });
+    const deliver = (entry: Entry): void => {
+      attempt.heard = true;
+      if (!isCurrent) return;
+      if (entry.type === "gap") hadGap = true;
+      this.#live = entry.cursor ?? this.#live;
+      // Until the connection is ready, an entry is either read later or covered by the gap that follows.
+      if (this.#catchUp) this.#catchUp.receive(entry);
+      else if (this.#flowing) this.#deliver(entry);
+    };
     return {
-      deliver: (entry) => {
-        attempt.heard = true;
-        if (!isCurrent) return;
-        this.#endReplayAt(live);
-        live = entry.cursor ?? live;
-        // Until the connection is ready, an entry is either replayed later or covered by the gap that follows.
-        if (this.#replay) for (const fresh of this.#replay.sift(entry)) this.#deliver(fresh);
-        else if (this.#flowing) this.#deliver(entry);
-      },
+      deliver,
       advance: (cursor) => {
         attempt.heard = true;
         if (!isCurrent) return;
-        this.#endReplayAt(live);
-        live = cursor;
-        this.#endReplayAt(live);
-        if (this.#flowing && !this.#replay) this.#advance(cursor);
+        if (cursor !== floor) {
+          if (floor && !hadGap && !isAtOrBefore(floor, cursor) && this.#interest.delivered.length) {
+            const fault = `The stream went from ${floor} back to ${cursor} with no gap, so one was added.`;
+            this.#listener.error(
+              new HeraldError("CONNECTION_FAILED", `${fault} Report this to its driver's makers.`),
+            );
+            deliver({ type: "gap", reason: "expired", cursor });
+          }
+          floor = cursor;
+          hadGap = false;
+        }
+        this.#live = cursor;
+        if (this.#catchUp) this.#catchUp.advance();
+        else if (this.#flowing) this.#advance(cursor);
       },
       refuse: (topic, error) => {
         if (!isCurrent) return;
@@ -202,37 +210,36 @@ export class Feed {
     };
   }
 
-  #endReplayAt(live: string | undefined): void {
-    if (!this.#replay?.isOver(live)) return;
-    this.#replay = undefined;
-    this.#flowing = true;
-  }
-
-  async #resume(connection: Connection, signal: AbortSignal): Promise<void> {
+  /** Resolves once the listener lacks nothing, which may be before the live stream has reached its cursor. */
+  async #resume(connection: Connection, { signal, lose }: Attempt): Promise<void> {
     throwIfAborted(signal);
     await this.#interest.resume(connection, signal);
     throwIfAborted(signal);
-    if (!this.cursor) return;
-    const replay = new Replay(this.cursor, 10 * PAGE_ENTRIES);
-    while (!replay.joined) {
-      const topics = this.#interest.resuming;
-      this.#replay = topics.length ? replay : undefined;
-      if (!topics.length) return;
-      await replay.step(
-        (after) => readPage(connection, topics, after, PAGE_ENTRIES),
-        (entry) => this.#deliver(entry),
-        signal,
-      );
-      throwIfAborted(signal);
-      // The live stream may have taken over since the pages met it.
-      if (this.#replay && !replay.isOver(undefined)) this.#advance(replay.cursor);
-    }
-    this.#flowing = true;
+    const { cursor } = this;
+    if (!cursor || !this.#interest.delivered.length) return;
+    await new Promise<void>((caughtUp) => {
+      const catchUp = new CatchUp(cursor, {
+        topics: () => this.#interest.delivered,
+        live: () => this.#live,
+        read: (topics, after, until) => readPage(connection, { topics, after, until, limit: PAGE_ENTRIES }),
+        deliver: (entry) => this.#deliver(entry),
+        advanced: (cursor) => this.#advance(cursor),
+        caughtUp,
+        maxHeld: 10 * PAGE_ENTRIES,
+      });
+      this.#catchUp = catchUp;
+      catchUp.run(signal).then(() => {
+        if (signal.aborted) return;
+        this.#catchUp = undefined;
+        this.#flowing = true;
+      }, lose);
+    });
+    if (!signal.aborted) this.#flowing = true;
   }
 
   #up(connection: Connection, signal: AbortSignal): void {
     const state = this.#wasUp ? "reconnected" : "connected";
-    const missed = !this.#flowing && this.#interest.resuming.length > 0;
+    const missed = !this.#flowing && this.#interest.delivered.length > 0;
     this.#wasUp = this.#flowing = true;
     this.#current = { connection, signal };
     if (missed) this.#deliver({ type: "gap", reason: "reconnect" });
@@ -260,12 +267,7 @@ export class Feed {
   }
 }
 
-async function readPage(
-  connection: Connection,
-  topics: readonly Topic[],
-  after: string,
-  limit: number,
-): Promise<Page> {
-  if (connection.read) return connection.read(topics, after, limit);
+async function readPage(connection: Connection, { topics, after, limit, until }: PageRequest): Promise<Page> {
+  if (connection.read) return connection.read(topics, after, limit, until);
   throw new HeraldError("UNSUPPORTED", "This driver cannot replay. Give its connections a read method.");
 }

@@ -88,9 +88,10 @@ export class Interest {
     return Promise.resolve().then(() => this.#lastListen);
   }
 
-  /** The topics that were live on an earlier connection, and have been asked for on this one. */
-  get resuming(): Topic[] {
-    return [...this.#wants.values()].filter((want) => want.state === "resuming").map((want) => want.topic);
+  /** The topics whose messages the present connection delivers. */
+  get delivered(): Topic[] {
+    const wants = [...this.#wants.values()].filter(({ state }) => state === "resuming" || state === "live");
+    return wants.map((want) => want.topic);
   }
 
   /** Takes a new connection, and listens again on what was live before. */
@@ -103,7 +104,7 @@ export class Interest {
       }
     });
     for (const want of this.#wants.values()) if (want.state === "lapsed") want.state = "resuming";
-    const topics = this.resuming;
+    const topics = this.delivered;
     if (topics.length) await connection.listen(topics);
   }
 

@@ -1,7 +1,7 @@
 // Collects what each group of sessions is sent in one round, and encodes each entry only once for all of them.
 import type { Entry, GapEntry } from "../../core/driver.ts";
-import { topicKey } from "../../core/topics.ts";
 import { addToHead, type PackedHead, pack } from "../../protocol/packed.ts";
+import { gapFor } from "../../protocol/topic-list.ts";
 import type { Group, SessionTable } from "../sessions/session-table.ts";
 
 /** The entries of one group's next frame. */
@@ -43,11 +43,9 @@ export function addEntry(entry: Entry, sessions: SessionTable, frames: Map<Group
     }
     return total;
   }
-  // A gap names only the group's own topics, because the others may be private.
-  const named = entry.topics && new Set(entry.topics.map(topicKey));
   for (const group of sessions.groups()) {
-    const topics = named && group.topics.filter((topic) => named.has(topicKey(topic)));
-    if (!topics || topics.length) add(group, JSON.stringify({ ...entry, topics }))?.gaps.push(entry);
+    const gap = gapFor(entry, group.topics);
+    if (gap) add(group, JSON.stringify(gap))?.gaps.push(entry);
   }
   return total;
 }

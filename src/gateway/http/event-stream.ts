@@ -3,8 +3,9 @@
 import { abortable, after, type Timer } from "../../core/async/time.ts";
 import type { Entry, Page } from "../../core/driver.ts";
 import type { ErrorCode } from "../../core/errors.ts";
-import { PAGE_ENTRIES, Replay } from "../../core/feed/replay.ts";
 import type { Topic } from "../../core/topics.ts";
+import { CatchUp, PAGE_ENTRIES } from "../../history/catch-up.ts";
+import { bytesOf } from "../../history/ring.ts";
 import { type ClientFrame, CloseCode, PING, PONG, type ServerFrame } from "../../protocol/client-frames.ts";
 import type { GatewaySettings } from "../settings.ts";
 import { entryEvents, KEEP_ALIVE, namedEvent, retryField } from "./event-format.ts";
@@ -66,21 +67,16 @@ export class EventStream {
   #verdictTimer: Timer;
   #keepAliveTimer: Timer | undefined;
   #expiryTimer: Timer | undefined;
-  /** Present until the live stream has passed what was read from the past. */
-  #replay: Replay | undefined;
-  /** Entries of the replay, which are written a page at a time. */
-  #replayed: Entry[] = [];
+  /** Present while a reader that resumes has not joined the live stream. */
+  #catchUp: CatchUp | undefined;
   /** Takes the answer to the outstanding read. */
   #onPage: ((page: Page) => void) | undefined;
-  /** The size of the live frames that have come during the outstanding read. */
-  #heldChars = 0;
   /** How far the gateway has sent the live stream. */
   #liveCursor: string | undefined;
 
   constructor(request: StreamRequest, settings: GatewaySettings) {
     this.#request = request;
     this.#settings = settings;
-    if (request.since) this.#replay = new Replay(request.since, Number.POSITIVE_INFINITY);
     this.verdict = new Promise((resolve) => {
       this.#decide = resolve;
     });
@@ -105,7 +101,7 @@ export class EventStream {
   /** Takes a frame from the gateway. */
   receive(text: string): void {
     if (text === PONG || this.#stopped.signal.aborted) return;
-    if (!this.#replay && text === lastLive?.frame) {
+    if (!this.#catchUp && text === lastLive?.frame) {
       this.#write(lastLive.events);
       return;
     }
@@ -172,54 +168,49 @@ export class EventStream {
   }
 
   #subscribed(cursor: string | undefined, durable: boolean): void {
-    const replay = this.#replay;
+    const { topics, since } = this.#request;
     this.#liveCursor = cursor;
     // A reader that resumes keeps its own cursor, or a second break would skip what it has still to read.
-    const data = { topics: this.#request.topics, durable, resumed: !!replay };
-    this.#write(namedEvent("subscribed", data, replay ? undefined : cursor));
+    this.#write(namedEvent("subscribed", { topics, durable, resumed: !!since }, since ? undefined : cursor));
     this.#decide();
-    // The replay fails only when the stream has ended.
-    if (replay) this.#catchUp(replay).catch(() => {});
+    // Catching up fails only when the stream has ended.
+    if (since) this.#resume(since).catch(() => {});
   }
 
-  async #catchUp(replay: Replay): Promise<void> {
-    const { signal } = this.#stopped;
-    const read = (after: string): Promise<Page> => abortable(this.#read(after), signal);
-    while (!replay.joined) {
-      await this.body.drained();
-      await replay.step(read, (entry) => this.#replayed.push(entry), signal);
-      if (this.#replay) this.#writeReplayed(replay, replay.cursor);
-    }
-  }
-
-  #read(after: string): Promise<Page> {
-    this.#heldChars = 0;
-    return new Promise((resolve) => {
-      this.#onPage = (page) => {
-        this.#onPage = undefined;
-        // Live entries that were too large to hold are left for the next page.
-        resolve({ ...page, more: page.more || this.#heldChars > this.#settings.maxBufferedBytes });
-      };
-      this.#send({ type: "read", topics: this.#request.topics, after, limit: PAGE_ENTRIES });
+  async #resume(since: string): Promise<void> {
+    const entries: Entry[] = [];
+    let written = since;
+    this.#catchUp = new CatchUp(since, {
+      topics: () => this.#request.topics,
+      live: () => this.#liveCursor,
+      read: (topics, after, until, signal) => {
+        const page = new Promise<Page>((resolve) => {
+          this.#onPage = resolve;
+        });
+        this.#send({ type: "read", topics, after, until, limit: PAGE_ENTRIES });
+        return abortable(page, signal);
+      },
+      deliver: (entry) => entries.push(entry),
+      advanced: (cursor) => {
+        if (entries.length || cursor !== written) this.#write(entryEvents(entries.splice(0), cursor));
+        written = cursor;
+      },
+      room: () => this.body.drained(),
+      maxHeld: this.#settings.maxBufferedBytes,
+      weigh: (entry) => bytesOf([entry]),
     });
+    await this.#catchUp.run(this.#stopped.signal);
+    this.#catchUp = undefined;
   }
 
   #live(entries: Entry[], cursor: string | undefined, frame: string): void {
-    const replay = this.#replay;
-    if (!replay) {
+    if (this.#catchUp) {
+      this.#liveCursor = cursor ?? this.#liveCursor;
+      for (const entry of entries) this.#catchUp.receive(entry);
+      this.#catchUp.advance();
+    } else {
       lastLive = { frame, events: encoder.encode(entryEvents(entries, cursor)) };
       this.#write(lastLive.events);
-      return;
     }
-    this.#liveCursor = cursor ?? this.#liveCursor;
-    this.#heldChars += frame.length;
-    if (this.#onPage && this.#heldChars > this.#settings.maxBufferedBytes) return;
-    this.#replayed.push(...entries.flatMap((entry) => replay.sift(entry)));
-    if (replay.joined) this.#writeReplayed(replay);
-  }
-
-  #writeReplayed(replay: Replay, cursor?: string): void {
-    this.#write(entryEvents(this.#replayed.splice(0), cursor));
-    if (replay.isOver(this.#liveCursor)) this.#replay = undefined;
   }
 }

@@ -2,8 +2,8 @@
 
 import { sleep } from "../../core/async/time.ts";
 import { TokenBucket } from "../../core/async/token-bucket.ts";
-import { isAtOrBefore } from "../../core/cursor.ts";
-import type { Entry } from "../../core/driver.ts";
+import { compareCursors, isAtOrBefore } from "../../core/cursor.ts";
+import type { Entry, Page } from "../../core/driver.ts";
 import { HeraldError } from "../../core/errors.ts";
 import { fitsBytes, type Topic } from "../../core/topics.ts";
 import type { Answer, Question } from "../../protocol/bridge-frames.ts";
@@ -37,6 +37,8 @@ const MAX_PAGE_ENTRIES = 1000;
 const MAX_QUEUED_FRAMES = 256;
 const MAX_QUEUED_CHARS = 1024 * 1024;
 const MAX_CURSOR_CHARS = 200;
+/** The pause before a read is tried again for a client that would itself do so at once. */
+const READ_AGAIN_MS = 100;
 /** A session is closed instead of answered once its unread bytes are this many times its limit. */
 const MAX_UNREAD_FACTOR = 4;
 
@@ -140,9 +142,10 @@ export class Requests {
         continue;
       }
       const topics = asked.filter(holds);
-      const live = fanOut.cursor;
+      // A client from before 0.2.0 names no end for its read. It gets the one that a newer client would name.
+      const until = (frame.type === "read" && frame.until) || fanOut.cursor;
       const answer = topics.length
-        ? await upstream.ask(toQuestion(frame, topics), session.leaving.signal)
+        ? await upstream.ask(toQuestion(frame, topics, until), session.leaving.signal)
         : {};
       await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
       if (session.deadline <= Date.now()) return sessions.expire(session);
@@ -151,9 +154,13 @@ export class Requests {
       if (answer.failed && frame.type !== "rows")
         return sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
       if (this.closeIfFlooded(session)) return;
+      if (frame.type === "read" && !frame.until && isStalled(frame.after, answer.page, until)) {
+        await sleep(READ_AGAIN_MS);
+        continue;
+      }
       const answered = new Set(topics);
       const unheld = asked.filter((topic) => !answered.has(topic));
-      session.send(toReply(frame, answer, unheld, live));
+      session.send(toReply(frame, answer, unheld, until));
       return void sessions.measure(session);
     }
   }
@@ -166,28 +173,32 @@ function isAhead({ page, cursor }: Answer, live: string | undefined): boolean {
   return !!last && !isAtOrBefore(last.cursor, live);
 }
 
-function toQuestion(frame: ReadFrame, topics: Topic[]): Question {
+/** Whether the source has left a reader where it was, and not because the reader is ahead of the live stream. */
+const isStalled = (after: string, page: Page | undefined, until: string | undefined): boolean =>
+  !!page?.more && page.cursor === after && compareCursors(after, until) !== "after";
+
+function toQuestion(frame: ReadFrame, topics: Topic[], until: string | undefined): Question {
   if (frame.type === "beforeLast") return { type: "beforeLast", channel: frame.channel };
   if (frame.type === "rows")
     return { type: "rows", channel: frame.channel, after: frame.after, txid: frame.txid };
   const limit = Math.min(frame.limit ?? MAX_PAGE_ENTRIES, MAX_PAGE_ENTRIES);
-  return { type: "read", topics, after: frame.after.slice(0, MAX_CURSOR_CHARS), limit };
+  return { type: "read", topics, after: frame.after.slice(0, MAX_CURSOR_CHARS), until, limit };
 }
 
-/** `live` is where the live stream stood when the question was asked. */
 function toReply(
   frame: ReadFrame,
   answer: Answer,
   unheld: Topic[],
-  live: string | undefined,
+  until: string | undefined,
 ): ServerFrame | string {
   const { id } = frame;
   const { page, cursor } = answer;
   if (frame.type === "rows") return toRowsReply(id, unheld.length ? NOT_HELD : answer);
   if (frame.type === "beforeLast") return { type: "position", id, cursor };
   const gap: Entry[] = unheld.length ? [{ type: "gap", reason: "expired", topics: unheld }] : [];
-  if (!page) return { type: "page", id, events: gap, cursor: live ?? frame.after, more: false };
-  // The answer may be to an equal question that was asked earlier, and so end before the live stream did.
-  const more = page.more || (page.cursor !== live && isAtOrBefore(page.cursor, live));
+  if (!page) return { type: "page", id, events: gap, cursor: until ?? frame.after, more: false };
+  // An older client skips by number what it is ahead by, and an older bridge may have answered an earlier question.
+  const order = compareCursors(page.cursor, until);
+  const more = order === "before" || (page.more && (order !== "after" || !!frame.until));
   return { type: "page", id, events: [...gap, ...page.entries], cursor: page.cursor, more };
 }

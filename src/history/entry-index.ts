@@ -1,13 +1,11 @@
-// The recent past in memory: entries in order, indexed by channel, and what has been trimmed from before them.
-import { parseCursor } from "../core/cursor.ts";
-import type { Entry, Page } from "../core/driver.ts";
+// The entries of a ring: in order, indexed by channel, and with what has been trimmed from before them.
+import { seqOf } from "../core/cursor.ts";
+import type { Entry, Page, PageRequest } from "../core/driver.ts";
 import { type Topic, TopicMap } from "../core/topics.ts";
 import { cutPage } from "../protocol/bridge-frames.ts";
+import { gapFor } from "../protocol/topic-list.ts";
 
-/** The number in a cursor, or 0 for text that is not one. */
-export const seqOf = (cursor: string | undefined): number => parseCursor(cursor ?? "")?.seq ?? 0;
-
-/** The position from which a topic has been added to a window. It is infinite for a topic that is not followed. */
+/** The position from which a topic has been added to a ring. It is infinite for a topic that is not followed. */
 export type Since = (topic: Topic) => number;
 
 export interface Kept {
@@ -15,7 +13,7 @@ export interface Kept {
   readonly entry: Entry;
 }
 
-/** What the window no longer has. */
+/** What a ring no longer has. */
 export interface Trimmed {
   /** Anything up to here may be missing, on any channel. */
   floor: number;
@@ -37,7 +35,7 @@ export function firstAfter(list: readonly { readonly seq: number }[], seq: numbe
   return low;
 }
 
-export class Window {
+export class EntryIndex {
   readonly #all: Kept[] = [];
   readonly #gaps: Kept[] = [];
   readonly #channels = new Map<string, Kept[]>();
@@ -113,25 +111,30 @@ export class Window {
     return floors;
   }
 
-  /** The page after position `after`, with a gap for the `incomplete` topics. The window ends at the cursor `head`. */
+  /** The page after position `after`, up to the cursor `until`, with a gap for the `incomplete` topics. */
   page(
-    { topics, limit }: { readonly topics: readonly Topic[]; readonly limit: number },
+    { topics, limit }: Pick<PageRequest, "topics" | "limit">,
     after: number,
     incomplete: ReadonlyMap<Topic, number>,
-    head: string,
+    until: string,
   ): Page {
     // The incomplete topics resume together, so that no message of one stands where another is missing some.
     const resumeAt = [...incomplete.values()].reduce((most, floor) => Math.max(most, floor), after);
     const starts = topics.map((topic) => [topic, incomplete.has(topic) ? resumeAt : after] as const);
-    const found = this.#select(starts, incomplete.size === topics.length ? resumeAt : after, limit);
+    const selected = this.#select(
+      starts,
+      incomplete.size === topics.length ? resumeAt : after,
+      seqOf(until),
+      limit,
+    );
+    const found = selected.flatMap((entry) => (entry.type === "gap" ? gapFor(entry, topics) : entry) ?? []);
     const gap: Entry = { type: "gap", reason: "expired", topics: [...incomplete.keys()] };
     // Until they resume, one of their messages may be missing after any message of the other topics.
     const entries = incomplete.size
       ? [gap, ...found.flatMap((entry) => (seqOf(entry.cursor) <= resumeAt ? [entry, gap] : entry))]
       : found;
-    const more = found.length === limit;
-    const cursor = more ? (found.at(-1)?.cursor as string) : head;
-    return cutPage({ entries, cursor, more }, Number.POSITIVE_INFINITY);
+    const cursor = (selected.length === limit && selected.at(-1)?.cursor) || until;
+    return cutPage({ entries, cursor, more: cursor !== until }, Number.POSITIVE_INFINITY);
   }
 
   cursorAt(seq: number): string | undefined {
@@ -145,13 +148,18 @@ export class Window {
     return isLast ? seq - 1 : undefined;
   }
 
-  /** The first `count` entries past `after`: gaps, and messages on a topic that are past its own start. */
-  #select(starts: readonly (readonly [Topic, number])[], after: number, count: number): Entry[] {
-    // A few names are looked up. For many, or for a pattern, one pass over the window is cheaper.
+  /** The first `count` entries past `after` and up to `until`: gaps, and messages on a topic that are past its own start. */
+  #select(
+    starts: readonly (readonly [Topic, number])[],
+    after: number,
+    until: number,
+    count: number,
+  ): Entry[] {
+    // A few names are looked up. For many, or for a pattern, one pass over all entries is cheaper.
     if (starts.length <= 32 && starts.every(([topic]) => typeof topic === "string")) {
       const from = (list: Kept[] = [], seq: number): Kept[] => {
         const index = firstAfter(list, seq);
-        return list.slice(index, index + count);
+        return list.slice(index, Math.min(index + count, firstAfter(list, until)));
       };
       return starts
         .flatMap(([channel, start]) => from(this.#channels.get(channel as string), start))
@@ -163,11 +171,8 @@ export class Window {
     const wanted = new TopicMap<number>();
     for (const [topic, start] of starts) wanted.set(topic, start);
     const found: Entry[] = [];
-    for (
-      let index = firstAfter(this.#all, after);
-      index < this.#all.length && found.length < count;
-      index++
-    ) {
+    const end = firstAfter(this.#all, until);
+    for (let index = firstAfter(this.#all, after); index < end && found.length < count; index++) {
       const { seq, entry } = this.#all[index] as Kept;
       if (entry.type === "gap" || wanted.match(entry.channel).some((start) => seq > start)) found.push(entry);
     }

@@ -1,7 +1,7 @@
 import * as fc from "fast-check";
 import { expect, test } from "vitest";
 import { covers } from "../../src/core/topics.ts";
-import { Window } from "../../src/history/window.ts";
+import { EntryIndex } from "../../src/history/entry-index.ts";
 
 const channel = fc.constantFrom("a.x", "a.y", "b.x", "c");
 const topic = fc.oneof(channel, fc.constantFrom({ pattern: "a.*" }, { pattern: "*.x" }, { pattern: ">" }));
@@ -15,7 +15,7 @@ test("past a topic's floor the window has all of it, and the floor is no higher 
   });
   await fc.assert(
     fc.property(steps, topic, fc.integer({ min: 1, max: 30 }), (script, wanted, count) => {
-      const window = new Window({ floor: 0, channels: [] });
+      const window = new EntryIndex({ floor: 0, channels: [] });
       const history = [];
       let trimmed = 0;
       for (const step of script) {
@@ -34,7 +34,7 @@ test("past a topic's floor the window has all of it, and the floor is no higher 
       const own = history.filter(({ entry }) => entry.type === "gap" || covers(wanted, entry.channel));
       const floor = floorOf(window, wanted);
       expect(floor).toBe(own.findLast(({ seq }) => seq <= trimmed)?.seq ?? 0);
-      expect(floorOf(new Window(window.trimmed), wanted)).toBe(floor);
+      expect(floorOf(new EntryIndex(window.trimmed), wanted)).toBe(floor);
       const expected = own.filter(({ seq }) => seq > floor).map(({ entry }) => entry);
       const { entries } = window.page({ topics: [wanted], limit: count }, floor, new Map(), "log.99");
       expect(entries).toEqual(expected.slice(0, count));
@@ -44,7 +44,7 @@ test("past a topic's floor the window has all of it, and the floor is no higher 
 });
 
 test("what is remembered of trimmed channels is bounded, and forgetting one never hides its loss", () => {
-  const window = new Window({ floor: 0, channels: [] });
+  const window = new EntryIndex({ floor: 0, channels: [] });
   for (let seq = 1; seq <= 5000; seq++) window.add({ seq, entry: message(`c${seq}`, seq) });
   window.trim(5000);
   expect(window.trimmed.channels).toHaveLength(2000);
@@ -52,7 +52,7 @@ test("what is remembered of trimmed channels is bounded, and forgetting one neve
 });
 
 test("each of 256 patterns gets its own floor from 2,000 trimmed channels, in one pass over them", () => {
-  const window = new Window({ floor: 0, channels: [] });
+  const window = new EntryIndex({ floor: 0, channels: [] });
   for (let seq = 1; seq <= 2000; seq++) window.add({ seq, entry: message(`user.${seq}.a`, seq) });
   window.trim(2000);
   let reads = 0;
