@@ -19,7 +19,7 @@ const LAYERS = [
   ["log"],
   ["connect", "consumers"],
   ["bridge"],
-  ["server", "edge"],
+  ["server", "socket-io", "edge"],
   ["index"],
   ["cli"],
 ];

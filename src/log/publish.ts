@@ -12,7 +12,8 @@ export const MAX_LOG_PAYLOAD_BYTES = 1024 * 1024;
 
 const PUBLISH = `select count(herald.publish(channel, payload))::int from ${BATCH_ROWS}`;
 
-async function publish(query: Execute, channels: string[], payloads: string[]): Promise<void> {
+/** Writes all the payloads in one statement, and so in one transaction. */
+export async function publish(query: Execute, channels: string[], payloads: string[]): Promise<void> {
   try {
     await query(PUBLISH, batchParams(channels, payloads));
   } catch (cause) {

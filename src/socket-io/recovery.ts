@@ -1,0 +1,207 @@
+// Connection state recovery for one namespace: notes what each socket is sent, and saves and restores sessions.
+import { randomUUID } from "node:crypto";
+import type { Adapter, Session } from "socket.io-adapter";
+import { abortable, after } from "../core/async/time.ts";
+import { HeraldError } from "../core/errors.ts";
+import type { Link } from "./link.ts";
+import type { ServerMessage } from "./messages.ts";
+import { Missed } from "./missed.ts";
+import type { Packet, Socket } from "./server-types.ts";
+import { claimSession, type Deliveries, saveSession, sessionKey } from "./sessions.ts";
+
+/** After this long, a returning client is connected without its session. */
+const RESTORE_TIMEOUT_MS = 15_000;
+/** How long the other servers get to save a session that one of them may still hold. */
+const RELEASE_TIMEOUT_MS = 3_000;
+
+interface Tracked {
+  readonly key: string;
+  /** Unset once the socket has missed something, so that its session is not saved. */
+  deliveries: Deliveries | undefined;
+  /** What was emitted to this socket alone and has not come back from the log, by serial number. */
+  readonly underway: Map<number, Packet>;
+}
+
+/** A client on its way back, which needs the live messages that follow its mark. */
+interface Returning {
+  hear(message: ServerMessage, offset: string): void;
+  readonly missed: Missed;
+}
+
+const noneAfter = (last: string | undefined): Deliveries => ({
+  count: 0,
+  first: undefined,
+  last,
+  before: last,
+});
+
+export class Recovery {
+  readonly #adapter: Adapter;
+  readonly #link: Link;
+  readonly #namespace: string;
+  readonly #maxAwayMs: number;
+  readonly #tracked = new Map<string, Tracked>();
+  readonly #socketsByKey = new Map<string, Socket>();
+  readonly #returning = new Map<string, Returning>();
+  readonly #marks = new Map<string, () => void>();
+  /** It starts anywhere, so that a server does not take another's packet for its own. */
+  #serial = Math.floor(Math.random() * 2 ** 48);
+
+  constructor(adapter: Adapter, link: Link, maxAwayMs: number) {
+    this.#adapter = adapter;
+    this.#link = link;
+    this.#namespace = adapter.nsp.name;
+    this.#maxAwayMs = maxAwayMs;
+    const roomsChanged = (_: string, id: string): void => {
+      const tracked = this.#tracked.get(id);
+      if (tracked?.deliveries) tracked.deliveries = noneAfter(tracked.deliveries.last);
+    };
+    adapter.on("join-room", roomsChanged).on("leave-room", roomsChanged);
+  }
+
+  /** Starts to track a socket. One that has returned gets what it missed now, when any middleware has let it in. */
+  connect(socket: Socket): void {
+    if (this.#tracked.has(socket.id)) return;
+    const missed = this.#returning.get(socket.id)?.missed;
+    this.#returning.delete(socket.id);
+    const key = sessionKey(this.#namespace, socket.pid);
+    const tracked: Tracked = { key, deliveries: undefined, underway: new Map() };
+    this.#tracked.set(socket.id, tracked);
+    this.#socketsByKey.set(key, socket);
+    if (socket.recovered && !missed?.isExact) {
+      // Socket.IO must finish connecting the socket, or it would never clean it up.
+      process.nextTick(() => socket.conn.close());
+      return;
+    }
+    for (const packet of missed?.packets ?? []) socket.packet(packet);
+    const offset = missed?.packets.at(-1)?.data.at(-1) ?? socket.handshake.auth.offset;
+    tracked.deliveries = noneAfter(typeof offset === "string" ? offset : undefined);
+
+    // `socket.emit("bye"); socket.disconnect()` must deliver the packet, and no hook of the adapter runs in time.
+    const disconnect = socket.disconnect.bind(socket);
+    socket.disconnect = (close) => {
+      for (const packet of tracked.underway.values()) socket.packet(packet);
+      tracked.underway.clear();
+      return disconnect(close);
+    };
+  }
+
+  forget(id: string): void {
+    this.#socketsByKey.delete(this.#tracked.get(id)?.key ?? "");
+    this.#tracked.get(id)?.underway.clear();
+    this.#tracked.delete(id);
+    this.#returning.delete(id);
+  }
+
+  /** Gives the serial number under which the packet will come back. */
+  noteEmit(socket: Socket, packet: Packet): number {
+    this.#tracked.get(socket.id)?.underway.set(++this.#serial, packet);
+    return this.#serial;
+  }
+
+  noteDelivery(socket: Socket, offset: string): void {
+    const deliveries = this.#tracked.get(socket.id)?.deliveries;
+    if (!deliveries) return;
+    deliveries.count++;
+    deliveries.first ??= offset;
+    deliveries.last = offset;
+  }
+
+  /** Takes each live message of the namespace, before it is applied. */
+  receive(message: ServerMessage, offset: string): void {
+    for (const { hear } of this.#returning.values()) hear(message, offset);
+    if (message.type === "mark") this.#marks.get(message.id)?.();
+    else if (message.type === "release") this.#release(message.key);
+    else if ("serial" in message && "data" in message && "opts" in message.data)
+      this.#tracked.get(message.data.opts.rooms[0] ?? "")?.underway.delete(message.serial as number);
+  }
+
+  gap(): void {
+    for (const tracked of this.#tracked.values()) tracked.deliveries = undefined;
+    for (const { missed } of this.#returning.values()) missed.isExact = false;
+  }
+
+  save({ sid, rooms, data }: Omit<Session, "missedPackets">): void {
+    const { key, deliveries } = this.#tracked.get(sid) ?? {};
+    if (!key || !deliveries) return;
+    const { place, repeats } = this.#link.stream;
+    const expiresAt = Math.min(Date.now() + this.#maxAwayMs, Number.MAX_SAFE_INTEGER);
+    try {
+      saveSession(this.#link, key, { sid, rooms, data, expiresAt, deliveries, place, repeats });
+    } catch (error) {
+      this.#link.report(error);
+    }
+  }
+
+  /** Gives nothing unless the client can get exactly what it missed. Both arguments come from the client. */
+  async restore(pid: string, offset: string): Promise<Session | undefined> {
+    const stop = new AbortController();
+    const deadline = after(RESTORE_TIMEOUT_MS, () => {
+      const message = `A Socket.IO session was not restored in ${RESTORE_TIMEOUT_MS} ms, so its client starts afresh.`;
+      stop.abort(new HeraldError("TIMEOUT", `${message} Check the database's load and connection.`));
+    }).unref();
+    try {
+      return await abortable(this.#restore(pid, offset, stop.signal), stop.signal);
+    } catch (error) {
+      if (!this.#link.closed) this.#link.report(error);
+      return undefined;
+    } finally {
+      clearTimeout(deadline);
+    }
+  }
+
+  async #restore(pid: string, offset: string, signal: AbortSignal): Promise<Session | undefined> {
+    const nsp = this.#namespace;
+    const key = sessionKey(nsp, pid);
+    await abortable(this.#link.ready, signal);
+    this.#release(key);
+    const session = await claimSession(this.#link, key, () => this.#askHolder(key), signal);
+    if (!session || session.expiresAt < Date.now()) return undefined;
+
+    // The replay ends at a mark, and the live messages that follow the mark wait until it has.
+    const { sid, data } = session;
+    const missed = new Missed(this.#link, nsp, session);
+    const held: [ServerMessage, string][] = [];
+    const returning: Returning = { missed, hear() {} };
+    const id = randomUUID();
+    const marked = new Promise<void>((resolve) => {
+      this.#marks.set(id, () => {
+        returning.hear = (message, at) => held.push([message, at]);
+        resolve();
+      });
+    });
+    let isRestored = false;
+    try {
+      this.#returning.set(sid, returning);
+      this.#link.send({ type: "mark", nsp, id });
+      const replayed = await missed.readLog(offset, id, signal);
+      if (!replayed) return undefined;
+      await abortable(marked, signal);
+      this.#link.stream.learn(replayed.repeats);
+      for (const [message, at] of held) if (!replayed.hasRead(at)) missed.take(message, at);
+      returning.hear = (message, at) => missed.take(message, at);
+      missed.hasFixedRooms = true;
+      isRestored = missed.isExact;
+    } finally {
+      this.#marks.delete(id);
+      if (!isRestored) this.#returning.delete(sid);
+    }
+    return isRestored ? { sid, pid, data, rooms: [...missed.rooms], missedPackets: [] } : undefined;
+  }
+
+  /** Closes the socket of a client that has come back on another connection, which saves its session. */
+  #release(key: string): void {
+    this.#socketsByKey.get(key)?.conn.close(true);
+  }
+
+  /** Each server writes in order, so once it has answered a later request, it has saved the session if it held it. */
+  async #askHolder(key: string): Promise<void> {
+    this.#link.send({ type: "release", nsp: this.#namespace, key });
+    const nobody = {
+      rooms: new Set([key]),
+      except: new Set<string>(),
+      flags: { timeout: RELEASE_TIMEOUT_MS },
+    };
+    await this.#adapter.fetchSockets(nobody).catch(() => {});
+  }
+}
