@@ -1,6 +1,5 @@
 // A hibernatable WebSocket as a session's socket. The session's state is stored in the socket's attachment.
-import type { SessionSocket } from "../../src/gateway/host.ts";
-import type { SessionState } from "../../src/gateway/sessions/session.ts";
+import type { SessionSocket, SessionState } from "../../src/gateway/sessions/session.ts";
 import { closeSocket, pingedAt, sendText } from "../sockets.ts";
 
 const encoder = new TextEncoder();

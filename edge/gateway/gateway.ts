@@ -39,7 +39,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     });
     this.#gateway = gateway;
     this.#link = link;
-    this.#restoreSessions(settings.cells);
+    this.#adoptSessions(settings.cells);
     answerPings(object);
   }
 
@@ -84,7 +84,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
       return;
     }
     closeSocket(socket);
-    // If this close woke the Gateway, the session was never restored, and the Hub still thinks its topics are wanted.
+    // If this close woke the Gateway, the session was never adopted, and the Hub still thinks its topics are wanted.
     void this.#link.checkIn();
   }
 
@@ -101,9 +101,9 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
   }
 
   /** Makes a session for each socket that outlived a hibernation. */
-  #restoreSessions(cells: number): void {
+  #adoptSessions(cells: number): void {
     const { sessions } = this.#gateway;
-    const restored = this.#object
+    const adopted = this.#object
       .getWebSockets()
       .filter(isOpen)
       .map((socket) => {
@@ -112,7 +112,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
         this.#sessions.set(socket, session);
         return session;
       });
-    this.#gateway.restore(restored);
+    this.#gateway.adopt(adopted);
     const { parked, name } = this.#state.stored;
     if (parked && (placeOf(name).cell < cells || !sessions.size)) return;
     // Either a deploy has removed this Gateway's cell, which no bridge feeds any more, or the Gateway stopped without

@@ -2,6 +2,7 @@
 
 import { abortable } from "../../src/core/async/time.ts";
 import { TokenBucket } from "../../src/core/async/token-bucket.ts";
+import { Turns } from "../../src/core/async/turns.ts";
 import { isAtOrBefore, seqOf } from "../../src/core/cursor.ts";
 import { type Entry, isExpiry } from "../../src/core/driver.ts";
 import { GatewayRing } from "../../src/history/gateway-ring.ts";
@@ -57,7 +58,7 @@ export class Resumes {
   #asked = false;
   #wide: Wide | undefined;
   /** Fills take turns, and the first waits for the Hub to say whether the link is wide. */
-  #turns: Promise<void> = Promise.resolve();
+  readonly #turns = new Turns();
   #onGreeted: (() => void) | undefined;
 
   constructor({ ringBytes, windowMs }: Settings, context: ResumesContext) {
@@ -70,8 +71,7 @@ export class Resumes {
     let page = this.ring.read(question);
     if (!page || this.#wide) this.#count(signal);
     if (!page && this.#asked) {
-      const turn = this.#turns.then(() => (signal.aborted ? undefined : this.#fillFor(question)));
-      this.#turns = turn;
+      const turn = this.#turns.run(() => (signal.aborted ? undefined : this.#fillFor(question)));
       await abortable(turn, signal).catch(() => {});
       if (signal.aborted) return { failed: true };
       page = this.ring.read(question);
@@ -115,12 +115,12 @@ export class Resumes {
     const over = Date.now() >= this.#crowdUntil;
     this.#crowdUntil = Date.now() + WIDE_MS;
     if (this.#wide || (this.#asked && !over) || !this.ring.cursor) return;
-    const earlier = this.#onGreeted;
+    this.#onGreeted?.();
     this.#asked = true;
-    this.#turns = new Promise((resolve) => {
+    const greeted = new Promise<void>((resolve) => {
       this.#onGreeted = resolve;
     });
-    earlier?.();
+    void this.#turns.run(() => greeted);
     this.#context.redial();
   }
 

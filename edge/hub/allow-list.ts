@@ -13,7 +13,7 @@ export class AllowList {
   }
 
   /** An entry that stands for every channel of `topic`. */
-  coverOf(topic: Topic): Topic | undefined {
+  entryFor(topic: Topic): Topic | undefined {
     return this.#entries.match(topicText(topic)).find((entry) => covers(entry, topic));
   }
 

@@ -5,7 +5,8 @@ import { parseBridgeFrame } from "../../src/protocol/parse.ts";
 import type { Settings } from "../settings.ts";
 import { closeSocket, isOpen, pingedAt, sendText } from "../sockets.ts";
 import type { Store } from "../store.ts";
-import type { HubCore, Source } from "./core.ts";
+import type { HubCore } from "./core.ts";
+import type { Source } from "./history.ts";
 
 /** A bridge's socket also has the fingerprint of its secret as a tag. */
 export const BRIDGE_TAG = "bridge";
@@ -35,7 +36,7 @@ export class Bridges {
   }
 
   /** The bridge that was attached when the Hub went to sleep. */
-  restore(): Source | undefined {
+  adopt(): Source | undefined {
     for (const socket of this.#state.getWebSockets(BRIDGE_TAG)) {
       const attachment = socket.deserializeAttachment() as Attachment | null;
       if (!attachment || !isOpen(socket)) continue;

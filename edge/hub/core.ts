@@ -1,22 +1,15 @@
 // Connects the Hub's parts: takes batches from the one attached source, and sends it the Gateways' interest.
 import { after, type Timer } from "../../src/core/async/time.ts";
-import type { Batch, BridgeFrame, Hello, HubFrame } from "../../src/protocol/bridge-frames.ts";
+import type { Batch, BridgeFrame, Hello } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
 import type { HubStats } from "../../src/protocol/reports.ts";
 import type { HubSettings } from "../settings.ts";
 import type { Store } from "../store.ts";
 import { FollowedTopics } from "./followed-topics.ts";
 import { Gateways } from "./gateways.ts";
-import { History } from "./history.ts";
+import { History, type Source } from "./history.ts";
 import { Interests } from "./interests.ts";
 import { Stream } from "./stream.ts";
-
-/** What feeds the Hub: a bridge's socket, or in direct mode a relay in the same object. */
-export interface Source {
-  readonly hello: Hello;
-  send(frame: HubFrame): void;
-  close(code: number, reason: string): void;
-}
 
 export class HubCore {
   readonly gateways: Gateways;

@@ -1,5 +1,7 @@
 // The topics that the Hub follows: which Gateways want each, since when it is complete, and how long it lingers.
+
 import { covers, RECHECK_CHANNEL, type Topic, TopicMap, topicText } from "../../src/core/topics.ts";
+import { TopicQuota } from "../../src/gateway/topic-quota.ts";
 import type { Ticket } from "../../src/protocol/bridge-frames.ts";
 import { isUnderPattern } from "../../src/protocol/topic-list.ts";
 import type { Settings } from "../settings.ts";
@@ -20,13 +22,7 @@ export interface Followed extends Stored {
   readonly quota: Quota;
 }
 
-/** Room for one kind of topic. */
-interface Quota {
-  readonly max: number;
-  used: number;
-  /** The topics that nobody wants, oldest first. */
-  readonly lingering: Set<Followed>;
-}
+type Quota = TopicQuota<Followed>;
 
 export class FollowedTopics {
   readonly #store: Store;
@@ -41,8 +37,10 @@ export class FollowedTopics {
   constructor(store: Store, settings: Settings) {
     this.#store = store;
     this.#settings = settings;
-    const quota = (max: number): Quota => ({ max, used: 0, lingering: new Set() });
-    this.#quotas = { public: quota(settings.maxPublicChannels), other: quota(settings.maxHubChannels) };
+    this.#quotas = {
+      public: new TopicQuota(settings.maxPublicChannels),
+      other: new TopicQuota(settings.maxHubChannels),
+    };
     const stored = [...store.all<Stored>("topic")].sort((a, b) => (a.idleAt ?? 0) - (b.idleAt ?? 0));
     for (const followed of stored.map((each) => this.#index(each))) followed.quota.lingering.add(followed);
   }
@@ -82,12 +80,8 @@ export class FollowedTopics {
   want(topic: Topic, gateway: string, exempt: boolean): Followed | undefined {
     let followed = this.#topics.get(topic);
     if (!followed) {
-      const { used, max, lingering } = this.#quotaOf(topic);
-      if (used >= max && !exempt && topic !== RECHECK_CHANNEL) {
-        const [oldest] = lingering;
-        if (!oldest) return undefined;
-        this.end(oldest);
-      }
+      const isExempt = exempt || topic === RECHECK_CHANNEL;
+      if (!isExempt && !this.#quotaOf(topic).makeRoom((oldest) => this.end(oldest))) return undefined;
       // Random, so that no ticket is ever used again, even after the storage is reset.
       followed = this.#index({ ticket: Math.floor(Math.random() * 2 ** 52), topic });
       this.#started.add(followed);
@@ -113,8 +107,7 @@ export class FollowedTopics {
   end(followed: Followed): void {
     this.#topics.delete(followed.topic);
     this.#tickets.delete(followed.ticket);
-    followed.quota.lingering.delete(followed);
-    followed.quota.used--;
+    followed.quota.delete(followed);
     this.#store.remove("topic", followed.ticket);
     if (!this.#started.delete(followed)) this.#ended.push(followed.ticket);
   }
@@ -143,7 +136,7 @@ export class FollowedTopics {
 
   #index(stored: Stored): Followed {
     const followed = { ...stored, gateways: new Set<string>(), quota: this.#quotaOf(stored.topic) };
-    followed.quota.used++;
+    followed.quota.add(followed);
     this.#topics.set(followed.topic, followed);
     this.#tickets.set(followed.ticket, followed);
     return followed;

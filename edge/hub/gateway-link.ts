@@ -33,7 +33,7 @@ export class GatewayLink {
   readonly active = new Set<Followed>();
   cursor: string | undefined;
   /** For a wide link, the topics that stand for everything it carries. */
-  wide: readonly Topic[] | undefined;
+  allTopics: readonly Topic[] | undefined;
   /** Whether some of its topics wait for a source. The link then stands still, and is renewed when one attaches. */
   undecided = false;
   /** Withdraws its clients' questions. */
@@ -66,7 +66,7 @@ export class GatewayLink {
   }
 
   /** Whether the Gateway would be kept waiting for something if it parked now. */
-  get owed(): boolean {
+  get hasPendingWork(): boolean {
     return (
       this.undecided ||
       !!this.#sync ||
@@ -104,7 +104,7 @@ export class GatewayLink {
 
   async answer(id: number, asked: Question): Promise<void> {
     const isFill = asked.type === "read" && !asked.topics.length;
-    const question = isFill ? this.wide && { ...asked, topics: this.wide } : asked;
+    const question = isFill ? this.allTopics && { ...asked, topics: this.allTopics } : asked;
     const { history } = this.#context;
     const { signal } = this.#ended;
     const answer =
@@ -112,11 +112,12 @@ export class GatewayLink {
     this.send({ ...(answer ?? { failed: true }), type: "answer", id });
   }
 
-  /** A wide link has all of a topic that the allow-list covers. With NOTIFY it has a topic from its LISTEN on. */
+  /** A wide link has all of a topic that the allow-list has. With NOTIFY it has a topic from its LISTEN on. */
   wholeSince(topics: readonly Topic[]): WholeSince {
     const { stream, interests } = this.#context;
     return topics.flatMap((topic): WholeSince => {
-      if (!this.wide?.includes(EVERYTHING)) return interests.allowList?.coverOf(topic) ? [[topic, 0]] : [];
+      if (!this.allTopics?.includes(EVERYTHING))
+        return interests.allowList?.entryFor(topic) ? [[topic, 0]] : [];
       const since = stream.since(topic);
       return Number.isFinite(since) ? [[topic, since]] : [];
     });
@@ -160,7 +161,7 @@ export class GatewayLink {
     if (this.#reading || this.undecided || this.#ended.signal.aborted) return;
     if (!this.#current && head) {
       if (!this.#isListenedTo()) return;
-      if (!this.active.size && !this.wide) {
+      if (!this.active.size && !this.allTopics) {
         this.restart();
         this.cursor = head;
       }
@@ -190,7 +191,7 @@ export class GatewayLink {
     const catchUp = new CatchUp(this.cursor ?? "", {
       topics: () => [
         ...[...this.active].map(({ topic }) => topic),
-        ...(this.wide?.includes(EVERYTHING) ? [EVERYTHING] : []),
+        ...(this.allTopics?.includes(EVERYTHING) ? [EVERYTHING] : []),
       ],
       live: () => stream.cursor,
       read: (topics, after, until) => this.#read(topics, after, until),
@@ -224,7 +225,7 @@ export class GatewayLink {
       (question) => history.questions.ask(question, { urgent: true }),
     );
     if (!page) throw new Error("The log could not be read.");
-    return { ...page, entries: this.interest.share(page.entries, !!this.wide) };
+    return { ...page, entries: this.interest.share(page.entries, !!this.allTopics) };
   }
 
   #sendEvents(events: readonly Entry[], cursor: string): void {
@@ -251,7 +252,7 @@ export class GatewayLink {
       type: "synced",
       cursor: this.cursor,
       durable,
-      since: this.wide && this.wholeSince(sync.named),
+      since: this.allTopics && this.wholeSince(sync.named),
     });
   }
 }

@@ -92,7 +92,7 @@ export class Gateways {
           if (interests.of(name).wants(followed, keysOnce)) give(name, entry, followed);
       }
     }
-    for (const link of this.#links.values()) link.push(link.wide ? entries : (shares.get(link) ?? []));
+    for (const link of this.#links.values()) link.push(link.allTopics ? entries : (shares.get(link) ?? []));
   }
 
   /** Lets every link go on as far as it now can. */
@@ -107,9 +107,9 @@ export class Gateways {
     for (const name of [...followed.gateways]) {
       const interest = interests.of(name);
       const link = this.#links.get(name);
-      const wasCover = interest.covers.delete(followed);
+      const wasEntry = interest.allowListEntries.delete(followed);
       interest.drop(followed);
-      if (link && !wasCover) {
+      if (link && !wasEntry) {
         link.forget(followed);
         link.send({ type: "refused", topic: followed.topic, code });
       } else this.#renew(name);
@@ -119,7 +119,8 @@ export class Gateways {
 
   /** A source has attached. Links that waited for its allow-list, or that went by the former one, start again. */
   renewForSource(): void {
-    for (const link of [...this.#links.values()]) if (link.undecided || link.wide) this.#renew(link.name);
+    for (const link of [...this.#links.values()])
+      if (link.undecided || link.allTopics) this.#renew(link.name);
   }
 
   /** Tells every Gateway that the source came or went. */
@@ -148,7 +149,7 @@ export class Gateways {
       if (interests.has(name)) this.wake(name);
     }
     for (const link of [...this.#links.values()])
-      if (!link.wide && interests.isStale(link.interest)) this.#renew(link.name);
+      if (!link.allTopics && interests.isStale(link.interest)) this.#renew(link.name);
   }
 
   #linkOn(socket: WebSocket): GatewayLink | undefined {
@@ -181,11 +182,14 @@ export class Gateways {
     interest.retain(topics);
     if (wide && cursor && interests.allowList && this.#context.isUp()) {
       const { entries } = interests.allowList;
-      link.wide = stream.progress.durable ? entries : [EVERYTHING];
-      for (const entry of entries) link.active.add(interest.cover(entry));
+      link.allTopics = stream.progress.durable ? entries : [EVERYTHING];
+      for (const entry of entries) link.active.add(interest.wantThrough(entry));
     }
     if (version > 1) {
-      const widening = link.wide && { since: link.wholeSince(topics), start: stream.cursorWithin(wide ?? 0) };
+      const widening = link.allTopics && {
+        since: link.wholeSince(topics),
+        start: stream.cursorWithin(wide ?? 0),
+      };
       link.send({ type: "welcome", version: Math.min(version, LINK_VERSION), wide: widening });
     }
     link.send({ type: "status", up: this.#context.isReachable() });
@@ -195,7 +199,7 @@ export class Gateways {
 
   /**
    * Parking would throw away a page that is being read for the Gateway. After a restore, only that page shows that its
-   * cursor is no longer valid: by its number, it is owed nothing, and so it would not be woken.
+   * cursor is no longer valid: by its number, it is hasPendingWork nothing, and so it would not be woken.
    */
   #parkSoon(link: GatewayLink, empty: boolean): void {
     if (empty || !this.#context.isReachable()) this.#park(link, empty);
@@ -213,8 +217,8 @@ export class Gateways {
     }
     this.#context.interests.save(interest);
     // While the source is away nothing can be done for the Gateway, and the source's return wakes every one.
-    const wantsAny = link.undecided || interest.topics.size || interest.covers.size;
-    if (link.owed && this.#context.isReachable() && wantsAny) this.wake(link.name);
+    const wantsAny = link.undecided || interest.topics.size || interest.allowListEntries.size;
+    if (link.hasPendingWork && this.#context.isReachable() && wantsAny) this.wake(link.name);
   }
 
   #unlink(link: GatewayLink, code: number): void {
@@ -226,7 +230,7 @@ export class Gateways {
 
   #want(link: GatewayLink, topics: readonly Topic[]): Set<Followed> {
     const { interests } = this.#context;
-    const { followed, refused, undecided } = interests.want(link.interest, topics, !!link.wide);
+    const { followed, refused, undecided } = interests.want(link.interest, topics, !!link.allTopics);
     // There is always room for what a durable source allows, so a topic that finds none is outside its allow-list.
     const code = refused.length && interests.allowList?.entries.length ? "FORBIDDEN" : "LIMIT_EXCEEDED";
     for (const topic of refused) link.send({ type: "refused", topic, code });

@@ -1,10 +1,23 @@
 // Answers questions about the past from the ring, the log or with a gap, and passes all others on to the source.
 import { compareCursors } from "../../src/core/cursor.ts";
-import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
+import {
+  type Answer,
+  type Hello,
+  type HubFrame,
+  isAboutPast,
+  type Question,
+  refusal,
+} from "../../src/protocol/bridge-frames.ts";
 import { databaseLimits, QuestionLanes } from "../../src/questions/question-lanes.ts";
 import type { HubSettings } from "../settings.ts";
-import type { Source } from "./core.ts";
 import type { Stream } from "./stream.ts";
+
+/** What feeds the Hub: a bridge's socket, or in direct mode a relay in the same object. */
+export interface Source {
+  readonly hello: Hello;
+  send(frame: HubFrame): void;
+  close(code: number, reason: string): void;
+}
 
 export class History {
   /** The questions that go to Postgres, through the source. */

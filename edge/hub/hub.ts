@@ -30,7 +30,7 @@ export class Hub implements DurableObject {
     const wake = (name: string): Promise<unknown> => callGateway(env, name, "wake");
     this.#state = state;
     this.#bridges = new Bridges(state, store, settings, () => this.#core);
-    this.#core = new HubCore(store, settings, wake, this.#bridges.restore());
+    this.#core = new HubCore(store, settings, wake, this.#bridges.adopt());
     this.#direct = settings.databaseUrl ? new Direct(settings.databaseUrl, settings, this.#core) : undefined;
     this.#alarm = new Alarm(
       state.storage,

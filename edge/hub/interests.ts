@@ -1,4 +1,4 @@
-// Decides how the Hub follows what Gateways want: topic by topic while they are few, and by covers once they are many.
+// Decides how the Hub follows what Gateways want: topic by topic while they are few, and by the allow-list once they are many.
 import type { Topic } from "../../src/core/topics.ts";
 import type { Hello } from "../../src/protocol/bridge-frames.ts";
 import type { Settings } from "../settings.ts";
@@ -63,13 +63,13 @@ export class Interests {
   /** Adds `topics` to a Gateway's interest. With `wide` the Hub follows the whole allow-list anyway. */
   want(interest: GatewayInterest, topics: readonly Topic[], wide: boolean): Wanted {
     const fresh = new Set(topics.filter((topic) => !this.#followedTopics.get(topic)));
-    const useCovers = this.#isCrowded(fresh.size) || wide;
+    const byAllowList = this.#isCrowded(fresh.size) || wide;
     const followed = new Set<Followed>();
     const refused: Topic[] = [];
-    if (useCovers && fresh.size && !this.allowList) return { followed, refused, undecided: true };
+    if (byAllowList && fresh.size && !this.allowList) return { followed, refused, undecided: true };
     for (const topic of topics) {
-      const cover = useCovers && fresh.has(topic) ? this.allowList?.coverOf(topic) : undefined;
-      const carrier = cover ? interest.cover(cover, topic) : interest.want(topic, false);
+      const entry = byAllowList && fresh.has(topic) ? this.allowList?.entryFor(topic) : undefined;
+      const carrier = entry ? interest.wantThrough(entry, topic) : interest.want(topic, false);
       if (carrier) followed.add(carrier);
       else refused.push(topic);
     }

@@ -142,7 +142,7 @@ class RunningBridge implements Bridge {
     };
   }
 
-  metrics(): Promise<string> {
+  async metrics(): Promise<string> {
     return bridgeMetrics(this.stats());
   }
 

@@ -5,6 +5,7 @@ import type { Driver, Entry } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import type { Feed } from "../core/feed/feed.ts";
+import { TopicHold } from "../core/feed/topic-hold.ts";
 import { resolveTiming } from "../core/timing.ts";
 import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
 import {
@@ -35,17 +36,8 @@ interface RelayOptions extends SharedFeedOptions {
 
 export type Send = (frame: Exclude<BridgeFrame, Hello>) => void;
 
-interface Held {
-  readonly topic: Topic;
-  readonly settled: (error?: HeraldError) => void;
-  live: boolean;
-  /** While set, a LISTEN has failed and the feed holds no reference. */
-  retry?: Timer | undefined;
-}
-
 /** When only other channels are busy, the log's cursor is worth a row in the Hub this often. */
 const ADVANCE_MS = 10_000;
-const RETRY_LISTEN_MS = 1_000;
 /** A ticket that no topic has. While it is unsettled, the stream waits for a round trip to Postgres. */
 const ROUND_TRIP: Ticket = -1;
 
@@ -58,7 +50,7 @@ export class Relay {
   #answering: AnswerContext;
   /** Ends its use of the feed. */
   readonly #leave: () => Promise<void>;
-  readonly #held = new Map<Ticket, Held>();
+  readonly #held = new Map<Ticket, TopicHold>();
   /** How many tickets each topic has. Messages on other topics are for other cells. */
   readonly #ticketCounts = new TopicMap<number>();
   /**
@@ -95,8 +87,8 @@ export class Relay {
       deliver: (entry) => this.#deliver(entry),
       advance: () => this.#advance(),
       refuse: (topic, error) => {
-        for (const held of [...this.#held.values()])
-          if (held.live && topicKey(held.topic) === topicKey(topic)) held.settled(error);
+        for (const [ticket, held] of [...this.#held])
+          if (held.isLive && topicKey(held.topic) === topicKey(topic)) this.#settled(ticket, held, error);
       },
       statusChanged: () => void (this.#begun ? this.#stamp() : this.#begin()),
     };
@@ -195,33 +187,27 @@ export class Relay {
 
   #hold(ticket: Ticket, topic: Topic): void {
     if (this.#held.has(ticket) || this.#stopped) return;
-    const settled = (error?: HeraldError): void => {
-      if (this.#stopped || this.#held.get(ticket) !== held) return;
-      held.live = !error;
-      if (error?.code === "CONNECTION_FAILED") {
-        // A refusal would end clients' subscriptions over a fault that may pass.
-        this.#options.error(error);
-        held.retry = after(RETRY_LISTEN_MS, () => {
-          held.retry = undefined;
-          this.#feed.acquire(topic, settled);
-        });
-        return;
-      }
-      if (error) this.#forget(ticket, topic);
-      if (!this.#priming) {
-        this.#report(ticket, error);
-        return;
-      }
-      this.#priming.unsettled.delete(ticket);
-      this.#priming.answers.push([ticket, error]);
-      this.#begin();
-    };
-    const held: Held = { topic, settled, live: false };
+    const held: TopicHold = new TopicHold(
+      this.#feed,
+      topic,
+      (error) => this.#settled(ticket, held, error),
+      this.#options.error,
+    );
     this.#held.set(ticket, held);
     this.#ticketCounts.set(topic, (this.#ticketCounts.get(topic) ?? 0) + 1);
     const refusal = topicRefusal(topic, this.#answering);
-    if (refusal) settled(refusal);
-    else this.#feed.acquire(topic, settled);
+    if (refusal) this.#settled(ticket, held, refusal);
+    else held.acquire();
+  }
+
+  #settled(ticket: Ticket, held: TopicHold, error: HeraldError | undefined): void {
+    if (this.#held.get(ticket) !== held) return;
+    if (error) this.#forget(ticket, held.topic);
+    if (this.#priming) {
+      this.#priming.unsettled.delete(ticket);
+      this.#priming.answers.push([ticket, error]);
+      this.#begin();
+    } else this.#report(ticket, error);
   }
 
   #release(ticket: Ticket): void {
@@ -229,8 +215,7 @@ export class Relay {
     this.#priming?.unsettled.delete(ticket);
     if (!held) return;
     this.#forget(ticket, held.topic);
-    if (held.retry) clearTimeout(held.retry);
-    else this.#feed.release(held.topic, held.settled);
+    held.release();
   }
 
   #forget(ticket: Ticket, topic: Topic): void {

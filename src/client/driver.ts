@@ -1,4 +1,5 @@
 // The driver that listens through a gateway, over one WebSocket.
+import { Turns } from "../core/async/turns.ts";
 import type { Connection, Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import { byteLength, type Topic, topicKey } from "../core/topics.ts";
@@ -148,11 +149,11 @@ export function websocketDriver(
         context.onError(error);
       });
 
-      let turn: Promise<unknown> | undefined;
+      const turns = new Turns();
       const change = async (type: "subscribe" | "unsubscribe", topics: readonly Topic[]): Promise<void> => {
         // A listen must not be refused for a token that is being replaced, nor be overtaken while it waits.
-        turn = Promise.all([turn, renewal?.catchUp()]).then(() => {});
-        await turn;
+        const renewing = renewal?.catchUp();
+        await turns.run(() => renewing);
         await Promise.all(
           split(topics, limits.frameBytes).map((run) => gateway.request({ type, topics: run })),
         );

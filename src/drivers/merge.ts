@@ -15,7 +15,7 @@ function from(source: string, cause: unknown): HeraldError {
 }
 
 /** One of the merged databases. */
-class Source {
+class MergedDatabase {
   readonly #name: string;
   readonly #sink: Sink;
   readonly #feed: Feed;
@@ -116,7 +116,7 @@ export function mergeDrivers(targets: Readonly<Record<string, NonNullable<Target
     patterns: all.every((driver) => driver.patterns),
     maxChannelBytes: Math.min(...all.map((driver) => driver.maxChannelBytes ?? MAX_CHANNEL_BYTES)),
     async connect(sink, context) {
-      const sources = [...drivers].map(([name, driver]) => new Source(name, driver, sink, context));
+      const sources = [...drivers].map(([name, driver]) => new MergedDatabase(name, driver, sink, context));
       const close = async (): Promise<void> =>
         void (await Promise.all(sources.map((source) => source.close())));
       try {

@@ -6,10 +6,10 @@ import { CloseCode } from "../protocol/client-frames.ts";
 import type { GatewayFigures } from "../protocol/reports.ts";
 import { Access } from "./access/access.ts";
 import { FanOut } from "./delivery/fan-out.ts";
-import type { GatewayHost, SessionSocket } from "./host.ts";
+import type { GatewayHost } from "./host.ts";
 import { topicsInQuery } from "./sessions/admission.ts";
 import { Requests } from "./sessions/requests.ts";
-import { Session } from "./sessions/session.ts";
+import { Session, type SessionSocket } from "./sessions/session.ts";
 import { SessionTable } from "./sessions/session-table.ts";
 import { Subscriptions } from "./sessions/subscriptions.ts";
 import { type GatewayState, newGatewayState } from "./state.ts";
@@ -25,7 +25,7 @@ export class GatewayCore {
   #unwanted: Topic[] = [];
   #updateQueued = false;
 
-  /** `state` and `cursor` are those of an earlier gateway, whose sessions the host will pass to `restore`. */
+  /** `state` and `cursor` are those of an earlier gateway, whose sessions the host will pass to `adopt`. */
   constructor(host: GatewayHost, state: GatewayState = newGatewayState(), cursor?: string) {
     const { settings, upstream } = host;
     const sessions = new SessionTable(settings.publicChannels, {
@@ -86,8 +86,8 @@ export class GatewayCore {
   }
 
   /** Takes over the sessions of an earlier gateway, and ends what the present settings no longer allow them. */
-  restore(restored: Iterable<Session>): void {
-    for (const session of restored) this.sessions.add(session);
+  adopt(sessions: Iterable<Session>): void {
+    for (const session of sessions) this.sessions.add(session);
     this.#access.reviewRestored();
   }
 

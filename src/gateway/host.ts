@@ -1,23 +1,8 @@
-// What a gateway needs from the runtime that hosts it: a socket for each client, and an upstream for messages.
+// What a gateway needs from the runtime that hosts it: an upstream for messages, besides each session's socket.
 import type { Topic } from "../core/topics.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { VerifyToken } from "./access/tokens.ts";
-import type { SessionState } from "./sessions/session.ts";
 import type { GatewaySettings } from "./settings.ts";
-
-/** One client's connection. No method may throw, even after the connection has closed. */
-export interface SessionSocket {
-  /** The bytes that were sent and that the network has not taken yet. It is 0 once the connection is gone. */
-  readonly bufferedBytes: number;
-  /** When the client last sent `ping`, which the host answers by itself, or 0. */
-  readonly pingedAt: number;
-  send(text: string): void;
-  close(code?: number, reason?: string): void;
-  /** Drops the connection and its unread bytes at once, on a host that can. */
-  terminate?(): void;
-  /** Called after each change of the session's state, for a host whose sockets can outlive its memory. */
-  save?(state: SessionState): void;
-}
 
 /** Where messages come from. It reports back through the methods in the second half of `GatewayCore`. */
 export interface Upstream {

@@ -2,6 +2,7 @@
 
 import { withinAny } from "../core/async/abort-scope.ts";
 import { abortable, backoffMs, settlesWithin, sleep } from "../core/async/time.ts";
+import { Turns } from "../core/async/turns.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
 import { type Attempt, Supervisor } from "../core/feed/supervisor.ts";
 import { resolveTiming, type TimingOptions } from "../core/timing.ts";
@@ -93,7 +94,7 @@ class Candidate implements Leadership {
   readonly #stop = new AbortController();
   #state: LeaderState = "disconnected";
   /** Each term as leader waits for the one before it, even across connections, so the work never runs twice at once. */
-  #terms: Promise<void> = Promise.resolve();
+  readonly #terms = new Turns();
   #working: Promise<void> = Promise.resolve();
   #failures = 0;
 
@@ -118,7 +119,7 @@ class Candidate implements Leadership {
           await job.prepare?.(session);
         },
         up: (session, attempt) => {
-          this.#terms = this.#terms.then(() => this.#campaign(session, attempt)).catch(attempt.lose);
+          this.#terms.run(() => this.#campaign(session, attempt)).catch(attempt.lose);
         },
         down: (error) => {
           this.#enter("disconnected");
@@ -131,7 +132,7 @@ class Candidate implements Leadership {
     this.closed = new Promise((stop) => this.#stop.signal.addEventListener("abort", stop)).then(async () => {
       options.signal?.removeEventListener("abort", this.close);
       await settlesWithin(this.#working, options.closeTimeoutMs ?? 30_000);
-      await settlesWithin(this.#terms, RESIGN_MS);
+      await settlesWithin(Promise.resolve(this.#terms.pending), RESIGN_MS);
       await this.#supervisor.close();
       await sql.close().catch(onError);
       this.#enter("closed");

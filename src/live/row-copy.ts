@@ -7,6 +7,7 @@
 // another history than the pages, as after a restore, and the copy loads again.
 
 import { nextTask, sleep } from "../core/async/time.ts";
+import { Turns } from "../core/async/turns.ts";
 import { parseJson } from "../core/codecs/json.ts";
 import { compareCursors, isAtOrBefore, parseCursor } from "../core/cursor.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
@@ -46,7 +47,7 @@ export class RowCopy {
   #load: AbortController | undefined;
   /** The cursors of the channel's last message before a load, and of those that have come during it. */
   #arrived = new Set<string | undefined>();
-  #lastRequest: Promise<unknown> | undefined;
+  readonly #requests = new Turns();
   /** The changes of a transaction whose last message has not come yet. */
   #unfinished: Change[] = [];
   /** Whole transactions that have not been applied yet, because a load is running or their batch has not ended. */
@@ -142,10 +143,7 @@ export class RowCopy {
     try {
       do {
         // A burst of reloads must not become a burst of requests, so each waits for the one that it has cancelled.
-        await this.#lastRequest;
-        const request = this.#ask({ after: page?.next }, signal);
-        if (!signal.aborted) this.#lastRequest = request.catch(() => {});
-        page = await request;
+        page = await this.#requests.run(() => this.#ask({ after: page?.next }, signal));
         pages.push(parseJson(page.rows) as KeyedRow[]);
       } while (!page.fence);
       const { fence } = page;

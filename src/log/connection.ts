@@ -1,6 +1,7 @@
 // One reader of the log: a session that follows its head, serves replays, and stands for election as the sequencer.
 
 import { abortable, settlesWithin } from "../core/async/time.ts";
+import { Turns } from "../core/async/turns.ts";
 import { Wakeup } from "../core/async/wakeup.ts";
 import { isAtOrBefore } from "../core/cursor.ts";
 import type {
@@ -75,7 +76,7 @@ class LogConnection implements Connection {
   #reading = false;
   #encoding = "";
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
-  #turns: Promise<unknown> = Promise.resolve();
+  readonly #turns = new Turns();
 
   constructor(session: SharedConnection, queryApart: Query, sink: Sink) {
     this.#session = session;
@@ -102,7 +103,7 @@ class LogConnection implements Connection {
   }
 
   listen(topics: readonly Topic[]): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#turns.run(async () => {
       const { query } = this.#session;
       if (!this.#reading) {
         if (!(await rightsOf(query)).listen) {
@@ -125,7 +126,7 @@ class LogConnection implements Connection {
   }
 
   unlisten(topics: readonly Topic[]): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#turns.run(async () => {
       for (const topic of topics) this.#topics.delete(topic);
       this.#refilter();
     });
@@ -164,12 +165,6 @@ class LogConnection implements Connection {
     await this.#session.close();
   }
 
-  #inTurn<Result>(step: () => Promise<Result>): Promise<Result> {
-    const result = this.#turns.then(step);
-    this.#turns = result.catch(() => {});
-    return result;
-  }
-
   /** Leaves out the topics that the database's encoding cannot hold. One of them would fail the read of all. */
   async #storable(
     topics: readonly Topic[],
@@ -197,7 +192,7 @@ class LogConnection implements Connection {
   async #follow(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       await this.#grown.wait(IDLE_READ_MS, signal);
-      while (!signal.aborted && (await this.#inTurn(() => this.#deliverPage())));
+      while (!signal.aborted && (await this.#turns.run(() => this.#deliverPage())));
     }
   }
 

@@ -5,7 +5,7 @@ import type { Query } from "../drivers/sql-driver.ts";
 import { MAX_CHANNEL_ROWS } from "../live/row-copy.ts";
 import { forbidden } from "./rights.ts";
 
-const MAX_CHANNEL_BYTES = 64 * 1024 * 1024;
+const MAX_LOAD_BYTES = 64 * 1024 * 1024;
 const PAGE_ROWS = 5_000;
 /** Half of what a gateway lets a client leave unread by default, so that a page alone does not make it slow. */
 const PAGE_BYTES = 512 * 1024;
@@ -57,7 +57,7 @@ export async function readRows(
   const read = await readPage(query, channel, position);
   const rows = Number(rowsBefore) + read.row_count;
   const bytes = Number(bytesBefore) + read.bytes;
-  if (rows > MAX_CHANNEL_ROWS || bytes > MAX_CHANNEL_BYTES) {
+  if (rows > MAX_CHANNEL_ROWS || bytes > MAX_LOAD_BYTES) {
     const limit = rows > MAX_CHANNEL_ROWS ? "100,000 rows" : "64 MiB of rows";
     throw new HeraldError(
       "LIMIT_EXCEEDED",

@@ -37,7 +37,7 @@ interface Inputs {
 }
 
 type Topics = Topic | readonly Topic[];
-type Source = Omit<Herald, "notify">;
+type Listenable = Omit<Herald, "notify">;
 
 const WAITING: State = { live: false, connected: false, error: undefined };
 
@@ -53,8 +53,8 @@ export function useSubscription<Typed extends Channels, const Names extends Topi
   handler: Handler<Received<Typed, Names>>,
   options: SubscriptionOptions<Received<Typed, Names>> = {},
 ): SubscriptionState {
-  const shown = useFollowing<Source, Topics, Inputs, State>(
-    source as ClientSource<Source>,
+  const shown = useFollowing<Listenable, Topics, Inputs, State>(
+    source as ClientSource<Listenable>,
     topics,
     { handler, options } as Inputs,
     {
@@ -67,7 +67,7 @@ export function useSubscription<Typed extends Channels, const Names extends Topi
   return useMemo(() => ({ live, connected, error }), [live, connected, error]);
 }
 
-async function follow(following: Following<Source, Topics, Inputs, State>): Promise<void> {
+async function follow(following: Following<Listenable, Topics, Inputs, State>): Promise<void> {
   const { client, signal, earlier, show } = following;
   let state: State = { ...WAITING, progress: earlier?.progress };
   const update = (change: Partial<State>): void => {
@@ -90,7 +90,7 @@ async function follow(following: Following<Source, Topics, Inputs, State>): Prom
 
 /** Calls `opened` once it is live, and settles when the subscription ends. */
 async function listen(
-  { client, topics, signal, earlier, latest }: Following<Source, Topics, Inputs, State>,
+  { client, topics, signal, earlier, latest }: Following<Listenable, Topics, Inputs, State>,
   opened: (progress: Progress) => void,
 ): Promise<void> {
   const { options } = latest() as Inputs;

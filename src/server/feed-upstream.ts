@@ -15,7 +15,7 @@ import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../questions/answers.ts";
 import { databaseLimits, QuestionLanes } from "../questions/question-lanes.ts";
-import { FollowedTopics } from "./followed-topics.ts";
+import { HeldTopics } from "./held-topics.ts";
 import { PacedStream } from "./paced-stream.ts";
 import type { ServerSettings } from "./settings.ts";
 
@@ -39,7 +39,7 @@ export class FeedUpstream implements Upstream {
   readonly #state = newGatewayState();
   readonly #stream: PacedStream;
   readonly #ring: GatewayRing;
-  readonly #topics: FollowedTopics;
+  readonly #topics: HeldTopics;
   readonly #questions: QuestionLanes;
   readonly #source: AnswerContext;
   readonly #closing = new AbortController();
@@ -84,7 +84,7 @@ export class FeedUpstream implements Upstream {
       },
       feedOptions,
     );
-    this.#topics = new FollowedTopics({
+    this.#topics = new HeldTopics({
       feed: this.feed,
       limits: {
         public: settings.maxPublicChannels,

@@ -15,16 +15,16 @@ import { serverMetrics, serverRoutes } from "./routes.ts";
 import { refuseUnknownOptions, type ServerSettings, settingsFromOptions } from "./settings.ts";
 import { linkStream } from "./stream-link.ts";
 import { takeUpgrades } from "./upgrades.ts";
-import { type Refusal, WebSockets } from "./websockets.ts";
+import { type CloseFrame, WebSockets } from "./websockets.ts";
 
 /** How long `close` waits for clients to answer that they have heard of it. */
 const CLOSE_MS = 2_000;
 
-const STOPPING: Refusal = {
+const STOPPING: CloseFrame = {
   code: CloseCode.restart,
   reason: "The gateway is stopping. Connect again and resume.",
 };
-const FULL: Refusal = {
+const FULL: CloseFrame = {
   code: CloseCode.full,
   reason: "The gateway is full. Try later, or raise maxSockets.",
 };
@@ -80,7 +80,7 @@ export async function startGateway(
     core.advanceIdleCursors();
   }, sweepIntervalMs(settings));
 
-  const refusal = (): Refusal | undefined => (closing ? STOPPING : core.isFull ? FULL : undefined);
+  const refusal = (): CloseFrame | undefined => (closing ? STOPPING : core.isFull ? FULL : undefined);
   const stats = (): ServerStats => upstream.stats();
   const routes = serverRoutes({
     settings,

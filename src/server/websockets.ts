@@ -4,14 +4,14 @@ import type { Duplex } from "node:stream";
 import { WebSocket, WebSocketServer } from "ws";
 import { settlesWithin } from "../core/async/time.ts";
 import type { GatewayCore } from "../gateway/core.ts";
-import type { SessionSocket } from "../gateway/host.ts";
 import { refuseConnection } from "../gateway/sessions/admission.ts";
+import type { SessionSocket } from "../gateway/sessions/session.ts";
 import { type GatewaySettings, MiB, sweepIntervalMs } from "../gateway/settings.ts";
 import { CloseCode, PING, PONG } from "../protocol/client-frames.ts";
 import { textFrame } from "./text-frame.ts";
 
 /** Why a host takes no more clients, as a close code and its reason. */
-export type Refusal = { code: number; reason: string };
+export type CloseFrame = { code: number; reason: string };
 
 /** The standard's close code for a frame that is too large. */
 const MESSAGE_TOO_BIG = 1009;
@@ -87,7 +87,7 @@ export class WebSockets {
   }
 
   /** A client that is refused is let in and then closed, because a browser can see a close code but no HTTP status. */
-  upgrade(request: IncomingMessage, stream: Duplex, head: Buffer, busy?: Refusal): void {
+  upgrade(request: IncomingMessage, stream: Duplex, head: Buffer, busy?: CloseFrame): void {
     const query = new URLSearchParams(/\?(.*)/.exec(request.url ?? "")?.[1]);
     this.#server.handleUpgrade(request, stream, head, (socket) => {
       // An error is followed by a close, which is all that a session needs to know.

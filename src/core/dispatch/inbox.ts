@@ -6,10 +6,10 @@ import { HeraldError } from "../errors.ts";
 import type { HeraldEvent, Message } from "../events.ts";
 import type { Handler, ListenOptions } from "../herald.ts";
 import type { Topic } from "../topics.ts";
-import { Backlog, type Reader } from "./backlog.ts";
 import { EventBuffer, gapOf } from "./buffer.ts";
 import type { DispatcherContext } from "./context.ts";
 import { type Step, stepOf, type Taken, throughMiddleware } from "./handover.ts";
+import { type Reader, Replay } from "./replay.ts";
 
 /** The delivering half of a subscription. The subclass owns its topics and its life. */
 export abstract class Inbox implements Reader {
@@ -21,14 +21,14 @@ export abstract class Inbox implements Reader {
   readonly #bufferSize: number | undefined;
   readonly #handler: Handler | undefined;
   #state: "starting" | "open" | "ended" = "starting";
-  /** Whether it is open, and takes live messages with no filter, limit or backlog. */
+  /** Whether it is open, and takes live messages with no filter, limit or replay. */
   #plain = false;
   /** How many more calls of the handler may start. Whenever it is above 0, the buffer is empty. */
   #free = 0;
   /** How many messages remain before the limit; 0 if there is none. */
   #left: number;
   #buffer: EventBuffer | undefined;
-  #backlog: Backlog | undefined;
+  #replay: Replay | undefined;
   #served: string | undefined;
   #waitingSince = 0;
   #error: HeraldError | undefined;
@@ -56,7 +56,7 @@ export abstract class Inbox implements Reader {
 
   /** How many messages are buffered, and since when the reader has been behind, if it is. */
   get load(): [messages: number, since: number | undefined] {
-    const behind = this.#hasWaiting || this.#backlog?.cursor;
+    const behind = this.#hasWaiting || this.#replay?.cursor;
     return [this.#buffer?.messages ?? 0, (behind && this.#waitingSince) || undefined];
   }
 
@@ -69,7 +69,7 @@ export abstract class Inbox implements Reader {
   }
 
   get #position(): string | undefined {
-    return this.#backlog?.cursor ?? this.#context.router.cursor;
+    return this.#replay?.cursor ?? this.#context.router.cursor;
   }
 
   /** Runs once for each message and each reader that buffers, so the common case skips all that it can. */
@@ -80,9 +80,9 @@ export abstract class Inbox implements Reader {
 
   /** Takes a live entry. */
   push(entry: Entry): void {
-    if (this.#backlog && !this.#backlog.cursor) this.#follow(undefined);
-    if (!this.#backlog) this.accept(entry, true);
-    else this.#backlog.catchUp.receive(entry);
+    if (this.#replay && !this.#replay.cursor) this.#follow(undefined);
+    if (!this.#replay) this.accept(entry, true);
+    else this.#replay.catchUp.receive(entry);
   }
 
   accept(entry: Entry, live?: boolean): void {
@@ -124,16 +124,16 @@ export abstract class Inbox implements Reader {
       this.#pump();
     };
     // A handler may use its own subscription, so `listen` must have returned it before the first call.
-    if (this.#handler && (this.#hasWaiting || this.#backlog)) void nextTask().then(begin);
+    if (this.#handler && (this.#hasWaiting || this.#replay)) void nextTask().then(begin);
     else begin();
   }
 
   /** A page that was asked for with other topics would leave a hole. */
   protected topicsChanged(): void {
-    if (!this.#backlog) return;
-    this.#backlog.interrupt();
+    if (!this.#replay) return;
+    this.#replay.interrupt();
     // The caller may be a handler, whose entry the cursor passes only when it returns.
-    soon(() => this.#backlog?.refill());
+    soon(() => this.#replay?.refill());
   }
 
   protected stop(error?: HeraldError): void {
@@ -167,19 +167,19 @@ export abstract class Inbox implements Reader {
   #take(batch: boolean): Taken {
     const buffer = this.#buffer as EventBuffer;
     const taken = batch ? this.#takeAll(buffer) : this.#serve(buffer.shift());
-    if (this.#backlog && this.isDrained) this.#backlog.refill();
+    if (this.#replay && this.isDrained) this.#replay.refill();
     return taken;
   }
 
   /** Serves the past before the live stream: from `since`, or else from each topic's last message. */
   #rewind(since: string | null | undefined): void {
-    this.#follow(new Backlog(this.#context, this, since, this.#bufferSize ?? this.#context.bufferSize));
+    this.#follow(new Replay(this.#context, this, since, this.#bufferSize ?? this.#context.bufferSize));
   }
 
-  #follow(backlog: Backlog | undefined): void {
-    this.#backlog?.interrupt();
-    this.#backlog = backlog;
-    this.#plain = this.#state === "open" && !backlog && !this.#options.filter && !this.#left;
+  #follow(replay: Replay | undefined): void {
+    this.#replay?.interrupt();
+    this.#replay = replay;
+    this.#plain = this.#state === "open" && !replay && !this.#options.filter && !this.#left;
     this.#setFree(this.#free);
   }
 
@@ -276,6 +276,6 @@ export abstract class Inbox implements Reader {
     }
     // A subscription that has reached its limit counts as closed only when its last call has returned.
     if (this.#state === "ended" && !this.#error && this.#isIdle) this.end();
-    if (this.#backlog && this.isDrained) this.#backlog.refill();
+    if (this.#replay && this.isDrained) this.#replay.refill();
   }
 }

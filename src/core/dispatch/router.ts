@@ -1,4 +1,5 @@
 // Decodes each entry of a feed once, and hands it to the subscriptions that it concerns, found by lookup.
+import { Turns } from "../async/turns.ts";
 import { type Channels, ChannelTypes } from "../codecs/channel-types.ts";
 import type { Entry, GapEntry, MessageEntry, Page } from "../driver.ts";
 import type { HeraldError } from "../errors.ts";
@@ -41,8 +42,8 @@ export class Router {
   /** The last lookup, since messages come in runs on one channel. */
   #recentChannel: string | undefined;
   #recentRoutes: Route[] = [];
-  /** Set while an asynchronous schema is at work, so that what comes later stays behind it. */
-  #queue: Promise<void> | undefined;
+  /** While an asynchronous schema is at work, what comes later stays behind it. */
+  readonly #turns = new Turns();
 
   constructor(channels: Channels, report: (error: unknown) => void) {
     this.#report = report;
@@ -87,8 +88,8 @@ export class Router {
     }
     const routes = this.#recentRoutes;
     const decoded = routes.length ? this.types.decode(entry) : entry;
-    if (this.#queue || decoded instanceof Promise)
-      this.#enqueue(async () => this.#route(routes, await decoded));
+    if (this.#turns.pending || decoded instanceof Promise)
+      this.#turns.run(async () => this.#route(routes, await decoded));
     else this.#route(routes, decoded);
   }
 
@@ -140,14 +141,7 @@ export class Router {
   }
 
   #inOrder(step: () => void): void {
-    if (this.#queue) this.#enqueue(step);
+    if (this.#turns.pending) this.#turns.run(step);
     else step();
-  }
-
-  #enqueue(step: () => unknown): void {
-    const queue = (this.#queue ?? Promise.resolve()).then(step).then(() => {
-      if (this.#queue === queue) this.#queue = undefined;
-    });
-    this.#queue = queue;
   }
 }

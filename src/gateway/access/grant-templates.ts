@@ -3,7 +3,9 @@ import { HeraldError } from "../../core/errors.ts";
 import { checkTopic, isStorable, MAX_CHANNEL_BYTES, parseTopic, type Topic } from "../../core/topics.ts";
 import { distinct } from "../../protocol/topic-list.ts";
 import { fillChannel } from "./channel-values.ts";
-import type { Claims } from "./tokens.ts";
+
+/** What a token says about its holder. A number that JavaScript would round is given as a string of its digits. */
+export type Claims = Readonly<Record<string, unknown>>;
 
 export interface GrantTemplate {
   /** The paths of its claims, and the texts before, between and after them. */

@@ -4,10 +4,10 @@ import { parseJson } from "../../core/codecs/json.ts";
 import { HeraldError, toHeraldError } from "../../core/errors.ts";
 import type { Topic } from "../../core/topics.ts";
 import type { GatewaySettings } from "../settings.ts";
+import type { Claims } from "./grant-templates.ts";
 import { keysAt } from "./key-set.ts";
 
-/** What a token says about its holder. A number that JavaScript would round is given as a string of its digits. */
-export type Claims = Readonly<Record<string, unknown>>;
+export type { Claims };
 
 /** What a token allows. */
 export interface Grant {

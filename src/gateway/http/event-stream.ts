@@ -12,7 +12,7 @@ import { entryEvents, KEEP_ALIVE, namedEvent, retryField } from "./event-format.
 import { StreamedBody } from "./streamed-body.ts";
 
 /** A connection to a gateway, which calls the stream's `receive` and `linkClosed`. Neither method may throw. */
-export interface GatewayLink {
+export interface StreamLink {
   send(text: string): void;
   close(): void;
 }
@@ -63,7 +63,7 @@ export class EventStream {
   readonly #settings: GatewaySettings;
   readonly #stopped = new AbortController();
   #decide: (ending?: Ending) => void = () => {};
-  #link: GatewayLink | undefined;
+  #link: StreamLink | undefined;
   #verdictTimer: Timer;
   #keepAliveTimer: Timer | undefined;
   #expiryTimer: Timer | undefined;
@@ -86,7 +86,7 @@ export class EventStream {
   }
 
   /** Signs in and subscribes on `link`, which the stream closes when it ends. */
-  start(link: GatewayLink): void {
+  start(link: StreamLink): void {
     const { token, topics } = this.#request;
     this.#link = link;
     if (this.#stopped.signal.aborted) {

@@ -1,4 +1,4 @@
-// Writes gateways' figures as Prometheus text, on any host. prom-client needs Node's modules, so it cannot do this.
+// Writes figures as Prometheus text. The usual library for that needs Node's modules, which a Worker lacks.
 import type { GatewayFigures } from "../../protocol/reports.ts";
 
 export const METRICS_HEADERS = {

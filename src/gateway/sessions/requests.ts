@@ -2,6 +2,7 @@
 
 import { sleep } from "../../core/async/time.ts";
 import { TokenBucket } from "../../core/async/token-bucket.ts";
+import { Turns } from "../../core/async/turns.ts";
 import { compareCursors, isAtOrBefore } from "../../core/cursor.ts";
 import type { Entry, Page } from "../../core/driver.ts";
 import { HeraldError } from "../../core/errors.ts";
@@ -68,11 +69,9 @@ export class Requests {
     if (this.closeIfFlooded(session)) return;
     session.state.heardAt = Date.now();
     const chars = (data as string).length;
-    if (!session.turn && frame.type !== "auth") return void this.#carryOut(session, frame, chars);
-    const turn = this.#queue(session, session.turn, chars, () => this.#carryOut(session, frame, chars));
-    session.turn = turn;
-    await turn;
-    if (session.turn === turn) session.turn = undefined;
+    if (!session.frames?.pending && frame.type !== "auth") return void this.#carryOut(session, frame, chars);
+    session.frames ??= new Turns();
+    await this.#queue(session, session.frames, chars, () => this.#carryOut(session, frame, chars));
   }
 
   /** A client cannot send its token in smaller frames, so a large one costs it only the private channels. */
@@ -86,10 +85,10 @@ export class Requests {
     } else sessions.close(session, CloseCode.frameTooLarge, limit);
   }
 
-  /** Runs a frame's `work` after `earlier`, or closes a socket that has too much waiting. */
+  /** Runs a frame's `work` in its turn, or closes a socket that has too much waiting. */
   async #queue(
     session: Session,
-    earlier: Promise<void> | undefined,
+    turns: Turns,
     chars: number,
     work: () => Promise<void> | undefined,
   ): Promise<void> {
@@ -99,8 +98,7 @@ export class Requests {
     }
     session.queuedFrames++;
     session.queuedChars += chars;
-    await earlier;
-    if (!session.closed) await work();
+    await turns.run(() => (session.closed ? undefined : work()));
     session.queuedFrames--;
     session.queuedChars -= chars;
   }
@@ -122,7 +120,8 @@ export class Requests {
       session.send({ type: "unsubscribed", id: frame.id, topics: frame.topics });
     } else {
       session.save();
-      session.reads = this.#queue(session, session.reads, chars, () => this.#read(session, frame));
+      session.reads ??= new Turns();
+      void this.#queue(session, session.reads, chars, () => this.#read(session, frame));
     }
     return undefined;
   }

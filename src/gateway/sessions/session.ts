@@ -1,11 +1,25 @@
 // One connected client: its socket, its subscriptions and rights, and the requests that it has waiting.
 
 import type { TokenBucket } from "../../core/async/token-bucket.ts";
+import type { Turns } from "../../core/async/turns.ts";
 import { byteLength, type Topic } from "../../core/topics.ts";
 import type { ServerFrame } from "../../protocol/client-frames.ts";
 import type { Claims } from "../access/tokens.ts";
 import { WithheldFrames } from "../delivery/withheld-frames.ts";
-import type { SessionSocket } from "../host.ts";
+
+/** One client's connection. No method may throw, even after the connection has closed. */
+export interface SessionSocket {
+  /** The bytes that were sent and that the network has not taken yet. It is 0 once the connection is gone. */
+  readonly bufferedBytes: number;
+  /** When the client last sent `ping`, which the host answers by itself, or 0. */
+  readonly pingedAt: number;
+  send(text: string): void;
+  close(code?: number, reason?: string): void;
+  /** Drops the connection and its unread bytes at once, on a host that can. */
+  terminate?(): void;
+  /** Called after each change of the session's state, for a host whose sockets can outlive its memory. */
+  save?(state: SessionState): void;
+}
 
 /** A `subscribe` request that the upstream has not confirmed yet. */
 export interface PendingSubscribe {
@@ -31,7 +45,7 @@ export interface SessionState {
   expiresAt?: number | undefined;
   /** Absent without claims, and null if there was no room for them. */
   identity?: Identity | null | undefined;
-  /** Whether frames are being withheld. Those are not stored, so such a session cannot be restored. */
+  /** Whether frames are being withheld. Those are not stored, so such a session cannot be adopted. */
   unchecked?: true | undefined;
   /** Whether the last token was refused. */
   rejected?: boolean | undefined;
@@ -65,13 +79,13 @@ export class Session {
   bucket: TokenBucket | undefined;
   /** Limits the rate at which it adds topics that no other session wants. Made at the first one. */
   newNames: TokenBucket | undefined;
-  /** While a token is being checked, later frames wait for this promise. */
-  turn: Promise<void> | undefined;
-  /** The last of its requests to read the past, which are answered one at a time. */
-  reads: Promise<void> | undefined;
+  /** While a token is being checked, later frames wait here. Made at the first token. */
+  frames: Turns | undefined;
+  /** Its requests to read the past, which are answered one at a time. Made at the first one. */
+  reads: Turns | undefined;
   /** Withdraws its outstanding questions when the socket closes. Made at the first one. */
   leaving: AbortController | undefined;
-  /** How many frames wait in `turn` and `reads`, and their total length. */
+  /** How many frames wait in `frames` and `reads`, and their total length. */
   queuedFrames = 0;
   queuedChars = 0;
 

@@ -6,7 +6,7 @@ import { MAX_STATE_BYTES, type Session } from "./session.ts";
 const REQUEST_BYTES = 40;
 
 /** Only rules need the claims, so a session that relies on no rule gives their room up to granted topics. */
-export class StateRoom {
+export class StateBudget {
   readonly #session: Session;
   readonly #reliesOnRules: () => boolean;
   #bytes: number;

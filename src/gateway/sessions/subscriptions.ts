@@ -16,7 +16,7 @@ import type { GatewaySettings } from "../settings.ts";
 import { chargeNames } from "./name-limits.ts";
 import { MAX_STATE_BYTES, type PendingSubscribe, type Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
-import { StateRoom } from "./state-budget.ts";
+import { StateBudget } from "./state-budget.ts";
 
 /** Each refusal is a frame to send, so this many count as one frame from the client. */
 const REFUSALS_PER_FRAME = 16;
@@ -51,7 +51,7 @@ export class Subscriptions {
     const counted = new Set([...held, ...session.undecided.map(topicKey)]);
     const topics: Topic[] = [];
     const undecided: Topic[] = [];
-    const room = new StateRoom(
+    const budget = new StateBudget(
       session,
       () => !!(session.undecided.length || this.ruledTopics(session).length),
     );
@@ -64,7 +64,7 @@ export class Subscriptions {
       const isFull = counted.size >= this.#settings.maxSocketChannels;
       let refusal = typeof right === "string" ? undefined : right;
       if (!counted.has(key)) refusal ??= isFull ? this.#overLimit() : charge(topic);
-      if (!refusal && room.take(topic, right === "ruled")) {
+      if (!refusal && budget.take(topic, right === "ruled")) {
         counted.add(key);
         if (right === "granted" || held.has(key)) topics.push(topic);
         else {

@@ -66,7 +66,7 @@ export class World {
     }
     this.gateway = this.#start();
     this.#followed = new Map();
-    this.gateway.restore(sockets.map(({ session }) => session));
+    this.gateway.adopt(sockets.map(({ session }) => session));
     for (const topic of this.gateway.sessions.subscribedTopics) this.#followed.set(topicKey(topic), topic);
     this.#following = this.gateway.takeTopicsToFollow();
   }

@@ -9,7 +9,7 @@ import { type HeraldError, toHeraldError } from "../errors.ts";
 import type { Topic } from "../topics.ts";
 import type { DispatcherContext } from "./context.ts";
 
-/** A subscription, as its backlog sees it. */
+/** A subscription, as its replay sees it. */
 export interface Reader {
   readonly topics: Topic[];
   /** Whether it is open and has nothing waiting. */
@@ -19,7 +19,7 @@ export interface Reader {
   end(error: HeraldError): void;
 }
 
-export class Backlog {
+export class Replay {
   readonly catchUp: CatchUp;
   /** Whether the source has confirmed that the reader lacks nothing. */
   isCaughtUp = false;
