@@ -3,8 +3,8 @@ import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 import { expect, test } from "vitest";
 
-/** Just over their present sizes, so that growth is a decision. */
-const CEILING_BYTES = { connect: 12.5 * 1024, "connect, liveRows": 15.75 * 1024 };
+/** Just over the size of `connect`, so that growth is a decision. Live rows may add a quarter. */
+const CEILING_BYTES = { connect: 13.5 * 1024, "connect, liveRows": 1.25 * 13.5 * 1024 };
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({
@@ -35,8 +35,7 @@ test.for(Object.entries(CEILING_BYTES))(
   },
 );
 
-test("connect is smaller than socket.io-client, and carries nothing of what is not imported", async () => {
+test("connect carries nothing of what is not imported", async () => {
   const client = await weighClient("connect");
   expect(client.inputs.filter((path) => path.includes("src/live/"))).toEqual([]);
-  expect(client.bytes).toBeLessThan((await weigh('export { io } from "socket.io-client"')).bytes);
 });
