@@ -43,6 +43,8 @@ export function createRoutes(pool: pg.Pool, bridgeName: string): Record<string, 
     if (rowCount === 0) throw new Refusal(404, whenNone);
   };
   const gone = "That order no longer exists.";
+  const step = (id: string | undefined, assignment: string): Promise<undefined> =>
+    write(`update orders set ${assignment} where id = $1::bigint`, [id], gone);
   return {
     // This one is for scripts. The page gets its rows through the edge.
     "GET /api/orders": async () => {
@@ -63,6 +65,11 @@ export function createRoutes(pool: pg.Pool, bridgeName: string): Record<string, 
         [id, ...fields(body)],
         gone,
       ),
+    // A page's rows may be out of date, so its buttons ask for a step from whatever the order holds now.
+    "POST /api/more/:id": ({ id }) => step(id, `quantity = quantity + (quantity < ${MAX_QUANTITY})::int`),
+    "POST /api/fewer/:id": ({ id }) => step(id, "quantity = greatest(quantity - 1, 1)"),
+    "POST /api/advance/:id": ({ id }) =>
+      step(id, "status = case status when 'new' then 'packed' when 'packed' then 'shipped' else 'new' end"),
     "DELETE /api/orders/:id": ({ id }) => write("delete from orders where id = $1::bigint", [id], gone),
     "GET /api/clock": async () => {
       const { rows } = await pool.query(

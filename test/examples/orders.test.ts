@@ -140,6 +140,48 @@ describe.skipIf(!chromiumPath)("the orders page", () => {
 
     await items(tab).toContain(item);
     expect(await tab.evaluate("document.documentElement.scrollWidth")).toBe(320);
+    const spilling = await tab
+      .locator(".stop, button, h1, h2, dd, .heading, header")
+      .evaluateAll((all) =>
+        all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.textContent),
+      );
+    expect(spilling).toEqual([]);
+  });
+
+  test("a double click deletes one order, and clicks on a stale page add to the newest quantity", async () => {
+    await pool.query("truncate orders; insert into orders (item) values ('kept'), ('twice')");
+    let isCut = false;
+    const tab = await openTab((page) =>
+      page.routeWebSocket(/\/ws/, (socket) =>
+        socket.connectToServer().onMessage((frame) => isCut || socket.send(frame)),
+      ),
+    );
+    await tab.getByLabel("Delete").first().hover();
+    await tab.mouse.down();
+    await tab.mouse.up();
+    await items(tab).toEqual(["kept"]);
+    await tab.mouse.down({ clickCount: 2 });
+    await tab.mouse.up({ clickCount: 2 });
+
+    isCut = true;
+    await pool.query("update orders set quantity = 10");
+    await tab.getByLabel("One more").click({ clickCount: 3 });
+    await expect
+      .poll(async () => (await pool.query("select item, quantity from orders")).rows)
+      .toEqual([{ item: "kept", quantity: 13 }]);
+  });
+
+  test("an order that is too large shows the error alone, and the page recovers once it is gone", async () => {
+    await pool.query("truncate orders; insert into orders (item) values ('small')");
+    const tab = await openTab();
+
+    await pool.query("insert into orders (item) values (repeat('x', 9000000))");
+    await texts(tab, "#orders-note").toEqual([expect.stringContaining("the limit is")]);
+    expect(await tab.locator("#orders li, #events [data-kind=delete]").count()).toBe(0);
+
+    await pool.query("delete from orders where item <> 'small'");
+    await items(tab).toEqual(["small"]);
+    await connection(tab).toBe("Live");
   });
 
   test("a bulk insert shows its newest orders, and a truncate empties the page", async () => {

@@ -1,14 +1,16 @@
 // Shows the live rows of the orders table, and tells what happens to them and to the connection.
-import { connect, liveRows, type RowChange, type Status } from "../../../src/client.ts";
+import { type Client, connect, liveRows, type RowChange, type Status } from "../../../src/client.ts";
 import { matchClock, plotDelays } from "./delay-plot.ts";
 import { find } from "./dom.ts";
 import { logEvent } from "./event-log.ts";
 import { showNotice } from "./notice.ts";
-import { drawOrders, type Order } from "./order-list.ts";
+import { drawFailure, drawOrders, type Order } from "./order-list.ts";
 import { request } from "./requests.ts";
 
 /** The server fills this in when it bundles the page. */
 declare const EDGE_URL: string;
+
+const RETRY_MS = 2000;
 
 function describe(change: RowChange<Order>): string {
   const order = change.op === "delete" ? change.old : change.new;
@@ -31,36 +33,48 @@ function showOutage(status: Status): void {
 }
 
 function showEnd(error: Error): void {
+  if (find("#orders-note").textContent !== error.message) logEvent("down", error.message);
   showConnection("offline", "Stopped");
-  logEvent("down", error.message);
+  drawFailure(error);
 }
 
-async function follow(): Promise<void> {
-  const herald = await connect(EDGE_URL, { lazy: true, onError: showNotice });
-  herald.on("status", showOutage);
-
+/** Shows the orders, and rejects when they end, as they do if one of them grows too large. */
+async function showOrders(herald: Client): Promise<never> {
   const orders = await liveRows<Order>(herald, "orders", { orderBy: "-id" });
   drawOrders(orders.rows);
-  orders.on("change", (changes) => {
-    drawOrders(orders.rows);
-    for (const change of changes) logEvent(change.op, describe(change));
-    if (orders.status === "live") plotDelays(changes.flatMap((change) => change.new?.written_at ?? []));
-  });
-
-  orders.on("status", (status) => {
-    if (orders.error) showEnd(orders.error);
-    else if (status === "stale") logEvent("stale", "The orders may be out of date");
-    else if (status === "live") {
-      logEvent("live", "The orders are exact again");
-      showConnection("live", "Live");
-    }
-  });
   logEvent(
     "load",
     `Loaded ${orders.rows.length.toLocaleString()} ${orders.rows.length === 1 ? "order" : "orders"}`,
   );
   showConnection("live", "Live");
   matchClock().catch(showNotice);
+
+  orders.on("change", (changes) => {
+    // An error drops the rows from this page, but nobody has deleted them.
+    if (orders.error) return;
+    drawOrders(orders.rows);
+    for (const change of changes) logEvent(change.op, describe(change));
+    if (orders.status === "live") plotDelays(changes.flatMap((change) => change.new?.written_at ?? []));
+  });
+  return new Promise((_, reject) => {
+    orders.on("status", (status) => {
+      if (orders.error) reject(orders.error);
+      else if (status === "stale") logEvent("stale", "The orders may be out of date");
+      else if (status === "live") {
+        logEvent("live", "The orders are exact again");
+        showConnection("live", "Live");
+      }
+    });
+  });
+}
+
+async function follow(): Promise<void> {
+  const herald = await connect(EDGE_URL, { lazy: true, onError: showNotice });
+  herald.on("status", showOutage);
+  for (;;) {
+    await showOrders(herald).catch(showEnd);
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+  }
 }
 
 find("#terminate").addEventListener("click", () => request("POST", "terminate").catch(showNotice));

@@ -4,13 +4,13 @@ import { showNotice } from "./notice.ts";
 import { request } from "./requests.ts";
 
 const MAX_SHOWN = 50;
-const NEXT_STATUS = { new: "packed", packed: "shipped", shipped: "new" } as const;
+const STATUSES = ["new", "packed", "shipped"] as const;
 
 export interface Order {
   id: number;
   item: string;
   quantity: number;
-  status: keyof typeof NEXT_STATUS;
+  status: (typeof STATUSES)[number];
   written_at: string;
 }
 
@@ -30,16 +30,14 @@ function drawOrder(order: Order): HTMLElement {
   }
   find(".id", element).textContent = `#${order.id}`;
   find<HTMLButtonElement>("[data-action=fewer]", element).disabled = order.quantity <= 1;
-  const actions = {
-    fewer: { quantity: order.quantity - 1 },
-    more: { quantity: order.quantity + 1 },
-    advance: { status: NEXT_STATUS[order.status] },
-    delete: undefined,
-  };
-  for (const [action, change] of Object.entries(actions)) {
-    find(`[data-action=${action}]`, element).onclick = () =>
-      request(change ? "PATCH" : "DELETE", `orders/${order.id}`, change).catch(showNotice);
+  for (const step of ["fewer", "more", "advance"]) {
+    find(`[data-action=${step}]`, element).onclick = () =>
+      request("POST", `${step}/${order.id}`).catch(showNotice);
   }
+  find("[data-action=delete]", element).onclick = ({ detail: clicks }) => {
+    // By the second click of a double click, the next order has moved under the pointer.
+    if (clicks <= 1) request("DELETE", `orders/${order.id}`).catch(showNotice);
+  };
   if (!calm.matches)
     element.animate(
       { backgroundColor: ["var(--flash)", "transparent"] },
@@ -60,12 +58,17 @@ export function drawOrders(all: readonly Order[]): void {
   }
   const count = (status: string): string =>
     all.filter((order) => order.status === status).length.toLocaleString();
-  find("#totals").textContent = Object.keys(NEXT_STATUS)
-    .map((status) => `${count(status)} ${status}`)
-    .join(" · ");
+  find("#totals").textContent = STATUSES.map((status) => `${count(status)} ${status}`).join(" · ");
   const hidden = all.length - shown.length;
   const older = hidden > 0 ? `And ${hidden.toLocaleString()} older.` : "";
   find("#orders-note").textContent = all.length === 0 ? "No orders yet. Add the first." : older;
+}
+
+/** Shows why there are no orders to show, which is not the same as having none. */
+export function drawFailure(error: Error): void {
+  drawOrders([]);
+  find("#totals").textContent = "";
+  find("#orders-note").textContent = error.message;
 }
 
 find("#add").addEventListener("submit", (event) => {
