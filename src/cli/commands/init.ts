@@ -18,8 +18,8 @@ import {
   writeFiles,
 } from "../init/files.ts";
 import { prepareLiveTable } from "../init/live-table.ts";
-import { type Host, printSteps } from "../init/steps.ts";
-import { channelList, examples, urlOption } from "../input/arguments.ts";
+import { DEFAULT_PORT, type Host, printSteps } from "../init/steps.ts";
+import { channelList, examples, urlOption, wholeNumber } from "../input/arguments.ts";
 import { findSetting, localWorkerSettings } from "../input/settings.ts";
 import { notice } from "../output/terminal.ts";
 import { UNITS_MS } from "../output/wording.ts";
@@ -29,6 +29,7 @@ interface Options extends LockOptions {
   table?: string;
   tenant?: string;
   dir: string;
+  port: number;
   name?: string;
 }
 
@@ -56,6 +57,12 @@ export function addInit(program: Command): void {
     .option("--table <table>", "install the schema, watch this table, and show its rows on the page")
     .option("--tenant <column>", "with --table, give each value of this column a private channel")
     .option("--dir <path>", "the folder to write into", ".")
+    .option(
+      "--port <port>",
+      "the port for the commands and links that it prints",
+      wholeNumber(1, 65_535),
+      DEFAULT_PORT,
+    )
     .option("--name <name>", "the Worker's name (default: <folder name>-herald)")
     .addOption(lockTimeoutOption())
     .addOption(urlOption())
@@ -169,5 +176,12 @@ async function init(named: string[], options: Options): Promise<void> {
   const privateChannels = live?.privateChannels ?? [];
   checkSettings(setting, host, publicChannels, privateChannels);
   const tokens = await signTokens(setting, privateChannels);
-  printSteps({ host, elsewhere, channels: live ? [live.channel] : channels, isWatched: !!live, tokens });
+  printSteps({
+    host,
+    port: options.port,
+    elsewhere,
+    channels: live ? [live.channel] : channels,
+    isWatched: !!live,
+    tokens,
+  });
 }

@@ -122,7 +122,9 @@ async function serve(options: Options): Promise<void> {
 
   let gateway: Gateway | undefined;
   const routes: RequestListener = (request, response) => gateway?.middleware(request, response);
-  const server = createServer(options.page === undefined ? routes : await servePage(options.page, routes));
+  const server = createServer(
+    options.page === undefined ? routes : await servePage(options.page, basePath, routes),
+  );
   const metrics = await serveMetrics(options, log, () => {
     const started = gateway;
     return started && { health: () => ({ ok: started.stats().connected }), metrics: started.metrics };

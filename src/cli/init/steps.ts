@@ -10,6 +10,7 @@ export type Host = "node" | "cloudflare";
 
 interface Starter {
   readonly host: Host;
+  readonly port: number;
   /** The folder that was written to, unless the command was run in it. */
   readonly elsewhere: string | undefined;
   readonly channels: string[];
@@ -18,7 +19,8 @@ interface Starter {
   readonly tokens: [channel: string, token: string][];
 }
 
-const PAGE_URL = "http://127.0.0.1:8787";
+/** That of `serve` and `dev`. */
+export const DEFAULT_PORT = 8787;
 
 function section(title: string, steps: string[]): void {
   print(`\n${paint("bold", title)}`);
@@ -37,25 +39,31 @@ function watchCommand(channels: string[]): string {
   return `npx pgherald watch ${table ? shellWord(table) : "<table>"} --channel ${shellWord(watched)}`;
 }
 
-export function printSteps({ host, elsewhere, channels, isWatched, tokens }: Starter): void {
+export function printSteps({ host, port, elsewhere, channels, isWatched, tokens }: Starter): void {
   // Only the log can match patterns.
   const durable =
     isWatched || parseAllowList(channels).some((topic) => typeof topic !== "string") ? " --durable" : "";
   const feed = `--channels ${shellWord(channels.join(","))}${durable}`;
+  const pageUrl = `http://127.0.0.1:${port}`;
+  const portFlag = port === DEFAULT_PORT ? "" : ` --port ${port}`;
   const run =
     host === "node"
-      ? [`npx pgherald serve --page ${NODE_PAGE}${durable}`]
-      : [...(findWrangler(".") ? [] : ["npm install --save-dev wrangler"]), `npx pgherald dev ${feed}`];
+      ? [`npx pgherald serve --page ${NODE_PAGE}${durable}${portFlag}`]
+      : [
+          ...(findWrangler(".") ? [] : ["npm install --save-dev wrangler"]),
+          `npx pgherald dev ${feed}${portFlag}`,
+        ];
   section(`To run ${host === "node" ? "it" : "wrangler dev and the bridge"} here, with DATABASE_URL set:`, [
     ...(elsewhere ? [`cd ${shellWord(elsewhere)}`] : []),
     ...(isWatched ? [] : [`npx pgherald install && ${watchCommand(channels)}${durable}`]),
     ...run,
-    ...(tokens.length ? [] : [`Then open ${PAGE_URL} and change a row.`]),
+    ...(tokens.length ? [] : [`Then open ${pageUrl} and change a row.`]),
   ]);
   if (tokens.length) {
     section("Then open a link, and change a row. Each link has a token for one channel, valid for a day:", [
-      ...tokens.map(([channel, token]) => `${channel}  ${PAGE_URL}/#token=${token}`),
+      ...tokens.map(([channel, token]) => `${channel}  ${pageUrl}/#token=${token}`),
       "For another token, run: npx pgherald token <channel>",
+      "For links to another port, run init again with --port.",
     ]);
   }
   if (host === "node") {
