@@ -1,40 +1,39 @@
-// Finds the PostgreSQL that tests, benchmarks and `npm start` run, and installs conda-forge's if it can.
-import { spawnSync } from "node:child_process";
-import { existsSync, readdirSync, writeFileSync } from "node:fs";
+// Finds the PostgreSQL that tests, benchmarks and `npm start` run, and gets one if there is none.
+import { existsSync, readdirSync } from "node:fs";
 import { homedir } from "node:os";
 import { delimiter, join } from "node:path";
+import { fromCondaForge, installInSystem, unpackedByApt } from "./install-postgres.ts";
 
 const VERSION = 18;
 const DEBIAN = "/usr/lib/postgresql";
+const HOMEBREW = ["/opt/homebrew", "/usr/local", "/home/linuxbrew/.linuxbrew"];
 // Root runs the server as `nobody`, who cannot enter root's home.
-const CACHE = process.getuid?.() === 0 ? "/var/cache" : join(homedir(), ".cache");
-const CONDA = join(CACHE, "pgherald", `postgresql-${VERSION}`);
+const CACHE = join(process.getuid?.() === 0 ? "/var/cache" : join(homedir(), ".cache"), "pgherald");
 
 const hasServer = (dir: string): boolean => existsSync(join(dir, "initdb"));
 
-function fromCondaForge(): string | undefined {
-  // An install that was interrupted has programs too, so the end of one is marked.
-  const mark = join(CONDA, "installed");
-  if (!existsSync(mark)) {
-    if (spawnSync("micromamba", ["--version"]).error) return undefined;
-    console.error(`Installing PostgreSQL ${VERSION} from conda-forge into ${CONDA}…`);
-    const flags = ["--quiet", "--yes", "--prefix", CONDA, "--override-channels", "--channel", "conda-forge"];
-    const { status } = spawnSync("micromamba", ["create", ...flags, `postgresql=${VERSION}`], {
-      stdio: ["ignore", 2, 2],
-    });
-    if (status !== 0) return undefined;
-    writeFileSync(mark, "");
-  }
-  return join(CONDA, "bin");
+function exactly(version: number): string | undefined {
+  const debian = join(DEBIAN, String(version), "bin");
+  return hasServer(debian) ? debian : fromCondaForge(version, join(CACHE, `postgresql-${version}`));
 }
 
 function anyInstalled(): string | undefined {
   const versions = existsSync(DEBIAN) ? readdirSync(DEBIAN).sort((a, b) => Number(b) - Number(a)) : [];
-  const onPath = (process.env.PATH ?? "").split(delimiter);
-  return [...versions.map((version) => join(DEBIAN, version, "bin")), ...onPath].find(hasServer);
+  return [
+    ...versions.map((version) => join(DEBIAN, version, "bin")),
+    ...(process.env.PATH ?? "").split(delimiter),
+    ...HOMEBREW.map((prefix) => join(prefix, `opt/postgresql@${VERSION}/bin`)),
+  ].find(hasServer);
 }
 
-/** The folder with `initdb` and `postgres`: `PG_BIN`, or else PostgreSQL 18, or else the one that is installed. */
+function fromPackageManager(): string | undefined {
+  const unpacked = unpackedByApt(join(CACHE, "postgresql-apt"));
+  if (unpacked) return unpacked;
+  installInSystem();
+  return anyInstalled();
+}
+
+/** The folder with `initdb` and `postgres`: `PG_BIN`, or else PostgreSQL 18, or else the system's own version. */
 export function findPostgres(): string {
   const chosen = process.env.PG_BIN;
   if (chosen && !hasServer(chosen)) {
@@ -42,11 +41,19 @@ export function findPostgres(): string {
       `PG_BIN is ${chosen}, which has no initdb. Set it to the bin folder of a PostgreSQL server.`,
     );
   }
-  const debian = join(DEBIAN, String(VERSION), "bin");
-  const found = chosen || (hasServer(debian) ? debian : (fromCondaForge() ?? anyInstalled()));
+  const found = chosen || (exactly(VERSION) ?? anyInstalled() ?? fromPackageManager());
   if (found) return found;
   throw new Error(
-    "No PostgreSQL server is installed. Install one (`apt install postgresql` or `brew install postgresql@18`), " +
-      "or install micromamba, and one will be fetched from conda-forge. If you have one, set PG_BIN to its bin folder.",
+    "No PostgreSQL server is installed, and none could be fetched. Install version 14 or later, or install micromamba, " +
+      "and one will be fetched from conda-forge. If you have one, set PG_BIN to its bin folder.",
+  );
+}
+
+/** The same folder for one major version, from Debian's packages or conda-forge. */
+export function findPostgresVersion(version: number): string {
+  const found = exactly(version);
+  if (found) return found;
+  throw new Error(
+    `PostgreSQL ${version} is not installed. Install micromamba, which fetches it from conda-forge.`,
   );
 }

@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { chmodSync, chownSync, cpSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { findPostgres } from "./find-postgres.ts";
+import { findPostgres, findPostgresVersion } from "./find-postgres.ts";
 import { freePort } from "./ports.ts";
 import { scratchFolder, unprivilegedUser } from "./programs.ts";
 
@@ -13,6 +13,8 @@ const run = promisify(execFile);
 export interface ClusterOptions {
   /** A folder with `initdb` and `postgres`. Default: the one that `findPostgres` finds. */
   binDir?: string;
+  /** A major version to use in its place, which is fetched if need be. */
+  version?: number;
   /** Default: UTF8. */
   encoding?: string;
   /** Default: a free one. */
@@ -49,7 +51,7 @@ const copyAsStandby = (primary: Cluster) => async (dataDir: string) => {
 };
 
 export async function startPostgres(options: ClusterOptions = {}): Promise<Cluster> {
-  const binDir = options.binDir ?? findPostgres();
+  const binDir = options.binDir ?? (options.version ? findPostgresVersion(options.version) : findPostgres());
   const user = unprivilegedUser();
   const home = scratchFolder("pgherald-pg-");
   let server: ChildProcess | undefined;
