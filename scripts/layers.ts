@@ -53,6 +53,9 @@ const IMPORT = new RegExp(
   "gm",
 );
 
+const importsOf = (source: string): string[] =>
+  [...source.matchAll(IMPORT)].map((match) => match.slice(1).find(Boolean) as string);
+
 function partOf(path: string): string {
   const [top = "", name = "", inner] = path.split("/");
   if (PORTABLE[`${name}/${inner}`]) return `${name}/${inner}`;
@@ -85,9 +88,24 @@ function faultOfImport(path: string, specifier: string): string | undefined {
 /** Every import of one file that breaks the layers. `path` is relative to the checkout, with forward slashes. */
 export function layerFaults(path: string, source: string): string[] {
   if (layerOf(partOf(path)) < 0) return [`${path}: give ${partOf(path)} a layer in scripts/layers.ts.`];
-  return [...source.matchAll(IMPORT)].flatMap((match) => {
-    const specifier = match.slice(1).find(Boolean) as string;
+  return importsOf(source).flatMap((specifier) => {
     const fault = faultOfImport(path, specifier);
     return fault ? [`${path} imports ${specifier}, but ${fault}.`] : [];
   });
+}
+
+/** The cycles among the imports of `sources`, which are given by their paths. Imports of types count too. */
+export function importCycles(sources: ReadonlyMap<string, string>): string[] {
+  const cycles: string[] = [];
+  const finished = new Set<string>();
+  const visit = (path: string, trail: readonly string[]): void => {
+    if (trail.includes(path)) cycles.push([...trail.slice(trail.indexOf(path)), path].join(" > "));
+    else if (!finished.has(path)) {
+      for (const specifier of importsOf(sources.get(path) ?? ""))
+        if (specifier.startsWith(".")) visit(posix.join(posix.dirname(path), specifier), [...trail, path]);
+      finished.add(path);
+    }
+  };
+  for (const path of sources.keys()) visit(path, []);
+  return cycles;
 }

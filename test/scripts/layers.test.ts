@@ -1,11 +1,20 @@
 import { globSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { layerFaults } from "../../scripts/layers.ts";
+import { importCycles, layerFaults } from "../../scripts/layers.ts";
 
 test("every import in the source respects the layers", () => {
   const paths = globSync("{src,edge}/**/*.{ts,tsx}").map((path) => path.replaceAll("\\", "/"));
   expect(paths).toContain("src/core/feed/feed.ts");
   expect(paths.flatMap((path) => layerFaults(path, readFileSync(path, "utf8")))).toEqual([]);
+  expect(importCycles(new Map(paths.map((path) => [path, readFileSync(path, "utf8")])))).toEqual([]);
+});
+
+test("a cycle of imports is found, also through a type", () => {
+  const sources = {
+    "src/a.ts": 'import { b } from "./x/b.ts";',
+    "src/x/b.ts": 'import type { A } from "../a.ts";',
+  };
+  expect(importCycles(new Map(Object.entries(sources)))).toEqual(["src/a.ts > src/x/b.ts > src/a.ts"]);
 });
 
 test.for([
