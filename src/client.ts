@@ -12,6 +12,7 @@ export type { Gap, GapReason, HeraldEvent, Message, Status } from "./core/events
 export type { Handler, ListenOptions, Subscription } from "./core/herald.ts";
 export type { Topic } from "./core/topics.ts";
 export type { Change } from "./live/change.ts";
+export type { InitialRows } from "./live/initial-rows.ts";
 export { type LiveRows, type LiveRowsOptions, liveRows, type RowChange } from "./live/live-rows.ts";
 export { type LiveValue, type LiveValueOptions, liveValue } from "./live/live-value.ts";
 export type { Decode } from "./live/row-decoder.ts";

@@ -28,8 +28,10 @@ export type { LeaderOptions, LeaderState, Leadership } from "./leader/leadership
 export { whileLeader } from "./leader/while-leader.ts";
 export { type Cache, type CacheOptions, createCache } from "./live/cache.ts";
 export type { Change } from "./live/change.ts";
+export type { InitialRows } from "./live/initial-rows.ts";
 export { type LiveRows, type LiveRowsOptions, liveRows, type RowChange } from "./live/live-rows.ts";
 export { type LiveValue, type LiveValueOptions, liveValue } from "./live/live-value.ts";
+export { type PreloadOptions, preloadRows } from "./live/preload.ts";
 export type { Decode } from "./live/row-decoder.ts";
 export type { OrderBy } from "./live/row-order.ts";
 export type { LiveStatus } from "./live/source.ts";

@@ -4,9 +4,10 @@ import { after } from "../core/async/time.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
 import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
 import { checkNumber, closedError, HeraldError } from "../core/errors.ts";
+import type { InitialRows } from "./initial-rows.ts";
 import { Listeners } from "./listeners.ts";
 import { RowCopy } from "./row-copy.ts";
-import { type Decode, RowDecoder } from "./row-decoder.ts";
+import { type Decode, type Parse, RowDecoder } from "./row-decoder.ts";
 import { type OrderBy, SortedRows } from "./row-order.ts";
 import { type Columns, type KeyedRow, type RowDifference, RowTable } from "./row-table.ts";
 import type { LiveSource, LiveStatus } from "./source.ts";
@@ -16,6 +17,8 @@ export interface LiveRowsOptions<Row> {
   readonly orderBy?: OrderBy<Row> | undefined;
   /** Makes each row from its JSON. If it fails for one, the rows close with `INVALID_PAYLOAD`. Default: the JSON itself. */
   readonly decode?: Decode<Row> | undefined;
+  /** From `preloadRows`. It resumes from there and loads nothing. That of another channel is ignored. */
+  readonly initial?: InitialRows | null | undefined;
   /** Closes the rows. If they have not loaded yet, `liveRows` rejects with the signal's reason. */
   readonly signal?: AbortSignal | undefined;
 }
@@ -50,11 +53,12 @@ export interface LiveRows<Row> extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-interface OpenOptions extends Pick<LiveRowsOptions<unknown>, "signal"> {
+interface OpenOptions extends Pick<LiveRowsOptions<unknown>, "initial" | "signal"> {
   readonly order?: OrderBy<Columns> | undefined;
 }
 
-const copies = new WeakMap<object, Map<string, RowCopy>>();
+/** The open copies, by dispatcher, by the way in which they read JSON, and by channel. */
+const copies = new WeakMap<object, Map<Parse, Map<string, RowCopy>>>();
 
 /**
  * Keeps the rows of a channel that was watched with `rows => true`, and resolves once they are exact. Fails as `listen`
@@ -63,11 +67,11 @@ const copies = new WeakMap<object, Map<string, RowCopy>>();
 export async function liveRows<Row = Record<string, unknown>>(
   source: LiveSource,
   channel: string,
-  { orderBy, decode, signal, ...unknown }: LiveRowsOptions<Row> = {},
+  { orderBy, decode, initial, signal, ...unknown }: LiveRowsOptions<Row> = {},
 ): Promise<LiveRows<Row>> {
   warnOfUnknown(unknown);
   const decoder = new RowDecoder(decode);
-  return openRows(source, channel, decoder, { order: decoder.order(orderBy), signal });
+  return openRows(source, channel, decoder, { order: decoder.order(orderBy), initial, signal });
 }
 
 /** As `liveRows`, for a caller that has a decoder already. `json` is `rows` before they are decoded. */
@@ -75,16 +79,23 @@ export async function openRows<Row>(
   source: LiveSource,
   channel: string,
   decoder: RowDecoder<Row>,
-  { order, signal }: OpenOptions,
+  { order, initial, signal }: OpenOptions,
 ): Promise<LiveRows<Row> & { readonly json: readonly Columns[] }> {
   throwIfAborted(signal);
   checkChannelName(channel);
+  if (initial && !(initial.cursor && typeof initial.rows === "string"))
+    throw new HeraldError("INVALID_OPTION", "initial is not what preloadRows gives. Pass that unchanged.");
   const herald = source as Dispatcher;
   const sorted = new SortedRows(order);
-  const shared = copies.get(herald) ?? new Map<string, RowCopy>();
+  const byParse = copies.get(herald) ?? new Map<Parse, Map<string, RowCopy>>();
+  const shared = byParse.get(decoder.parse) ?? new Map<string, RowCopy>();
+  copies.set(herald, byParse.set(decoder.parse, shared));
   const known = shared.get(channel);
-  const copy = known && known.status !== "closed" ? known : new RowCopy(herald, channel);
-  copies.set(herald, shared.set(channel, copy));
+  const copy =
+    known && known.status !== "closed"
+      ? known
+      : new RowCopy(herald, channel, decoder.parse, initial?.channel === channel ? initial : undefined);
+  shared.set(channel, copy);
 
   const listeners = new Listeners(herald);
   /** Each is called after every update, until it has what it waits for. */

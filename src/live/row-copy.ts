@@ -8,14 +8,15 @@
 
 import { nextTask, sleep } from "../core/async/time.ts";
 import { Turns } from "../core/async/turns.ts";
-import { parseJson } from "../core/codecs/json.ts";
 import { compareCursors, isAtOrBefore, parseCursor } from "../core/cursor.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
+import type { Subscriber } from "../core/dispatch/subscription.ts";
 import type { RowsPage, RowsRequest } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { HeraldEvent } from "../core/events.ts";
-import type { Subscription } from "../core/herald.ts";
 import type { Change } from "./change.ts";
+import { type InitialRows, readInitial } from "./initial-rows.ts";
+import type { Parse } from "./row-decoder.ts";
 import { type KeyedRow, needsLoad, type RowDifference, RowTable } from "./row-table.ts";
 import type { LiveStatus } from "./source.ts";
 
@@ -41,8 +42,9 @@ export class RowCopy {
   error: HeraldError | undefined;
   readonly #herald: Dispatcher;
   readonly #channel: string;
+  readonly #parse: Parse;
   readonly #closing = new AbortController();
-  #subscription: Subscription | undefined;
+  #subscription: Subscriber | undefined;
   /** Set while a load is running. */
   #load: AbortController | undefined;
   /** The cursors of the channel's last message before a load, and of those that have come during it. */
@@ -53,13 +55,20 @@ export class RowCopy {
   /** Whole transactions that have not been applied yet, because a load is running or their batch has not ended. */
   #finished: Change[][] = [];
 
-  constructor(herald: Dispatcher, channel: string) {
+  /** With `initial`, it replays from that cursor in place of its first load. */
+  constructor(herald: Dispatcher, channel: string, parse: Parse, initial?: InitialRows) {
     this.#herald = herald;
     this.#channel = channel;
-    this.#follow().then(
+    this.#parse = parse;
+    this.#follow(initial).then(
       () => this.close(),
       (error) => this.close(error),
     );
+  }
+
+  /** Where the rows stand, unless they are stale or a transaction is under way. Read it only at the start of a task. */
+  get cursor(): string | undefined {
+    return this.status === "live" && !this.#unfinished.length ? this.#subscription?.cursor : undefined;
   }
 
   /** An error also drops the rows, because the user may have lost the right to see them. */
@@ -88,7 +97,7 @@ export class RowCopy {
     }
   }
 
-  async #follow(): Promise<void> {
+  async #follow(initial: InitialRows | undefined): Promise<void> {
     const herald = this.#herald;
     const { signal } = this.#closing;
     // It has no handler, because middleware could delay or swallow a call.
@@ -96,14 +105,16 @@ export class RowCopy {
       signal,
       bufferSize: Infinity,
       gapOnReconnect: true,
+      since: initial?.cursor,
     });
     this.#subscription = subscription;
     // The pause lets the loop below take what a reconnect has replayed, before the copy calls itself live.
     const stop = herald.on("status", () =>
       herald.connected ? nextTask().then(() => this.#update()) : this.#update(),
     );
-    this.#reload();
     try {
+      if (initial) this.#resume(readInitial(initial, this.#parse));
+      else this.#reload();
       for await (const events of subscription.batches()) {
         for (const event of events) this.#take(event);
         this.#update();
@@ -117,7 +128,7 @@ export class RowCopy {
     if (event.type === "message") {
       if (!this.#load) this.#arrived.clear();
       this.#arrived.add(event.cursor);
-      const change = changeIn(event.payload);
+      const change = changeIn(event.payload, this.#parse);
       // An older bridge or Worker sends no id, and does not say where a transaction ends either.
       if (change) this.#unfinished.push(event.id ? change : ({} as Change));
       if (event.continues) return;
@@ -144,7 +155,7 @@ export class RowCopy {
       do {
         // A burst of reloads must not become a burst of requests, so each waits for the one that it has cancelled.
         page = await this.#requests.run(() => this.#ask({ after: page?.next }, signal));
-        pages.push(parseJson(page.rows) as KeyedRow[]);
+        pages.push(this.#parse(page.rows) as KeyedRow[]);
       } while (!page.fence);
       const { fence } = page;
       await this.#pass(fence, signal);
@@ -161,9 +172,20 @@ export class RowCopy {
         ? this.#reload()
         : this.close(error as HeraldError);
     }
-    if (signal.aborted) return;
+    if (!signal.aborted) this.#endLoad(pages.flat());
+  }
+
+  /** Takes rows that were exact at the subscription's first cursor. If the source refuses that, a gap starts a load. */
+  async #resume(rows: readonly KeyedRow[]): Promise<void> {
+    this.#load = new AbortController();
+    const { signal } = this.#load;
+    await this.#waitWhile(() => this.status !== "closed" && !this.#subscription?.isCaughtUp, signal);
+    if (!signal.aborted && this.status !== "closed") this.#endLoad(rows);
+  }
+
+  #endLoad(rows: readonly KeyedRow[]): void {
     this.#load = undefined;
-    this.table.replace(pages.flat());
+    this.table.replace(rows);
     this.#update();
   }
 
@@ -171,10 +193,13 @@ export class RowCopy {
     return this.#herald.rows({ ...request, channel: this.#channel }, signal);
   }
 
-  /** The cursor is read only at the start of a task, when the loop in `#follow` has taken all that the cursor has passed. */
-  async #pass(fence: string, signal: AbortSignal): Promise<void> {
+  #pass(fence: string, signal: AbortSignal): Promise<void> {
+    return this.#waitWhile(() => compareCursors(this.#subscription?.cursor, fence) === "before", signal);
+  }
+
+  /** Asks only at the start of a task, when the loop in `#follow` has taken all that the subscription has passed. */
+  async #waitWhile(isBehind: () => boolean, signal: AbortSignal): Promise<void> {
     await nextTask();
-    const isBehind = (): boolean => compareCursors(this.#subscription?.cursor, fence) === "before";
     for (let pauseMs = 1; !signal.aborted && isBehind(); pauseMs++) {
       await sleep(Math.min(pauseMs, 200), signal);
     }
@@ -202,9 +227,9 @@ export class RowCopy {
 }
 
 /** The payload is read here, since a codec of the user's could change or drop fields. Other messages have no `txid`. */
-function changeIn(payload: string): Change | undefined {
+function changeIn(payload: string, parse: Parse): Change | undefined {
   try {
-    const change = parseJson(payload) as Change;
+    const change = parse(payload) as Change;
     return change.txid && change.table ? change : undefined;
   } catch {
     return undefined;

@@ -1,6 +1,7 @@
 // Turns a channel's JSON rows into the caller's own, once for each version of a row.
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { validate } from "../core/codecs/channel-types.ts";
+import { parseJson } from "../core/codecs/json.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import { comparerOf, type OrderBy } from "./row-order.ts";
 import type { Columns } from "./row-table.ts";
@@ -9,13 +10,18 @@ import type { Columns } from "./row-table.ts";
 // biome-ignore lint/suspicious/noExplicitAny: a function may declare the JSON that it expects.
 export type Decode<Row> = ((row: any) => Row) | StandardSchemaV1<unknown, Row>;
 
+/** Reads the JSON text of rows or of a change. */
+export type Parse = (text: string) => unknown;
+
 /** What an adapter such as `fromDrizzle` adds to its function. */
 export interface ColumnMapping {
+  readonly parse: Parse;
   /** The names that a field's column may have. Sorting goes by that column, and so follows its type in Postgres. */
   columnsOf(field: string): readonly string[];
 }
 
 export class RowDecoder<Row> {
+  readonly parse: Parse;
   readonly #decode: Decode<Row> | undefined;
   readonly #columnsOf: ColumnMapping["columnsOf"] | undefined;
   readonly #decoded = new WeakMap<object, unknown>();
@@ -26,6 +32,7 @@ export class RowDecoder<Row> {
     const { mapping } = (decode ?? {}) as { mapping?: ColumnMapping };
     this.#decode = decode;
     this.#columnsOf = mapping?.columnsOf;
+    this.parse = mapping?.parse ?? parseJson;
   }
 
   /** Gives the same result for the same object. Throws `INVALID_PAYLOAD`. */

@@ -2,6 +2,7 @@
 import { useCallback, useInsertionEffect, useMemo, useRef } from "react";
 import { after } from "../core/async/time.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
+import { type InitialRows, readInitial } from "../live/initial-rows.ts";
 import {
   type LiveRows,
   type LiveRowsOptions,
@@ -10,8 +11,8 @@ import {
   warnOfUnknown,
 } from "../live/live-rows.ts";
 import { RowDecoder } from "../live/row-decoder.ts";
-import { comparerOf, type OrderBy } from "../live/row-order.ts";
-import type { Columns } from "../live/row-table.ts";
+import { comparerOf, type OrderBy, SortedRows } from "../live/row-order.ts";
+import { type Columns, RowTable } from "../live/row-table.ts";
 import type { LiveSource, LiveStatus } from "../live/source.ts";
 import { onNextFrame } from "./next-frame.ts";
 import { asStale, type ClientSource, useFollowing } from "./use-following.ts";
@@ -46,14 +47,14 @@ export function useLiveRows<Row = Record<string, unknown>>(
   channel: string | null | undefined,
   options: UseLiveRowsOptions<Row> = {},
 ): UseLiveRowsResult<Row> {
-  const { orderBy, decode, initialRows, keepPrevious, ...unknown } = options;
+  const { orderBy, decode, initial, initialRows, keepPrevious, ...unknown } = options;
   // biome-ignore lint/correctness/useExhaustiveDependencies: an inline `decode` must not make new rows on each render.
   const decoder = useMemo(() => new RowDecoder(decode), [channel]);
   /** Renders the newest rows without waiting for a frame. */
   const flush = useRef<() => void>(undefined);
 
   const shown = useFollowing<LiveSource, string, null, LiveRowsState<Columns>>(source, channel, null, {
-    async follow({ client, topics, signal, show }) {
+    async follow({ client, topics, signal, show, earlier }) {
       warnOfUnknown(unknown);
       // A component that takes this one's place in the same commit must find the copy still open.
       const closing = new AbortController();
@@ -62,6 +63,7 @@ export function useLiveRows<Row = Record<string, unknown>>(
       const live = await openRows(client, topics, decoder, {
         // A function may read state that changes, so only columns can be kept in order between renders.
         order: typeof order === "function" ? undefined : order,
+        initial: earlier ? undefined : initial,
         signal: closing.signal,
       });
       let last: LiveRowsState<Columns> | undefined;
@@ -83,7 +85,9 @@ export function useLiveRows<Row = Record<string, unknown>>(
     failed: (error) => ({ rows: NONE, status: "closed", error }),
   });
 
-  const json = shown?.rows;
+  const waiting = !shown && initial && initial.channel === channel ? initial : undefined;
+  const preloaded = useMemo(() => waiting && preloadedRows(waiting, decoder), [waiting, decoder]);
+  const json = shown?.rows ?? preloaded;
   const decoded = decoder.rows(useSorted(json ?? NONE, decoder.order(orderBy)));
   const own = useInitial(initialRows, channel, !!shown);
   const ownSorted = useSorted(own ?? NONE, orderBy);
@@ -94,8 +98,21 @@ export function useLiveRows<Row = Record<string, unknown>>(
   const rows = standIn ?? NONE;
   const status = shown?.status ?? (standIn ? "stale" : "loading");
   const error = shown?.error;
-  const awaitTransaction = useAwaitTransaction({ source, channel, decoder }, flush);
+  const awaitTransaction = useAwaitTransaction({ source, channel, decoder, initial: waiting }, flush);
   return useMemo(() => ({ rows, status, error, awaitTransaction }), [rows, status, error, awaitTransaction]);
+}
+
+/** Gives nothing if a row cannot be decoded. The live rows then fail in the same way, and that sets `error`. */
+function preloadedRows<Row>(initial: InitialRows, decoder: RowDecoder<Row>): readonly Columns[] | undefined {
+  try {
+    const table = new RowTable();
+    table.replace(readInitial(initial, decoder.parse));
+    const json = new SortedRows(undefined).read(table);
+    decoder.rows(json);
+    return json;
+  } catch {
+    return undefined;
+  }
 }
 
 /** The last `value` that was committed, for as long as it is `wanted` without a break. */
@@ -112,6 +129,7 @@ interface Target<Row> {
   readonly source: ClientSource<LiveSource>;
   readonly channel: string | null | undefined;
   readonly decoder: RowDecoder<Row>;
+  readonly initial: InitialRows | undefined;
 }
 
 /** Each call holds the shared copy open itself, so that it does not fail when the component goes away meanwhile. */
@@ -134,10 +152,10 @@ function useAwaitTransaction<Row>(
       try {
         // If the component moves to another channel meanwhile, those are the rows that must hold the transaction.
         for (let awaited: string | undefined; ; ) {
-          const { source, channel, decoder } = newest.current;
+          const { source, channel, decoder, initial } = newest.current;
           if (!source || !channel || channel === awaited) break;
           awaited = channel;
-          const live = await openRows(await source, channel, decoder, { signal });
+          const live = await openRows(await source, channel, decoder, { initial, signal });
           await live.awaitTransaction(txid, { timeoutMs: Infinity });
         }
         flush.current?.();

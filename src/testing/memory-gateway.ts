@@ -1,6 +1,6 @@
 // A driver that acts as a durable gateway does, on a log and rows in memory.
 import { formatCursor, parseCursor } from "../core/cursor.ts";
-import type { Connection, Driver, Entry, Page, Sink } from "../core/driver.ts";
+import type { Connection, Driver, Entry, Page, PageRequest, Sink } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import { type Topic, TopicMap, topicKey } from "../core/topics.ts";
 import { MemoryRows } from "./memory-rows.ts";
@@ -44,7 +44,7 @@ export class MemoryGateway implements Driver {
       },
       async ping() {},
       async close() {},
-      read: async (wanted, after, limit) => this.#read(wanted, after, limit),
+      read: async (wanted, after, limit, until) => this.#read({ topics: wanted, after, limit, until }),
       beforeLast: async (channel) => {
         const index = this.#log.findLastIndex(
           (entry) => entry.type === "message" && entry.channel === channel,
@@ -87,19 +87,20 @@ export class MemoryGateway implements Driver {
     this.#open = undefined;
   }
 
-  #read(wanted: readonly Topic[], after: string, limit: number): Page {
+  #read({ topics: wanted, after, limit, until }: PageRequest): Page {
+    const last = parseCursor(until ?? "")?.seq ?? this.#log.length;
     const from = parseCursor(after);
     if (from?.log !== LOG || from.seq > this.#log.length)
       return {
-        entries: [{ type: "gap", reason: "expired", cursor: this.#head }],
-        cursor: this.#head,
+        entries: [{ type: "gap", reason: "expired", cursor: until ?? this.#head }],
+        cursor: until ?? this.#head,
         more: false,
       };
     const topics = new TopicMap<Topic>();
     for (const topic of wanted) topics.set(topic, topic);
-    const end = Math.min(from.seq + limit, this.#log.length);
+    const end = Math.min(from.seq + limit, last);
     const entries = this.#log.slice(from.seq, end).flatMap((entry) => heardBy(topics, entry));
-    return { entries, cursor: formatCursor(LOG, end), more: end < this.#log.length };
+    return { entries, cursor: formatCursor(LOG, end), more: end < last };
   }
 }
 

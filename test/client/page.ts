@@ -14,8 +14,9 @@ const GLOBALS = `
   import * as hooks from "../../src/react.ts";
   import { openDispatcher } from "../../src/core/dispatch/dispatcher.ts";
   import { memoryDriver } from "../../src/drivers/memory.ts";
+  import { preloadRows } from "../../src/live/preload.ts";
   import { createTestClient } from "../../src/testing.ts";
-  Object.assign(window, { openDispatcher, memoryDriver, createTestClient });
+  Object.assign(window, { openDispatcher, memoryDriver, preloadRows, createTestClient });
   const seen = [];
   const note = (event) => void seen.push(event.type === "gap" ? "gap:" + event.reason : event.data);
   Object.assign(window, { React, flushSync, createRoot, connect, ...hooks, seen, note });`;

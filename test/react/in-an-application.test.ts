@@ -3,7 +3,9 @@ import { createElement } from "react";
 import { renderToString } from "react-dom/server";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { chromiumPath } from "../../dev/browser.ts";
+import { preloadRows } from "../../src/live/preload.ts";
 import { HeraldProvider, useHerald, useLiveRows } from "../../src/react.ts";
+import { createTestClient } from "../../src/testing.ts";
 import { browserTabs } from "../client/page.ts";
 import { scriptedEdge } from "../client/scripted-edge.ts";
 
@@ -148,6 +150,13 @@ describe.skipIf(!chromiumPath)("in a browser", () => {
     await page.evaluate("client.refuse('c')");
     await step({ channel: "c", keepPrevious: true }, "stale 2", "FORBIDDEN ");
     await step({ channel: "b", keepPrevious: true }, "loading ", "live 2");
+
+    const initial = await page.evaluate("preloadRows(client, 'a')");
+    await page.evaluate(
+      "client.setRows('a', [{ id: 1 }, { id: 3 }]).then(() => { client.rows = null; firstRows.clear(); })",
+    );
+    await step({ channel: "a", initial }, "stale 1", "live 1,3");
+    expect(await page.evaluate("firstRows.size")).toBe(1);
   });
 
   test("an optimistic edit ends with no flicker, and the wait outlives the component", async () => {
@@ -174,14 +183,23 @@ describe.skipIf(!chromiumPath)("in a browser", () => {
   });
 });
 
-function Page() {
-  return `${useHerald()}`;
+function Page({ initial }) {
+  const client = useHerald();
+  const { rows, status } = useLiveRows(client, "a", {
+    initial,
+    decode: ({ id }) => ({ n: id }),
+    orderBy: "-n",
+  });
+  return `${client} ${status} ${rows.map(({ n }) => n)} ${useLiveRows(client, "b", { initial }).status}`;
 }
 
-test("on a server, the provider opens no socket", () => {
+test("on a server, the provider opens no socket, and preloaded rows are decoded, sorted and rendered", async () => {
+  await using source = createTestClient();
+  await source.setRows("a", [{ id: 1 }, { id: 2 }]);
+  const initial = await preloadRows(source, "a");
   const WebSocket = vi.fn();
-  const page = createElement(HeraldProvider, { url: "/ws", WebSocket }, createElement(Page));
-  expect(renderToString(page)).toBe("null");
+  const page = createElement(HeraldProvider, { url: "/ws", WebSocket }, createElement(Page, { initial }));
+  expect(renderToString(page)).toBe("null stale 2,1 loading");
   expect(WebSocket).not.toHaveBeenCalled();
   expect(() => renderToString(createElement(Page))).toThrow(/HeraldProvider/);
 });

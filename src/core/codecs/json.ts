@@ -27,13 +27,15 @@ function rounds(token: string): boolean {
   );
 }
 
+/** JSON text with each of its numbers replaced. */
+export const replaceNumbers = (text: string, replace: (digits: string) => string): string =>
+  text.replace(STRING_OR_NUMBER, (token) => (token[0] === '"' ? token : replace(token)));
+
 /** As `JSON.parse`, and it throws for the same texts. */
 export function parseJson(text: string): unknown {
   const value: unknown = JSON.parse(text);
   if (!mayRound(text)) return value;
-  const exact = text.replace(STRING_OR_NUMBER, (token) =>
-    token[0] !== '"' && rounds(token) ? `"${token}"` : token,
-  );
+  const exact = replaceNumbers(text, (digits) => (rounds(digits) ? `"${digits}"` : digits));
   return exact.length === text.length ? value : JSON.parse(exact);
 }
 

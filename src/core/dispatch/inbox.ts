@@ -50,6 +50,11 @@ export abstract class Inbox implements Reader {
     return this.#state === "open" && !this.#hasWaiting;
   }
 
+  /** Whether the reader has taken everything, and the source has confirmed that a replay lacks nothing. */
+  get isCaughtUp(): boolean {
+    return this.isDrained && (!this.#replay || this.#replay.isCaughtUp);
+  }
+
   get cursor(): string | undefined {
     return this.isDrained && this.#isIdle ? this.#position : this.#served;
   }
