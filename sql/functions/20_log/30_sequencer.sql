@@ -37,14 +37,18 @@ end
 $$;
 
 -- Numbers the given rows of herald.pending into the log, in the given order, and counts them. Any rechecks go before
--- them, as one more message. The caller holds the row lock of herald.log_state.
-create or replace function herald.move(row_ids tid[], continuing boolean[]) returns integer
+-- them, as one more message, and so do the reloads that they must not overtake. `reload_ids` are pending
+-- reloads to go after them. The caller holds the row lock of herald.log_state.
+create or replace function herald.move(row_ids tid[], continuing boolean[], reload_ids bigint[] default null) returns integer
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   head bigint := herald.head();
   stamp timestamptz := clock_timestamp();
   last_stamp timestamptz := (select sequenced_at from herald.log where seq = head);
   rechecks text := herald.take_rechecks();
+  leading_reloads text[] := herald.reloads_ahead_of(row_ids);
+  trailing_reloads text[] := case when reload_ids <> '{}' then herald.take_reloads(reload_ids) end;
+  start bigint := head;
   moved integer;
 begin
   -- Readers rely on stamps that never go back, and on new ones after a restore, even if the clock was set back.
@@ -56,13 +60,16 @@ begin
     perform set_config('synchronous_commit', 'on', true);
   end if;
 
-  if last_stamp is null and (row_ids is not null or rechecks is not null) then
+  if last_stamp is null and (row_ids is not null or rechecks is not null or trailing_reloads <> '{}') then
     perform herald.notice_emptied_log();
     update herald.log_state set has_messages = true where only_row;
   end if;
   if rechecks is not null then
     head := head + 1;
     insert into herald.log (seq, sequenced_at, channel, payload) values (head, stamp, 'herald.recheck', rechecks);
+  end if;
+  if leading_reloads <> '{}' then
+    head := herald.log_reloads(leading_reloads, head, stamp);
   end if;
   with taken as (
     delete from herald.pending p
@@ -76,7 +83,11 @@ begin
     to_hex((date_part('epoch', written_at) * 1000000)::bigint) || '-' || to_hex(id), continues
   from taken;
   get diagnostics moved = row_count;
-  moved := moved + (rechecks is not null)::integer;
+  head := head + moved;
+  if trailing_reloads <> '{}' then
+    head := herald.log_reloads(trailing_reloads, head, stamp);
+  end if;
+  moved := head - start;
   if moved > 0 then
     notify "herald.log";
   end if;
@@ -126,6 +137,8 @@ as $$
 declare
   max_rows constant integer := 5000;
   max_bytes constant integer := 8 * 1024 * 1024;
+  -- These are read before the writers, so that whatever was committed before one of them is among those writers.
+  reload_ids bigint[] := array(select id from herald.pending_reloads where id > 0);
   ended record := herald.ended_writers();
   -- A session that outlived an upgrade may bring a bookmark of another form.
   seen int8multirange := case when starts_with(bookmark, '{') then bookmark else '{}' end;
@@ -140,7 +153,7 @@ begin
   if bookmark is null then
     perform herald.notice_emptied_log();
   end if;
-  if not exists (select from herald.pending_of(writers, 0, 1))
+  if reload_ids = '{}' and not exists (select from herald.pending_of(writers, 0, 1))
     and not exists (select from herald.backlog where only_row)
     and not exists (select from herald.pending_rechecks where id > 0)
   then
@@ -166,7 +179,9 @@ begin
     ) waiting;
     bookmark := ended.here::text;
     if too_many is not true then
-      moved := herald.move(row_ids, continuing);
+      moved := herald.move(row_ids, continuing, reload_ids);
+      -- A reload that went ahead of this batch has yet to follow it.
+      more := exists (select from herald.pending_reloads where id > 0 and announced);
       return;
     end if;
     insert into herald.backlog (unplanned) values (writers) returning * into state;
