@@ -1,26 +1,4 @@
 -- What the catalog says about a watched table. Every role may call these.
---
--- A watch is a JSON object, which herald.build_watch makes. It is stored only as the argument of its triggers, so it
--- is dumped, restored and dropped with its table. The names of those triggers start with the watch's `prefix`.
-
--- The triggers of every watch. `watch` is null on those that name herald.log_change, whose argument is a template.
-create or replace view herald.watch_triggers as
-select
-  tgrelid::regclass as relation,
-  tgname as name,
-  tgenabled in ('O', 'A') as enabled,
-  tgparentid <> 0 as cloned,
-  tgname ~ '^0_herald_[0-9a-f]+_(rows|truncate)$' and tgparentid = 0 as on_root,
-  left(tgname, 18) as prefix,
-  case when tgname !~ '_log$' and starts_with(argument, '{"') then argument::jsonb end as watch,
-  argument,
-  tgfoid as function,
-  pg_trigger.oid as id
-from pg_trigger,
-  convert_from(
-    substring(tgargs for greatest(position(decode('00', 'hex') in tgargs) - 1, 0)), getdatabaseencoding()
-  ) as argument
-where tgname ~ '^0_herald_[0-9a-f]{8}_(member_|)(rows|truncate|truncated|log|rows_log|truncate_log)$';
 
 -- The columns of the primary key or, failing that, of the replica identity index. They come in the table's order,
 -- so one row's key is always the same text.
@@ -64,54 +42,39 @@ end
 $$;
 
 -- Tells a table from its copy in a restored database, where its OID alone could be the same by chance.
-create or replace function herald.origin(root regclass) returns text
+create or replace function herald.table_identity(root regclass) returns text
 language sql stable set search_path = pg_catalog, pg_temp
 return root::oid::text || '/' || 'herald.migrations'::regclass::oid::text;
 
--- What the columns in a list of the watch are called now: the same or, after a rename, what stands in their
+-- What the columns in one of the watch's lists are called now: the same or, after a rename, what stands in their
 -- position. A dropped one is null. A restore may shift positions, so they count only where they were noted.
-create or replace function herald.current_names(watch jsonb, root regclass, list text) returns text[]
+create or replace function herald.current_names(watch herald.watch_definition, names text[]) returns text[]
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   positions jsonb;
 begin
-  if jsonb_typeof(watch -> list) is distinct from 'array' then
-    return null;
-  elsif watch -> list = '[]' then
-    return '{}';
-  elsif watch ->> 'origin' = herald.origin(root) then
-    positions := watch -> 'positions';
+  if names is null or names = '{}' then
+    return names;
+  elsif watch.origin = herald.table_identity(watch.root) then
+    positions := watch.positions;
   end if;
   return array(
     select (
       select attname::text
       from pg_attribute
-      where attrelid = root and not attisdropped and (attname = name or attnum = (positions ->> name)::int2)
+      where attrelid = watch.root and not attisdropped and (attname = name or attnum = (positions ->> name)::int2)
       order by attname = name desc
       limit 1
     )
-    from jsonb_array_elements_text(watch -> list) with ordinality as named (name, place)
+    from unnest(names) with ordinality as named (name, place)
     order by place
   );
 end
 $$;
 
--- A table with all its partitions and heirs.
-create or replace function herald.family(root regclass) returns setof regclass
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  with recursive family (member) as (
-    select root::oid
-    union
-    select inhrelid from pg_inherits join family on inhparent = member
-  )
-  select member::regclass from family
-$$;
-
 -- The watched table, for a trigger on `relation`: that or an ancestor. Null once `relation` is detached.
-create or replace function herald.watched_table(watch jsonb, relation regclass) returns regclass
+create or replace function herald.watched_table(prefix text, relation regclass) returns regclass
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
-declare
-  prefix text := watch ->> 'prefix';
 begin
   if exists (
     select from pg_trigger
@@ -119,24 +82,26 @@ begin
   ) then
     return relation;
   end if;
-  return (select max(herald.watched_table(watch, inhparent)::oid) from pg_inherits where inhrelid = relation);
+  return (select max(herald.watched_table(prefix, inhparent)::oid) from pg_inherits where inhrelid = relation);
 end
 $$;
 
--- As herald.watched_table, for a trigger that has fired. Above READ COMMITTED, the writer's snapshot may be older
--- than the watch, and must not hide it. Only triggers on the table's members can outlive a detach.
-create or replace function herald.firing_table(watch jsonb, relation regclass, trigger_name name) returns regclass
+-- The watch of a trigger that has fired on `relation`, from the trigger's argument. Its `root` is null if `relation`
+-- has been detached. Above READ COMMITTED, the writer's snapshot may be older than the watch, and must not hide it.
+-- Only triggers on the table's members can outlive a detach.
+create or replace function herald.fired_watch(stored jsonb, relation regclass, trigger_name name)
+returns herald.watch_definition
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   if trigger_name !~ '_member_' and coalesce(pg_partition_root(relation), relation) = relation then
-    return relation;
+    return herald.parse_watch(stored, relation);
   end if;
-  return coalesce(
-    herald.watched_table(watch, relation),
+  return herald.parse_watch(stored, coalesce(
+    herald.watched_table(stored ->> 'prefix', relation),
     case when trigger_name !~ '_member_' or not exists (
       select from pg_trigger where tgrelid = relation and tgname = trigger_name
     ) then coalesce(pg_partition_root(relation), relation) end
-  );
+  ));
 end
 $$;
 
@@ -158,7 +123,7 @@ end
 $$;
 
 -- All that a compiled watch takes for granted about its table, when it names these columns.
-create or replace function herald.shape(root regclass, names text[]) returns text
+create or replace function herald.compiled_for(root regclass, names text[]) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select concat_ws('; ',
     array_to_string(herald.column_types(root, names), ', ', 'missing'),
@@ -169,11 +134,11 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
   from pg_class where oid = root
 $$;
 
--- Whether the table still has that shape, and still belongs to the role that the compiled function runs as.
+-- Whether all that still holds, and the table still belongs to the role that the compiled function runs as.
 --
 -- It is declared IMMUTABLE so that Postgres works it out once, when it plans the caller. The caller names the table
 -- in a constant, so every ALTER TABLE discards that plan, and the answer with it. A write thus pays nothing for it.
-create or replace function herald.fits(root regclass, names text[], shape text) returns boolean
+create or replace function herald.is_as_compiled(root regclass, names text[], expected text) returns boolean
 language plpgsql immutable set search_path = pg_catalog, pg_temp as $$
 begin
   -- Above READ COMMITTED the snapshot may predate an ALTER TABLE, which shows as a recent xmax or an unseen key.
@@ -189,18 +154,18 @@ begin
   ) then
     return false;
   end if;
-  return herald.shape(root, names) = shape
+  return herald.compiled_for(root, names) = expected
     and (select pg_get_userbyid(relowner) = current_user from pg_class where oid = root);
 end
 $$;
 
 -- Whether a watch's function runs with rights that its table's owner lacks, as it does after ALTER TABLE ... OWNER TO.
 -- It must then run nothing that the owner could have written: no cast, and no query on the table.
-create or replace function herald.outranks_owner(watch jsonb, root regclass) returns boolean
+create or replace function herald.outranks_owner(watch herald.watch_definition) returns boolean
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
-  return jsonb_exists(watch, 'function')
-    and not pg_has_role((select relowner from pg_class where oid = root), current_user, 'usage');
+  return watch.function is not null
+    and not pg_has_role((select relowner from pg_class where oid = watch.root), current_user, 'usage');
 end
 $$;
 
@@ -218,12 +183,12 @@ return concat_ws(' ',
 
 -- Whether a watch needs those settings: it has rows or a condition, or they could change the text of `identifying`,
 -- which are the columns of its key and its channel.
-create or replace function herald.needs_fixed_settings(watch jsonb, root regclass, identifying text[]) returns boolean
+create or replace function herald.needs_fixed_settings(watch herald.watch_definition, identifying text[]) returns boolean
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
-  return watch @> '{"rows": true}' or jsonb_exists(watch, 'condition') or exists (
+  return watch.rows or watch.condition is not null or exists (
     select from pg_attribute join pg_type on pg_type.oid = atttypid
-    where attrelid = root and attname = any (identifying::name[]) and (
+    where attrelid = watch.root and attname = any (identifying::name[]) and (
       typcategory not in ('B', 'E', 'N', 'S') and atttypid <> all ('{uuid,date,timestamp,json,jsonb}'::regtype[])
       or 'money'::regtype in (atttypid, typbasetype)
     )
@@ -231,9 +196,8 @@ begin
 end
 $$;
 
-grant select on herald.watch_triggers to public;
 grant execute on function
-  herald.key_columns, herald.key_parts, herald.origin, herald.current_names, herald.family, herald.watched_table,
-  herald.firing_table, herald.column_types, herald.shape, herald.fits, herald.outranks_owner, herald.fixed_settings,
-  herald.needs_fixed_settings
+  herald.key_columns, herald.key_parts, herald.table_identity, herald.current_names, herald.watched_table,
+  herald.fired_watch, herald.column_types, herald.compiled_for, herald.is_as_compiled, herald.outranks_owner,
+  herald.fixed_settings, herald.needs_fixed_settings
 to public;

@@ -27,19 +27,19 @@ language sql
 return ',"txid":"' || pg_current_xact_id()::text || '"';
 
 -- The end of one message of this watch.
-create or replace function herald.message_end(watch jsonb) returns text
+create or replace function herald.message_end(watch herald.watch_definition) returns text
 language sql
 return case
-  when watch @> '{"durable": false}' then herald.seq_field()
-  when watch @> '{"rows": true}' then herald.txid_field()
+  when not watch.durable then herald.seq_field()
+  when watch.rows then herald.txid_field()
   else ''
 end || '}';
 
 -- The watch's channel with {1}, {2} and so on in place of its columns.
-create or replace function herald.template(watch jsonb) returns text
+create or replace function herald.template(watch herald.watch_definition) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
-  texts text[] := regexp_split_to_array(watch ->> 'channel', '[{][^{}]+[}]');
+  texts text[] := regexp_split_to_array(watch.channel, '[{][^{}]+[}]');
   template text := texts[1];
 begin
   for i in 2 .. cardinality(texts) loop
@@ -50,14 +50,14 @@ end
 $$;
 
 -- The columns that a watch sends, each once and by its present name. Null stands for all.
-create or replace function herald.sent_columns(watch jsonb, root regclass) returns text[]
+create or replace function herald.sent_columns(watch herald.watch_definition) returns text[]
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
-  if jsonb_typeof(watch -> 'columns') is distinct from 'array' then
+  if watch.columns is null then
     return null;
   end if;
   return array(
-    select name from unnest(herald.current_names(watch, root, 'columns')) with ordinality as named (name, place)
+    select name from unnest(herald.current_names(watch, watch.columns)) with ordinality as named (name, place)
     where name is not null group by name order by min(place)
   );
 end
@@ -98,45 +98,42 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- SQL for a row's channel. It is right unless it is too long, when only herald.fill_channel knows the name.
-create or replace function herald.channel_sql(watch jsonb, root regclass, source text) returns text
+create or replace function herald.channel_sql(watch herald.watch_definition, source text) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select string_agg(nullif(concat_ws(' || ',
     quote_literal(nullif(fixed, '')),
     case
       when type in ('smallint', 'integer', 'bigint', 'uuid')
-        then format('coalesce(%s, ''%%null'')', herald.part_sql(root, name, source))
-      when place <= cardinality(names) then format('herald.escape(%s)', herald.part_sql(root, name, source))
+        then format('coalesce(%s, ''%%null'')', herald.part_sql(watch.root, name, source))
+      when place <= cardinality(names) then format('herald.escape(%s)', herald.part_sql(watch.root, name, source))
     end
   ), ''), ' || ' order by place)
-  from herald.current_names(watch, root, 'channelColumns') as names,
-    unnest(regexp_split_to_array(watch ->> 'channel', '[{][^{}]+[}]'), names, herald.column_types(root, names))
+  from herald.current_names(watch, watch.channel_columns) as names,
+    unnest(regexp_split_to_array(watch.channel, '[{][^{}]+[}]'), names, herald.column_types(watch.root, names))
       with ordinality as piece (fixed, name, type, place)
 $$;
 
 -- A query that gives one row if `source` meets the condition. Renamed columns still answer to their old names.
-create or replace function herald.condition_sql(watch jsonb, root regclass, source text) returns text
+create or replace function herald.condition_sql(watch herald.watch_definition, source text) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return (
     select format(
       E'select true from (select %s) as %I where (\n%s\n)',
       string_agg(format('%s.%I as %I', source, coalesce(present, name), name), ', ') filter (where present is not null),
-      watch ->> 'alias',
-      watch ->> 'condition'
+      watch.alias,
+      watch.condition
     )
-    from rows from (
-      jsonb_array_elements_text(watch -> 'conditionColumns'),
-      unnest(herald.current_names(watch, root, 'conditionColumns'))
-    ) as named (name, present)
+    from unnest(watch.condition_columns, herald.current_names(watch, watch.condition_columns)) as named (name, present)
   );
 end
 $$;
 
 -- The search path of a watch's condition, quoted afresh, with `extra` schemas after its own.
-create or replace function herald.search_path(watch jsonb, extra text default null) returns text
+create or replace function herald.search_path(watch herald.watch_definition, extra text default null) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select concat_ws(', ', 'pg_catalog', string_agg(quote_ident(name), ', ' order by place), extra, 'pg_temp')
-  from regexp_matches(watch ->> 'searchPath', '(("[^"]*")+|[^", ]+)', 'g') with ordinality as listed (hit, place),
+  from regexp_matches(watch.search_path, '(("[^"]*")+|[^", ]+)', 'g') with ordinality as listed (hit, place),
     unnest(parse_ident(hit[1])) as name
   where name not in ('pg_catalog', 'pg_temp')
 $$;

@@ -3,15 +3,15 @@
 -- or cannot be read, and a change that another has overtaken.
 
 -- Whether a row meets the condition. Null if that cannot be told.
-create or replace function herald.meets(item anyelement, watch jsonb, root regclass) returns boolean
+create or replace function herald.meets_condition(item anyelement, watch herald.watch_definition) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp set row_security = off as $$
 declare
-  query text := herald.condition_sql(watch, root, '($1)');
+  query text := herald.condition_sql(watch, '($1)');
   met boolean;
 begin
-  if herald.outranks_owner(watch, root) and (
-    watch ->> 'condition' ~* '[[:<:]](select|table)[[:>:]]' or watch -> 'conditionTypes'
-      <> to_jsonb(herald.column_types(root, herald.current_names(watch, root, 'conditionColumns')))
+  if herald.outranks_owner(watch) and (
+    watch.condition ~* '[[:<:]](select|table)[[:>:]]' or watch.condition_types
+      <> herald.column_types(watch.root, herald.current_names(watch, watch.condition_columns))
   ) then
     raise insufficient_privilege;
   end if;
@@ -20,13 +20,13 @@ begin
   return met is true;
 exception when others then
   -- The error's own text may quote a value that the writer has no right to read.
-  raise warning 'pgherald: the condition on % failed with SQLSTATE %, so only the row''s key is sent.', root, sqlstate;
+  raise warning 'pgherald: the condition on % failed with SQLSTATE %, so only the row''s key is sent.', watch.root, sqlstate;
   return null;
 end
 $$;
 
 -- The JSON text of the named columns of a row that is given as JSON. Null if one of them is missing.
-create or replace function herald.pick(item json, names text[]) returns text
+create or replace function herald.pick_columns(item json, names text[]) returns text
 language plpgsql immutable strict set search_path = pg_catalog, pg_temp as $$
 declare
   name text;
@@ -64,7 +64,7 @@ $$;
 -- One side of a change: its channel, and the JSON text of its key and of what the watch sends. `body` is null if it
 -- cannot be read. The first try reads the row whole. Only if that raises does the second go column by column.
 create or replace function herald.read_row(
-  item anyelement, watch jsonb, keys text[], wanted text[], routing text[], use_casts boolean,
+  item anyelement, watch herald.watch_definition, wanted text[], use_casts boolean,
   out channel text, out key text, out body text
 )
 language plpgsql set search_path = pg_catalog, pg_temp as $$
@@ -78,9 +78,9 @@ begin
     if use_casts then
       whole := to_json(item);
       body := case when wanted is null then whole::text end;
-      body := coalesce(body, herald.pick(whole, wanted));
-      key := herald.pick(whole, nullif(keys, '{}'));
-      foreach name in array routing loop
+      body := coalesce(body, herald.pick_columns(whole, wanted));
+      key := herald.pick_columns(whole, nullif(watch.key, '{}'));
+      foreach name in array watch.channel_columns loop
         parts := parts || ((whole -> name)::jsonb #>> '{}');
       end loop;
     end if;
@@ -90,7 +90,7 @@ begin
 
   if whole is null then
     select '{' || string_agg(to_json(one)::text || ':' || herald.read_column(item, one, use_casts, true), ',') || '}'
-    into key from unnest(keys) as one;
+    into key from unnest(watch.key) as one;
     begin
       if wanted is not null then
         select case when count(*) = count(member) then '{' || coalesce(string_agg(member, ','), '') || '}' end
@@ -102,7 +102,7 @@ begin
       body := null;
     end;
     parts := '{}';
-    foreach name in array routing loop
+    foreach name in array watch.channel_columns loop
       value := case when name is not null then herald.read_column(item, name, use_casts, true) end;
       begin
         parts := parts || (value::jsonb #>> '{}');
@@ -111,18 +111,18 @@ begin
       end;
     end loop;
   end if;
-  channel := herald.fill_channel(herald.template(watch), parts, (watch -> 'durable')::boolean);
+  channel := herald.fill_channel(herald.template(watch), parts, watch.durable);
 end
 $$;
 
 -- The messages for one change, as channels and payloads in turn.
 create or replace function herald.change_messages(
-  watch jsonb, root regclass, keys text[], routing text[], operation text, old_item anyelement, new_item anyelement
+  watch herald.watch_definition, operation text, old_item anyelement, new_item anyelement
 ) returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
 declare
-  max_bytes integer := herald.max_payload_bytes((watch -> 'durable')::boolean);
-  wanted text[] := herald.sent_columns(watch, root);
+  max_bytes integer := herald.max_payload_bytes(watch.durable);
+  wanted text[] := herald.sent_columns(watch);
   -- Whether each side is reported. Null means that the condition raised.
   has_old boolean := operation <> 'INSERT';
   has_new boolean := operation <> 'DELETE';
@@ -137,28 +137,28 @@ declare
   payload text;
   messages text[] := '{}';
 begin
-  if jsonb_exists(watch, 'condition') then
-    has_old := case when has_old then herald.meets(old_item, watch, root) else false end;
-    has_new := case when has_new then herald.meets(new_item, watch, root) else false end;
+  if watch.condition is not null then
+    has_old := case when has_old then herald.meets_condition(old_item, watch) else false end;
+    has_new := case when has_new then herald.meets_condition(new_item, watch) else false end;
     whole := has_old is not null and has_new is not null;
   end if;
-  if herald.outranks_owner(watch, root) then
+  if herald.outranks_owner(watch) then
     use_casts := not exists (
       select from pg_cast join pg_proc on pg_proc.oid = castfunc
       where casttarget in ('json'::regtype, 'jsonb'::regtype) and not pg_has_role(proowner, current_user, 'usage')
     );
   end if;
   if has_old is not false then
-    select * into old_channel, old_key, old_body from herald.read_row(old_item, watch, keys, wanted, routing, use_casts);
+    select * into old_channel, old_key, old_body from herald.read_row(old_item, watch, wanted, use_casts);
   end if;
   if has_new is not false then
-    select * into new_channel, new_key, new_body from herald.read_row(new_item, watch, keys, wanted, routing, use_casts);
+    select * into new_channel, new_key, new_body from herald.read_row(new_item, watch, wanted, use_casts);
   end if;
 
   if old_channel = new_channel and whole and old_key is not distinct from new_key then
     unchanged := record_image_eq(old_item, new_item);
     if not unchanged and wanted <> '{}' and (old_body = new_body) is not false then
-      execute 'select ' || herald.same_values_sql(wanted || keys, '($1)', '($2)') into unchanged using old_item, new_item;
+      execute 'select ' || herald.same_values_sql(wanted || watch.key, '($1)', '($2)') into unchanged using old_item, new_item;
     end if;
     if unchanged then
       return messages;
@@ -169,7 +169,7 @@ begin
   foreach op in array case when old_channel = new_channel then '{update}' else array_remove(array[
     case when old_channel is not null then 'delete' end, case when new_channel is not null then 'insert' end
   ], null) end loop
-    head := herald.message_head(op, root) || coalesce(case op when 'delete' then old_key else new_key end, 'null')
+    head := herald.message_head(op, watch.root) || coalesce(case op when 'delete' then old_key else new_key end, 'null')
       || case when op = 'update' and old_key <> new_key then ',"oldKey":' || old_key else '' end;
     ending := herald.message_end(watch);
     -- Two huge sides might not fit in one text, so one is measured first.
@@ -181,7 +181,7 @@ begin
       ending := ',"new":null,"old":null,"truncated":true' || ending;
       payload := head || ending;
       if octet_length(payload) > max_bytes then
-        payload := herald.message_head(op, root) || 'null' || ending;
+        payload := herald.message_head(op, watch.root) || 'null' || ending;
       end if;
     end if;
     messages := messages || array[case op when 'delete' then old_channel else new_channel end, payload];
@@ -190,110 +190,6 @@ begin
 end
 $$;
 
--- The messages for a change, and then those that keep a copy right if later changes have overtaken it.
---
--- Postgres runs a statement's AFTER triggers when the statement ends. A trigger or function that writes to the table
--- in the meantime has its changes reported first, although they came later. So if the row that this change wrote has
--- been replaced, or the key that it gave up has been taken, the present state of that key is reported again.
---
--- `version` is the new row's ctid, if the row may have been replaced. `command` is the command that made the change,
--- where that is known. A row that the same command wrote has its own report still to come.
-create or replace function herald.ordered_messages(
-  watch jsonb, root regclass, relation regclass, keys text[], routing text[],
-  operation text, old_item anyelement, new_item anyelement, version tid, command cid
-) returns text[]
-language plpgsql set search_path = pg_catalog, pg_temp set row_security = off as $$
-declare
-  messages text[] := herald.change_messages(watch, root, keys, routing, operation, old_item, new_item);
-  -- The old row is no longer needed when this is read, and PostgreSQL 15 cannot declare another of its type.
-  present alias for old_item;
-  found_rows bigint;
-  current boolean;
-  by_key text;
-begin
-  if messages = '{}' or keys = '{}' or operation = 'INSERT' and version is null
-    or not watch -> 'operations' @> '["insert", "update", "delete"]' or herald.outranks_owner(watch, root)
-  then
-    return messages;
-  end if;
-  if operation = 'UPDATE' and version is null and strpos(messages[2], '"oldKey":') = 0
-    and starts_with(messages[2], '{"op":"update"')
-  then
-    return messages;
-  end if;
-
-  by_key := format('from only %s as item where %s', relation, herald.same_key_sql(root, 'item', '($1)'));
-  if operation <> 'INSERT' then
-    execute format('select item.* %s and (%s) is not true and (item.cmin = $3 and item.xmax = ''0'' and $4) is not true',
-      by_key, herald.same_key_sql(root, 'item', '($2)'))
-    into present using old_item, new_item, command, not (select bool_or(is_deferrable) from herald.key_parts(root));
-    get diagnostics found_rows = row_count;
-    if found_rows > 0 then
-      messages := messages || herald.change_messages(watch, root, keys, routing, 'INSERT', present, present);
-    end if;
-  end if;
-  if version is not null then
-    execute format('select exists (select %s and item.ctid = $2)', by_key) into current using new_item, version;
-    if not current then
-      execute 'select item.* ' || by_key into present using new_item;
-      get diagnostics found_rows = row_count;
-      messages := messages || herald.change_messages(
-        watch, root, keys, routing, case found_rows when 0 then 'DELETE' else 'UPDATE' end, new_item, present
-      );
-    end if;
-  end if;
-  return messages;
-exception when others then
-  -- Forced row-level security, or a writer without SELECT under the shared triggers, rules out the second look.
-  return messages;
-end
-$$;
-
--- herald.ordered_messages under the fixed settings, which the block below gives it.
-create or replace function herald.fixed_messages(
-  watch jsonb, root regclass, relation regclass, keys text[], routing text[],
-  operation text, old_item anyelement, new_item anyelement, version tid, command cid
-) returns text[]
-language plpgsql set search_path = pg_catalog, pg_temp as $$
-begin
-  return herald.ordered_messages(watch, root, relation, keys, routing, operation, old_item, new_item, version, command);
-end
-$$;
-
-do $$
-begin
-  execute 'alter function herald.fixed_messages ' || herald.fixed_settings(true, true);
-end
-$$;
-
--- The messages for one firing of a row trigger on `relation`. The last five arguments are system columns of the two
--- rows, which only the trigger can read. A row that one transaction both wrote and replaced holds no true command.
--- Without generic plans, Postgres would plan most look-ups in the catalog afresh for each row.
-create or replace function herald.row_messages(
-  watch jsonb, relation regclass, trigger_name name, operation text, old_item anyelement, new_item anyelement,
-  old_xmin xid, old_cmax cid, new_xmax xid, new_cmin cid, new_ctid tid
-) returns text[]
-language plpgsql set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan set jit = off as $$
-declare
-  root regclass := herald.firing_table(watch, relation, trigger_name);
-  keys text[] := herald.key_columns(root);
-  routing text[] := herald.current_names(watch, root, 'channelColumns');
-  version tid := case when new_xmax <> '0' then new_ctid end;
-  command cid := case when new_xmax = '0' then new_cmin when operation = 'DELETE' and age(old_xmin) > 0 then old_cmax end;
-begin
-  if root is null then
-    return '{}';
-  elsif array_position(routing, null) is not null then
-    raise warning 'pgherald: % lacks a column of its channel "%". Watch it again.', root, watch ->> 'channel';
-  end if;
-  if herald.needs_fixed_settings(watch, root, keys || routing) then
-    return herald.fixed_messages(watch, root, relation, keys, routing, operation, old_item, new_item, version, command);
-  end if;
-  return herald.ordered_messages(watch, root, relation, keys, routing, operation, old_item, new_item, version, command);
-end
-$$;
-
 grant execute on function
-  herald.meets, herald.pick, herald.read_column, herald.read_row, herald.change_messages, herald.ordered_messages,
-  herald.fixed_messages, herald.row_messages
+  herald.meets_condition, herald.pick_columns, herald.read_column, herald.read_row, herald.change_messages
 to public;

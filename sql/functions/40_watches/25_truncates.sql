@@ -2,15 +2,15 @@
 
 -- The channels that a table's rows are on. It raises if the caller may not see every row, since the tenants that
 -- it misses would never be told.
-create or replace function herald.occupied_channels(watch jsonb, root regclass, relation regclass) returns text[]
+create or replace function herald.occupied_channels(watch herald.watch_definition, relation regclass) returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp set extra_float_digits = 1 as $$
 declare
   isolation text := current_setting('transaction_isolation');
-  names text[] := herald.current_names(watch, root, 'channelColumns');
+  names text[] := herald.current_names(watch, watch.channel_columns);
   channels text[];
 begin
   if cardinality(names) = 0 then
-    return array[watch ->> 'channel'];
+    return array[watch.channel];
   elsif row_security_active(relation) then
     raise exception 'row-level security may hide rows' using errcode = 'insufficient_privilege';
   elsif isolation not like 'read %' then
@@ -19,10 +19,10 @@ begin
   execute format(
     'select array(select herald.fill_channel($1, parts, $2) '
     'from (select distinct %s collate "C" as parts from %s %s as item) as occupied)',
-    herald.parts_sql(root, names, 'item'),
+    herald.parts_sql(watch.root, names, 'item'),
     (select case when relkind <> 'p' then 'only' end from pg_class where oid = relation),
     relation
-  ) into channels using herald.template(watch), (watch -> 'durable')::boolean;
+  ) into channels using herald.template(watch), watch.durable;
   return channels;
 end
 $$;
@@ -40,11 +40,11 @@ select * from herald.covered_partitions where author = current_user and writer =
 with check option;
 
 -- The messages for one firing of a truncate trigger on `relation`, as channels and payloads in turn.
-create or replace function herald.truncate_messages(watch jsonb, relation regclass, trigger_name name, moment text)
+create or replace function herald.messages_for_truncate(watch herald.watch_definition, relation regclass, moment text)
 returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  root regclass := herald.firing_table(watch, relation, trigger_name);
+  root regclass := watch.root;
   own record;
   names text[] := parse_ident(relation::text);
   payload text;
@@ -56,27 +56,27 @@ begin
   select relkind, relispartition, relowner into own from pg_class where oid = relation;
   -- The shared triggers run as the writer, whose notes count only if it could as well disable the trigger.
   if (own.relkind = 'p' or own.relispartition)
-    and (jsonb_exists(watch, 'function') or pg_has_role(own.relowner, 'usage'))
+    and (watch.function is not null or pg_has_role(own.relowner, 'usage'))
   then
     if moment = 'AFTER' then
-      delete from herald.own_covered_partitions where prefix = watch ->> 'prefix';
-    elsif exists (select from herald.own_covered_partitions where prefix = watch ->> 'prefix' and member = relation) then
+      delete from herald.own_covered_partitions where prefix = watch.prefix;
+    elsif exists (select from herald.own_covered_partitions where prefix = watch.prefix and member = relation) then
       return '{}';
     elsif own.relkind = 'p' then
       insert into herald.own_covered_partitions (prefix, member)
-      select watch ->> 'prefix', herald.family(relation);
+      select watch.prefix, herald.table_tree(relation);
     end if;
   end if;
   if moment = 'AFTER' then
     return '{}';
-  elsif watch -> 'channelColumns' <> '[]' and herald.outranks_owner(watch, root) then
+  elsif watch.channel_columns <> '{}' and herald.outranks_owner(watch) then
     raise exception 'pgherald: a truncate of % could not tell every channel, since the table has another owner than '
       'its watch. Use DELETE, or have the owner run: select herald.compile_watches();', relation
       using errcode = 'insufficient_privilege';
   end if;
 
   begin
-    channels := herald.occupied_channels(watch, root, relation);
+    channels := herald.occupied_channels(watch, relation);
   exception when others then
     raise exception 'pgherald: a truncate of % could not tell every channel: %. Use DELETE, or truncate in READ '
       'COMMITTED with every row in sight.',
@@ -92,4 +92,4 @@ begin
 end
 $$;
 
-grant execute on function herald.occupied_channels, herald.truncate_messages to public;
+grant execute on function herald.occupied_channels, herald.messages_for_truncate to public;

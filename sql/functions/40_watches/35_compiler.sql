@@ -14,15 +14,15 @@ language sql immutable set search_path = pg_catalog, pg_temp as $$
   where btrim(line) <> '' or raw = ''
 $$;
 
--- A test that the compiled code is still right: the trigger is on the table that it was written for, that table has
--- kept its shape, and its owner may still call `sender`.
-create or replace function herald.guard_code(watch jsonb, root regclass, sender regprocedure) returns text
+-- A test that the compiled code is still right: the trigger is on the table that it was written for, that table is
+-- as it was then, and its owner may still call `sender`.
+create or replace function herald.guard_code(watch herald.watch_definition, sender regprocedure) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   names text[] := array(
     select distinct name collate "C"
-    from unnest(herald.key_columns(root) || herald.sent_columns(watch, root)
-      || herald.current_names(watch, root, 'channelColumns') || herald.current_names(watch, root, 'conditionColumns')) as name
+    from unnest(herald.key_columns(watch.root) || herald.sent_columns(watch)
+      || herald.current_names(watch, watch.channel_columns) || herald.current_names(watch, watch.condition_columns)) as name
     order by 1
   );
   is_table text := (
@@ -31,63 +31,63 @@ declare
       when not relispartition then 'pg_partition_root(tg_relid::regclass)::oid = %L::regclass::oid'
       else '%L::regclass::oid in (select pg_partition_ancestors(tg_relid::regclass)::oid)'
     end
-    from pg_class where oid = root
+    from pg_class where oid = watch.root
   );
 begin
   return concat_ws(E'\n      and ',
-    format(is_table, root),
-    format('herald.fits(%L::regclass, %L, %L)', root, names, herald.shape(root, names)),
+    format(is_table, watch.root),
+    format('herald.is_as_compiled(%L::regclass, %L, %L)', watch.root, names, herald.compiled_for(watch.root, names)),
     'has_function_privilege(' || quote_literal(sender) || '::regprocedure::oid, ''execute''::text)'
   );
 end
 $$;
 
 -- Statements that set old_channel or new_channel, if that row meets the condition.
-create or replace function herald.placing_code(watch jsonb, root regclass, side text) returns text
+create or replace function herald.channel_code(watch herald.watch_definition, side text) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
-  names text[] := herald.current_names(watch, root, 'conditionColumns');
-  assignment text := format('%s_channel := %s;', side, herald.channel_sql(watch, root, side));
+  names text[] := herald.current_names(watch, watch.condition_columns);
+  assignment text := format('%s_channel := %s;', side, herald.channel_sql(watch, side));
 begin
-  if not jsonb_exists(watch, 'condition') then
+  if not watch.condition is not null then
     return assignment;
   end if;
   -- With its columns as variables, the condition needs no query. That takes types which can never be dropped, since
   -- a declaration that fails would fail the write, and names that hide none of the function's own.
-  if (names || (watch ->> 'alias')) && '{old,new,old_channel,new_channel}' or exists (
+  if (names || (watch.alias)) && '{old,new,old_channel,new_channel}' or exists (
     select from pg_attribute join pg_type on pg_type.oid = atttypid
-    where attrelid = root and attname = any (names::name[])
+    where attrelid = watch.root and attname = any (names::name[])
       and (typnamespace <> 'pg_catalog'::regnamespace or attcollation <> typcollation)
   ) then
-    return format(E'if exists (%s) then\n          %s\n        end if;', herald.condition_sql(watch, root, side), assignment);
+    return format(E'if exists (%s) then\n          %s\n        end if;', herald.condition_sql(watch, side), assignment);
   end if;
   return format(
     E'<<%s>> declare%s\n        begin\n          if (\n%s\n          ) then\n            %s\n          end if;\n        end;',
-    '"' || replace(watch ->> 'alias', '"', '""') || '"',
+    '"' || replace(watch.alias, '"', '""') || '"',
     (
       select string_agg(format(E'\n          "%s" %s := %s.%I;', replace(name, '"', '""'), type, side, name), '')
-      from unnest(names, herald.column_types(root, names)) as named (name, type)
+      from unnest(names, herald.column_types(watch.root, names)) as named (name, type)
     ),
-    watch ->> 'condition',
+    watch.condition,
     assignment
   );
 end
 $$;
 
 -- A statement that sends one message, in the quickest way that the table's owner has a right to.
-create or replace function herald.sending_code(watch jsonb, root regclass, sender regprocedure, channel text, payload text)
+create or replace function herald.sending_code(watch herald.watch_definition, sender regprocedure, channel text, payload text)
 returns text
 language sql stable set search_path = pg_catalog, pg_temp
 return case
   -- An assignment is cheaper than PERFORM, which starts the executor.
-  when watch @> '{"durable": false}' then format('sent := pg_notify(%s, %s || herald.seq_field() || ''}'');', channel, payload)
+  when not watch.durable then format('sent := pg_notify(%s, %s || herald.seq_field() || ''}'');', channel, payload)
   when sender is not null then format('sent := %s(%s, %s);', split_part(sender::text, '(', 1), channel, payload)
-  else format('insert into herald.watch_outbox (root, channel, payload) values (%L::regclass, %s, %s);', root, channel, payload)
+  else format('insert into herald.watch_outbox (root, channel, payload) values (%L::regclass, %s, %s);', watch.root, channel, payload)
 end;
 
 -- The body of the function. It depends only on the watch and on the table as it is, so a watch is up to date exactly
 -- when its function has this body.
-create or replace function herald.trigger_body(watch jsonb, root regclass) returns text
+create or replace function herald.trigger_body(watch herald.watch_definition) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp set quote_all_identifiers = off as $body$
 declare
   template constant text := $template$
@@ -159,12 +159,16 @@ begin
     end if;
   else
     -- The general path takes a truncate, an altered table, and any row that is out of the ordinary.
-    perform herald.deliver(tg_argv[0]::jsonb, herald.firing_table(tg_argv[0]::jsonb, tg_relid, tg_name), case tg_level
-      when 'ROW' then herald.row_messages(
-        tg_argv[0]::jsonb, tg_relid, tg_name, tg_op, old, new, old.xmin, old.cmax, new.xmax, new.cmin, new.ctid
-      )
-      else herald.truncate_messages(tg_argv[0]::jsonb, tg_relid, tg_name, tg_when)
-    end);
+    declare
+      watch herald.watch_definition := herald.fired_watch(tg_argv[0]::jsonb, tg_relid, tg_name);
+    begin
+      perform herald.send_messages(watch, case tg_level
+        when 'ROW' then herald.messages_for_row(
+          watch, tg_relid, tg_op, old, new, (old.xmin, old.cmax, new.xmax, new.cmin, new.ctid)::herald.system_columns
+        )
+        else herald.messages_for_truncate(watch, tg_relid, tg_when)
+      end);
+    end;
   end if;
   return null;
 end
@@ -177,75 +181,75 @@ $template$;
       if tg_op <> 'INSERT' and (<<kept_key>>) is not true then
         ready := ready and not exists (select from <<rows>> as item where <<has_old_key>>);
       end if;$template$;
-  durable boolean := watch -> 'durable';
-  keys text[] := herald.key_columns(root);
-  wanted text[] := herald.sent_columns(watch, root);
-  old_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'old') end;
-  new_key text := case when keys = '{}' then '''null''' else herald.object_sql(root, keys, 'new') end;
+  durable boolean := watch.durable;
+  keys text[] := herald.key_columns(watch.root);
+  wanted text[] := herald.sent_columns(watch);
+  old_key text := case when keys = '{}' then '''null''' else herald.object_sql(watch.root, keys, 'old') end;
+  new_key text := case when keys = '{}' then '''null''' else herald.object_sql(watch.root, keys, 'new') end;
   own record;
   sender regprocedure;
 begin
   select relkind, relowner, relrowsecurity and relforcerowsecurity as forced into own
-  from pg_class where oid = root;
+  from pg_class where oid = watch.root;
   select way into sender
   from unnest(array['herald.append(text, text)', 'herald.publish(text, text)']::regprocedure[]) as way
   where durable and has_function_privilege(own.relowner, way, 'execute')
   limit 1;
 
   return herald.fill_template(template, jsonb_build_object(
-    'can_serve', herald.guard_code(watch, root, sender),
-    'stop_unless_placed', case when jsonb_exists(watch, 'condition') then 'if new_channel is null then return null; end if;' end,
-    'place_old', herald.placing_code(watch, root, 'old'),
-    'place_new', herald.placing_code(watch, root, 'new'),
+    'can_serve', herald.guard_code(watch, sender),
+    'stop_unless_placed', case when watch.condition is not null then 'if new_channel is null then return null; end if;' end,
+    'place_old', herald.channel_code(watch, 'old'),
+    'place_new', herald.channel_code(watch, 'new'),
     'unchanged', herald.same_values_sql(case when wanted <> '{}' then wanted || keys end, 'old', 'new'),
-    'insert', quote_literal(herald.message_head('insert', root)),
-    'update', quote_literal(herald.message_head('update', root)),
-    'delete', quote_literal(herald.message_head('delete', root)),
+    'insert', quote_literal(herald.message_head('insert', watch.root)),
+    'update', quote_literal(herald.message_head('update', watch.root)),
+    'delete', quote_literal(herald.message_head('delete', watch.root)),
     'old_key', old_key,
     'new_key', new_key,
     'changed_key', case when keys <> '{}' then format(
       E'|| case when %s then '''' else\n            coalesce('',"oldKey":'' || nullif(%s, %s), '''') end',
       herald.same_values_sql(keys, 'old', 'new'), old_key, new_key
     ) end,
-    'old_row', case when wanted is null then 'pg_catalog.to_json(old)::text' else herald.object_sql(root, wanted, 'old') end,
-    'new_row', case when wanted is null then 'pg_catalog.to_json(new)::text' else herald.object_sql(root, wanted, 'new') end,
-    'ending', case when watch @> '{"rows": true}' then ' || herald.txid_field() || ''}''' when durable then ' || ''}''' end,
+    'old_row', case when wanted is null then 'pg_catalog.to_json(old)::text' else herald.object_sql(watch.root, wanted, 'old') end,
+    'new_row', case when wanted is null then 'pg_catalog.to_json(new)::text' else herald.object_sql(watch.root, wanted, 'new') end,
+    'ending', case when watch.rows then ' || herald.txid_field() || ''}''' when durable then ' || ''}''' end,
     -- A NOTIFY message gets its number as it is sent, so this leaves room for the longest.
     'max_payload', herald.max_payload_bytes(durable) - case when durable then 0 else 32 end,
     'max_channel', herald.max_channel_bytes(durable),
-    'check_order', case when keys <> '{}' and not own.forced and watch -> 'operations' @> '["insert", "update", "delete"]'
+    'check_order', case when keys <> '{}' and not own.forced and watch.operations @> '{insert,update,delete}'
       then herald.fill_template(order_template, jsonb_build_object(
-        'rows', case own.relkind when 'p' then '' else 'only ' end || root::text,
-        'has_new_key', herald.same_key_sql(root, 'item', 'new'),
-        'has_old_key', herald.same_key_sql(root, 'item', 'old'),
-        'kept_key', herald.same_key_sql(root, 'old', 'new')
+        'rows', case own.relkind when 'p' then '' else 'only ' end || watch.root::text,
+        'has_new_key', herald.same_key_sql(watch.root, 'item', 'new'),
+        'has_old_key', herald.same_key_sql(watch.root, 'item', 'old'),
+        'kept_key', herald.same_key_sql(watch.root, 'old', 'new')
       ))
     end,
-    'send_departure', herald.sending_code(watch, root, sender, 'old_channel', 'departure'),
-    'send_arrival', herald.sending_code(watch, root, sender, 'new_channel', 'arrival')
+    'send_departure', herald.sending_code(watch, sender, 'old_channel', 'departure'),
+    'send_arrival', herald.sending_code(watch, sender, 'new_channel', 'arrival')
   ));
 end
 $body$;
 
 -- The SET clauses of the function.
-create or replace function herald.trigger_settings(watch jsonb, root regclass) returns text
+create or replace function herald.trigger_settings(watch herald.watch_definition) returns text
 language sql stable set search_path = pg_catalog, pg_temp
 return concat_ws(' ',
   'set search_path = ' || herald.search_path(watch) || ' set extra_float_digits = 1',
   -- A policy that applied to the owner could hide a row from the condition. With this, the condition raises instead.
-  case when jsonb_exists(watch, 'condition') then 'set row_security = off' end,
+  case when watch.condition is not null then 'set row_security = off' end,
   case when herald.needs_fixed_settings(
-    watch, root, herald.key_columns(root) || herald.current_names(watch, root, 'channelColumns')
+    watch, herald.key_columns(watch.root) || herald.current_names(watch, watch.channel_columns)
   ) then herald.fixed_settings(
     exists (
       select from pg_attribute join pg_type on pg_type.oid = atttypid
-      where attrelid = root and 'money'::regtype in (atttypid, typbasetype, typelem)
+      where attrelid = watch.root and 'money'::regtype in (atttypid, typbasetype, typelem)
     ),
-    strpos(watch ->> 'condition', chr(92)) > 0 or watch ->> 'condition' ~* 'null'
+    strpos(watch.condition, chr(92)) > 0 or watch.condition ~* 'null'
   ) end
 );
 
 grant execute on function
-  herald.fill_template, herald.guard_code, herald.placing_code, herald.sending_code, herald.trigger_body,
+  herald.fill_template, herald.guard_code, herald.channel_code, herald.sending_code, herald.trigger_body,
   herald.trigger_settings
 to public;

@@ -87,16 +87,16 @@ end
 $$;
 
 -- Raises unless the watch's condition can be planned on the table as it is now. Nothing is evaluated.
-create or replace function herald.check_condition(watch jsonb, root regclass) returns void
+create or replace function herald.check_condition(watch herald.watch_definition) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   query text := format('select (%s) from (select null::%s as item offset 0) sample limit 0',
-    herald.condition_sql(watch, root, '(sample.item)'), root);
+    herald.condition_sql(watch, '(sample.item)'), watch.root);
 begin
   perform set_config('search_path', herald.search_path(watch), true);
   execute query;
 exception when others then
-  raise exception 'The condition "%" is not valid: %.', watch ->> 'condition', sqlerrm
+  raise exception 'The condition "%" is not valid: %.', watch.condition, sqlerrm
     using errcode = sqlstate, hint = 'Write it as in a WHERE clause on the table, without new. or old.';
 end
 $$;
@@ -108,35 +108,38 @@ end
 $$;
 
 -- Raises unless the watch can have rows.
-create or replace function herald.check_rows(watch jsonb, root regclass) returns void
+create or replace function herald.check_rows(watch herald.watch_definition) returns void
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   template text := herald.template(watch);
-  home regnamespace := herald.function_schema(root);
-  problem text := coalesce(
-    -- Watching again enables the triggers, so they are not looked at.
-    (select herald.rows_problems(watch - 'prefix', root) limit 1),
+  home regnamespace := herald.function_schema(watch.root);
+  unstarted herald.watch_definition := watch;
+  problem text;
+begin
+  -- Watching again enables the triggers, so they are not looked at.
+  unstarted.prefix := null;
+  problem := coalesce(
+    (select herald.rows_problems(unstarted) limit 1),
     case
-      when jsonb_array_length(watch -> 'operations') < 4 then 'Rows need every change. Leave "operations" out.'
+      when cardinality(watch.operations) < 4 then 'Rows need every change. Leave "operations" out.'
       when octet_length(regexp_replace(template, '[{][0-9]+[}]', herald.digest(''), 'g')) > herald.max_channel_bytes(true)
         then format('Its channel must leave %s bytes for each column.', octet_length(herald.digest('')))
-      when home is null and not jsonb_exists(coalesce(herald.find_watch(root, watch ->> 'name'), '{}'), 'function')
+      when home is null and (herald.find_watch(watch.root, watch.name)).function is null
         then 'Its owner must be able to create a function. Grant it CREATE on the table''s schema.'
       when not has_schema_privilege(herald.schema_owner(), home, 'usage')
         then format('Run: grant usage on schema %s to %s;', home, herald.schema_owner())
     end,
     (
       select format('The watch on %s with the channel "%s" can name the same channel. Give one of them another.',
-        other.root, other.watch ->> 'channel')
-      from herald.rows_watches() as other
-      where (other.root, other.watch ->> 'name') is distinct from (check_rows.root, check_rows.watch ->> 'name')
-        and herald.templates_overlap(template, herald.template(other.watch))
+        other.root, other.channel)
+      from (select (listed.watch).* from herald.rows_watches() as listed) as other
+      where (other.root, other.name) is distinct from (watch.root, watch.name)
+        and herald.templates_overlap(template, herald.template(other::herald.watch_definition))
       limit 1
     )
   );
-begin
   if problem is not null then
-    raise exception '% cannot be watched with rows. %', root, problem using errcode = 'invalid_parameter_value';
+    raise exception '% cannot be watched with rows. %', watch.root, problem using errcode = 'invalid_parameter_value';
   end if;
 end
 $$;

@@ -1,39 +1,36 @@
 -- Lists the watches with what is wrong with them, and compiles those that have fallen behind.
 
 -- The columns that a watch names and that have since been renamed or dropped. `present` is null for a dropped one.
-create or replace function herald.lost_columns(watch jsonb, root regclass) returns table (name text, present text)
+create or replace function herald.lost_columns(watch herald.watch_definition) returns table (name text, present text)
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select distinct name, present
-  from unnest('{columns,channelColumns,conditionColumns}'::text[]) as list,
-    rows from (
-      jsonb_array_elements_text(coalesce(nullif(watch -> list, 'null'), '[]')),
-      unnest(herald.current_names(watch, root, list))
-    ) as named (name, present)
+  from (values (watch.columns), (watch.channel_columns), (watch.condition_columns)) as lists (names),
+    unnest(names, herald.current_names(watch, names)) as named (name, present)
   where present is distinct from name
 $$;
 
 -- What keeps a watch from working as it was asked to, or will after a restore, or makes it slow.
-create or replace function herald.watch_problems(watch jsonb, root regclass) returns setof text
+create or replace function herald.watch_problems(watch herald.watch_definition) returns setof text
 language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
-  routing text[] := array_remove(herald.current_names(watch, root, 'channelColumns'), null);
+  channel_columns text[] := array_remove(herald.current_names(watch, watch.channel_columns), null);
   own record;
 begin
-  select relowner::regrole as owner, relnamespace::regnamespace as schema into own from pg_class where oid = root;
+  select relowner::regrole as owner, relnamespace::regnamespace as schema into own from pg_class where oid = watch.root;
   return query
     select format('The trigger %I on %s is disabled.', name, relation)
     from herald.watch_triggers
-    where prefix = watch_problems.watch ->> 'prefix' and not enabled and name <> (prefix || 'log')::name
-      and relation in (select herald.family(root));
+    where prefix = watch.prefix and not enabled and name <> (prefix || 'log')::name
+      and relation = any (array(select herald.table_tree(watch.root)));
 
   return query
     select format('%s joined later, so %s not reported.', member,
       case when relispartition then 'a truncate of it alone is' else 'its changes are' end)
-    from herald.family(root) as member
+    from herald.table_tree(watch.root) as member
     join pg_class on oid = member
-    where (not relispartition or relkind <> 'f' and jsonb_exists(watch -> 'operations', 'truncate')) and not exists (
+    where (not relispartition or relkind <> 'f' and 'truncate' = any (watch.operations)) and not exists (
       select from herald.watch_triggers
-      where relation = member and prefix = watch_problems.watch ->> 'prefix' and not cloned
+      where relation = member and prefix = watch.prefix and not cloned
     );
 
   if not has_schema_privilege('public', 'herald', 'usage') then
@@ -46,32 +43,32 @@ begin
       else format('The column %I is now %I, which slows writes and which a dump would not remember. '
         'Watch the table again.', name, present)
     end
-    from herald.lost_columns(watch, root);
+    from herald.lost_columns(watch);
   if found then
     -- Compiling cannot fix a lost column, so it is not advised.
     null;
-  elsif not herald.is_compiled(watch, root) then
+  elsif not herald.is_compiled(watch) then
     return next format('Writes take the slow, general path. %s, run: select herald.compile_watches();', case
       when has_schema_privilege(own.owner, 'herald', 'create') or has_schema_privilege(own.owner, own.schema, 'create')
         then format('As %s', own.owner)
       else format('As a superuser, or as %s once it has CREATE on the schema %s', own.owner, own.schema)
     end);
-  elsif watch @> '{"durable": true}' and not has_function_privilege(own.owner, 'herald.publish(text, text)', 'execute') then
+  elsif watch.durable and not has_function_privilege(own.owner, 'herald.publish(text, text)', 'execute') then
     return next format('Writes are slower while the table''s owner may not publish. To allow that, run: '
       'select herald.grant_publish(%L); select herald.compile_watches();', pg_get_userbyid(own.owner));
   end if;
 
-  if watch @> '{"rows": true}' then
-    return query select herald.rows_problems(watch, root);
-    if routing <> '{}' and not exists (
+  if watch.rows then
+    return query select herald.rows_problems(watch);
+    if channel_columns <> '{}' and not exists (
       select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
-      where indrelid = root and indisvalid and attname = any (routing::name[])
-        and (indpred is null or jsonb_exists(watch, 'condition'))
+      where indrelid = watch.root and indisvalid and attname = any (channel_columns::name[])
+        and (indpred is null or watch.condition is not null)
     ) then
       return next format('No index serves a channel, so each load of rows scans the table. Run: create index on %s (%s);',
-        root, (
+        watch.root, (
           select string_agg(quote_ident(name), ', ')
-          from unnest(routing || array(select name from herald.key_parts(root) where name <> all (routing))) as name
+          from unnest(channel_columns || array(select name from herald.key_parts(watch.root) where name <> all (channel_columns))) as name
         ));
     end if;
   end if;
@@ -83,25 +80,24 @@ create or replace view herald.watches as
 select
   nspname::text as schema,
   relname::text as "table",
-  watch ->> 'channel' as channel,
-  array_remove(herald.current_names(watch, relation, 'columns'), null) as columns,
-  array(select jsonb_array_elements_text(watch -> 'operations')) as operations,
-  watch ->> 'condition' as condition,
-  (watch -> 'durable')::boolean as durable,
+  (watch).channel,
+  array_remove(herald.current_names(watch, (watch).columns), null) as columns,
+  (watch).operations,
+  (watch).condition,
+  (watch).durable,
   not exists (
-    select from herald.watch_triggers t
-    where t.prefix = root.prefix and not t.enabled and t.name <> (t.prefix || 'log')::name
-      and t.relation in (select herald.family(root.relation))
+    select from herald.table_tree(listed.relation) as member join herald.watch_triggers t on t.relation = member
+    where t.prefix = listed.prefix and not t.enabled and t.name <> (t.prefix || 'log')::name
   ) as enabled,
-  array(select herald.watch_problems(watch, relation)) as problems,
-  watch ->> 'name' as name,
-  watch @> '{"rows": true}' as rows,
-  herald.is_compiled(watch, relation) as compiled,
-  (select reporter::text from herald.watch_functions where reporter = root.function) as function
+  array(select herald.watch_problems(watch)) as problems,
+  (watch).name,
+  (watch).rows,
+  herald.is_compiled(watch) as compiled,
+  (select reporter::text from herald.watch_functions where reporter = listed.function) as function
 from (
-  select distinct on (relation, prefix) relation, prefix, watch, function
-  from herald.watch_triggers where on_root and watch is not null
-) as root
+  select distinct on (relation, prefix) relation, prefix, function, herald.parse_watch(stored, relation, prefix) as watch
+  from herald.watch_triggers where on_root and stored is not null
+) as listed
 join pg_class on pg_class.oid = relation
 join pg_namespace on pg_namespace.oid = relnamespace;
 
@@ -109,41 +105,41 @@ join pg_namespace on pg_namespace.oid = relnamespace;
 -- up to `patience` for each table, and leaves a busy one as it is, with a warning. The installer calls it too.
 --
 -- The caller may have more rights than a table's owner, who can write anything in a trigger's argument. So this runs
--- no condition, and makes a watch durable only where a trigger proves that it was.
+-- no condition, and makes a watch durable only where it has a permit.
 create or replace function herald.compile_watches("table" regclass default null, patience interval default '2 seconds')
 returns integer
 language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
 set lock_timeout = 0 set jit = off as $$
 declare
   one record;
-  watch jsonb;
+  watch herald.watch_definition;
   compiled integer := 0;
 begin
   perform set_config('lock_timeout', greatest(extract(epoch from patience) * 1000, 1)::bigint::text, true);
   for one in
-    select distinct relation, prefix, argument from herald.watch_triggers join pg_class on oid = relation
+    select distinct relation, prefix from herald.watch_triggers join pg_class on oid = relation
     where on_root and relation = coalesce("table", relation) and relpersistence <> 't' and pg_has_role(relowner, 'usage')
       and herald.function_schema(relation) is not null
     order by 1, 2
   loop
     begin
-      watch := one.argument::jsonb || jsonb_build_object('prefix', one.prefix);
-      continue when herald.is_compiled(watch, one.relation)
-        or exists (select from herald.lost_columns(watch, one.relation))
-        or not watch @> '{"durable": false}' and not exists (
+      watch := herald.watch_with_prefix(one.relation, one.prefix);
+      continue when herald.is_compiled(watch)
+        or exists (select from herald.lost_columns(watch))
+        or watch.durable is not false and not exists (
           select from herald.watch_triggers
           where relation = one.relation and prefix = one.prefix and function = 'herald.log_change'::regproc
-            and argument = herald.template(one.argument::jsonb)
+            and argument = herald.template(watch)
         );
-      perform herald.lock_for(watch, one.relation);
+      perform herald.lock_for(watch);
       -- Another session may have replaced or removed the watch during the wait.
-      continue when herald.find_watch(one.relation, watch ->> 'name') is distinct from watch
+      continue when herald.find_watch(one.relation, watch.name) is distinct from watch
         -- Creating the triggers again would enable one that its owner has disabled.
         or exists (
           select from herald.watch_triggers
-          where prefix = one.prefix and not enabled and relation in (select herald.family(one.relation))
+          where prefix = one.prefix and not enabled and relation in (select herald.table_tree(one.relation))
         );
-      perform herald.create_triggers(herald.build_watch(watch, one.relation), one.relation);
+      perform herald.create_triggers(herald.build_watch(watch));
       compiled := compiled + 1;
     exception when others then
       raise warning 'pgherald: the watch on % still works, but was not compiled: %.', one.relation, sqlerrm

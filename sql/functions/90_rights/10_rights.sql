@@ -25,7 +25,7 @@ create or replace view herald.right_objects (right_name, names) as values
     'expire_cursors', 'notice_emptied_log', 'moved_cursor', 'reset_lost_groups', 'last_expired',
     'reload_template', 'reloads_ahead_of', 'take_reloads', 'log_reloads',
     'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point',
-    'log_for_watch', 'if_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
+    'log_for_watch', 'require_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);
 

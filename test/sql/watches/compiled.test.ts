@@ -6,7 +6,7 @@ import { installed, logged } from "../servers.ts";
 const TABLE = "create table t (id int primary key, tenant text, note text);";
 
 /** How many rows the general path has taken in the writer's open transaction. */
-const GENERAL = `select coalesce(pg_stat_get_xact_function_calls('herald.row_messages'::regproc), 0)::int as calls`;
+const GENERAL = `select coalesce(pg_stat_get_xact_function_calls('herald.messages_for_row'::regproc), 0)::int as calls`;
 
 onEachServer((url) => {
   test("names and values that look like SQL are compiled as text", async () => {

@@ -116,7 +116,7 @@ const OWN_FAULTS =
 
 /** Makes each watch named "general..." believe that its table has been altered. */
 const DIVERT = `do $$ begin execute (
-  select string_agg(replace(pg_get_functiondef(function::regprocedure), 'herald.fits(', 'false and herald.fits('), ';')
+  select string_agg(replace(pg_get_functiondef(function::regprocedure), 'herald.is_as_compiled(', 'false and herald.is_as_compiled('), ';')
   from herald.watches where name like 'general%'); end $$`;
 
 /** The channels of the compiled watches start with c and e, and those of their general twins with d and f. */
