@@ -124,6 +124,13 @@ describe("after a rewind", () => {
     expect(verdict(words, truth)).toEqual(expected);
   });
 
+  test("a message is not taken back by a rewind that it outlasted", () => {
+    const [kept, later] = commits("a3! a11!");
+    const twice = (lastEra) => ({ ...truth, orders: [[{ ...kept, lastEra }, later]], rewinds: [10, 20] });
+    expect(verdict("a3! a11! gap", twice(1))).toEqual([]);
+    expect(verdict("a3! a11! gap", twice(0))).toEqual(["hidden rewind at 1"]);
+  });
+
   test("a group may repeat and needs no gap, but may skip nothing", () => {
     expect(verdict("a1 a2 a3! a2 a11 a11 a12", truth, { isGroup: true })).toEqual([]);
     expect(verdict("a1 a2 a3! a12", truth, { isGroup: true })).toEqual(["loss at 3"]);

@@ -9,6 +9,8 @@ export interface Committed {
   readonly era?: number;
   /** Whether a rewind took it back. A listener may have seen it, and none is owed it. */
   readonly undone?: boolean;
+  /** If it is undone: the last era in which it stood. Default: its own. */
+  readonly lastEra?: number | undefined;
 }
 
 export interface SeenGap {
@@ -205,7 +207,7 @@ function* checkEvents(
     if (arrived.has(id)) yield { kind: "duplicate", index, detail: id };
     arrived.add(id);
     if ((message.era ?? 0) > era.number) era = { number: message.era ?? 0, since: at };
-    if (lastUndone && (message.era ?? 0) > (lastUndone.era ?? 0)) {
+    if (lastUndone && (message.era ?? 0) > (lastUndone.lastEra ?? lastUndone.era ?? 0)) {
       yield {
         kind: "hidden rewind",
         index,

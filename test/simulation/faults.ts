@@ -1,6 +1,7 @@
 // Every kind of fault in a simulation. Each one heals by itself, and says what it struck.
 import { sleep } from "../../src/core/async/time.ts";
 import { HIBERNATE_AFTER_MS } from "./hosts.ts";
+import { execute } from "./postgres/statements.ts";
 import type { DurableObjectHost } from "./runtime/durable-object.ts";
 import type { End } from "./runtime/network.ts";
 import { running } from "./runtime/running.ts";
@@ -144,6 +145,9 @@ const GROUP_FAULTS: Record<string, Fault> = {
   },
 };
 
+/** What any reader may send at any time. */
+const SEQUENCE = "select * from herald.sequence()";
+
 /** Often the lost numbers are given out again at once, before any reader can notice that the log has shrunk. */
 function goBack({ postgres: { database }, writer, plan }: World): string {
   const { random } = running.scheduler;
@@ -155,7 +159,7 @@ function goBack({ postgres: { database }, writer, plan }: World): string {
   if (random.chance(0.6)) {
     const channels = random.chance(0.5) ? plan.channels : [random.pick(plan.channels)];
     for (let count = before - log.head + random.between(-1, 2); count > 0; count--) writer.write(channels);
-    if (random.chance(0.5)) database.sequence();
+    if (random.chance(0.5)) execute(SEQUENCE, [], database, { channels: new Set(), notify() {} });
   }
   return what;
 }

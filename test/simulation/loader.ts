@@ -1,11 +1,15 @@
-// Changes what Node loads: a stand-in for the `ws` package and, if one is asked for, a mutation of the source.
+// Turns this process into a simulation: loads the library with a stand-in for `ws`, and replaces the globals.
 import { registerHooks } from "node:module";
+import type { runTrial } from "./trial.ts";
 
 const WS = new URL("runtime/ws.ts", import.meta.url).href;
 
-/** Call it before the library is imported. */
-export function hookModules(): void {
+/** Call it once, before anything has imported the library. */
+export async function loadSimulation(): Promise<typeof runTrial> {
   registerHooks({
     resolve: (specifier, context, next) => next(specifier === "ws" ? WS : specifier, context),
   });
+  const trial = await import("./trial.ts");
+  (await import("./runtime/globals.ts")).replaceGlobals();
+  return trial.runTrial;
 }

@@ -1,7 +1,7 @@
 // `npm run simulate`: runs seeds of the simulation, prints the trace of one that fails, and then exits with 1.
 import { Command } from "commander";
 import { wholeNumber } from "../chaos/arguments.ts";
-import { hookModules } from "./loader.ts";
+import { loadSimulation } from "./loader.ts";
 import type { Outcome } from "./trial.ts";
 
 const TRACE_LINES = 40;
@@ -18,9 +18,7 @@ const options = new Command("npm run simulate --")
   .parse()
   .opts<{ seed: number; seeds: number; journal?: boolean }>();
 
-hookModules();
-const { runTrial } = await import("./trial.ts");
-(await import("./runtime/globals.ts")).replaceGlobals();
+const runTrial = await loadSimulation();
 // Recording where each error was made takes a good part of a seed's time.
 if (options.seeds > 1) Error.stackTraceLimit = 0;
 

@@ -7,6 +7,7 @@ import type { Recorder } from "../chaos/listeners.ts";
 import { CHANNELS } from "../chaos/writers.ts";
 import { faultsOf } from "./faults.ts";
 import { drawPlan, type Plan } from "./plan.ts";
+import type { Step } from "./postgres/database.ts";
 import { Network } from "./runtime/network.ts";
 import { Random } from "./runtime/random.ts";
 import { running } from "./runtime/running.ts";
@@ -21,6 +22,7 @@ export interface Outcome {
   journal(): string[];
   readonly faults: readonly string[];
   readonly events: number;
+  readonly transcript: readonly Step[];
 }
 
 /** How long a system with no fault in it may take to serve every reader. */
@@ -103,15 +105,18 @@ function judge({ listeners, writer }: World, journal: Journal): void {
   }
 }
 
+/** The listeners' own records take the place of their notes of gaps, which lack the messages between. */
 function linesOf({ listeners }: World, journal: Journal): string[] {
   const received = listeners.flatMap(({ name, recordings }) =>
     recordings
       .flatMap(({ events }) => events)
-      .flatMap((event) =>
-        event.type === "gap" ? [] : `${journal.stamp(event.at)} ${name}: gets ${event.id} at ${event.cursor}`,
-      ),
+      .map((event) => {
+        const what = event.type === "gap" ? `a gap, ${event.reason}` : `${event.id} at ${event.cursor}`;
+        return `${journal.stamp(event.at)} ${name}: gets ${what}`;
+      }),
   );
-  return [...received, ...journal.lines].sort((a, b) => Number.parseFloat(a) - Number.parseFloat(b));
+  const notes = journal.lines.filter((line) => !/^[^:]+: gap: /.test(line));
+  return [...received, ...notes].sort((a, b) => Number.parseFloat(a) - Number.parseFloat(b));
 }
 
 async function script(world: World, journal: Journal, struck: string[]): Promise<void> {
@@ -123,10 +128,10 @@ async function script(world: World, journal: Journal, struck: string[]): Promise
   if (!journal.failures.length) judge(world, journal);
 }
 
-/** Call `replaceGlobals` first, and run one trial at a time. */
-export async function runTrial(seed: number): Promise<Outcome> {
+/** Get it from `loadSimulation`, and run one trial at a time. */
+export async function runTrial(seed: number, fixed: Partial<Plan> = {}): Promise<Outcome> {
   const random = new Random(seed);
-  const plan = drawPlan(random);
+  const plan = { ...drawPlan(random), ...fixed };
   const scheduler = new Scheduler(random);
   running.scheduler = scheduler;
   running.network = new Network(scheduler, plan.maxDelayMs);
@@ -147,5 +152,6 @@ export async function runTrial(seed: number): Promise<Outcome> {
     journal: () => linesOf(world, journal),
     faults,
     events: scheduler.events,
+    transcript: world.postgres.database.transcript,
   };
 }

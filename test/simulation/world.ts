@@ -175,7 +175,11 @@ export class World {
           ? { pattern: true }
           : { channels: allowed.slice(first, first + random.between(1, 2)) };
       const slowReader = durable ? "catch-up" : random.pick(["neglect", "drop-oldest"] as const);
-      habits.options = { slowReader, bufferSize: random.pick([2, 4, 10_000]) };
+      habits.options = {
+        slowReader,
+        bufferSize: random.pick([2, 4, 10_000]),
+        replayLast: random.chance(0.15),
+      };
       const subscriber = new Subscriber(`${name}.${place}`, herald, habits, this.#journal);
       // A reader that went back behind a gap would be sent the messages that the gap has counted.
       const cursors = () => subscriber.cursors.slice(subscriber.last?.type === "gap" && !durable ? 1 : 0);

@@ -15,7 +15,7 @@ const ITEMS = 6;
 export class Writer {
   readonly #database: Database;
   readonly #mode: Truth["mode"];
-  readonly #committed: Committed[] = [];
+  #committed: Committed[] = [];
   readonly #rewinds: number[] = [];
   /** Each state that the watched table has been in, as JSON. A restore adds an earlier one again. */
   readonly states: string[] = ["[]"];
@@ -27,13 +27,7 @@ export class Writer {
   }
 
   get truth(): Truth {
-    const mode = this.#mode;
-    const standing = new Set(this.#database.tables.written.map(({ id }) => id));
-    const order = this.#committed.map((each) => ({
-      ...each,
-      undone: mode === "durable" && !standing.has(each.id),
-    }));
-    return { mode, orders: [order], rewinds: this.#rewinds };
+    return { mode: this.#mode, orders: [this.#committed], rewinds: this.#rewinds };
   }
 
   /** Commits one transaction with a message on each of `channels`, and gives their ids. */
@@ -58,8 +52,12 @@ export class Writer {
 
   /** Runs what takes messages out of the log, after which a reader may rightly get a gap. */
   rewind(work: () => void): void {
-    this.#rewinds.push(performance.now());
+    const lastEra = this.#rewinds.push(performance.now()) - 1;
     work();
+    const standing = new Set(this.#database.tables.written.map(({ id }) => id));
+    this.#committed = this.#committed.map((each) =>
+      each.undone || standing.has(each.id) ? each : { ...each, undone: true, lastEra },
+    );
     this.states.push(JSON.stringify(this.#database.tables.items));
   }
 

@@ -28,6 +28,14 @@ export interface PageSizes {
   readonly rows: number;
 }
 
+/** One thing that was done to the tables. A restore goes back to how they were `before` the step of that number. */
+export type Step =
+  | { type: "statement"; text: string; params: readonly (string | null)[]; rows: object[] }
+  | { type: "commit"; written: readonly Written[] }
+  | { type: "prune"; through: number }
+  | { type: "truncate" }
+  | { type: "restore"; before: number };
+
 const copyOf = ({ log, group, ...rest }: Tables): Tables => ({
   ...rest,
   log: log.copy(),
@@ -41,15 +49,21 @@ export class Database {
   /** Who holds each advisory lock. */
   readonly locks = new Map<string, Session>();
   /** The states that the tables have been in, oldest first. */
-  readonly backups: Tables[] = [];
-  /** Counts the server's starts and the log's files, either of which is a new epoch. */
-  epoch = 1;
+  readonly backups: { readonly tables: Tables; readonly step: number }[] = [];
+  readonly transcript: Step[] = [];
+  /** How often the server has started, and how many files the log has had. */
+  starts = 0;
+  #files = 0;
   readonly #clockMs: () => number;
 
   constructor(clockMs: () => number, pageSizes: PageSizes) {
     this.#clockMs = clockMs;
     this.pageSizes = pageSizes;
     this.tables = { log: new Log(this.clock), group: undefined, items: [], written: [] };
+  }
+
+  get epoch(): string {
+    return `${this.starts} ${this.#files}`;
   }
 
   /** In microseconds. */
@@ -61,10 +75,17 @@ export class Database {
     for (const session of this.sessions) if (session.channels.has(channel)) session.notify(channel, payload);
   }
 
+  runStatement(text: string, params: readonly (string | null)[], run: () => object[]): object[] {
+    const rows = run();
+    this.transcript.push({ type: "statement", text, params, rows });
+    return rows;
+  }
+
   /** Commits one transaction in durable mode. */
   commit(written: readonly Written[], items: readonly Item[] = this.tables.items): void {
     const { tables } = this;
     this.backUp();
+    this.transcript.push({ type: "commit", written });
     tables.log.pending = [...tables.log.pending, ...written];
     tables.written = [...tables.written, ...written];
     tables.items = items;
@@ -81,24 +102,28 @@ export class Database {
 
   prune(through: number): void {
     const { log, group } = this.tables;
+    this.transcript.push({ type: "prune", through });
     group?.passPruned(log, through);
     log.prune(through);
   }
 
   truncateLog(): void {
+    this.transcript.push({ type: "truncate" });
     this.tables.log.truncate(this.clock);
-    this.epoch++;
+    this.#files++;
   }
 
   backUp(): void {
-    this.backups.push(copyOf(this.tables));
+    this.backups.push({ tables: copyOf(this.tables), step: this.transcript.length });
   }
 
   /** Goes back to a backup and forgets the later ones. It ends no session and notifies nobody. */
   restore(index: number): void {
+    const { tables, step } = this.backups[index] as Database["backups"][number];
+    this.transcript.push({ type: "restore", before: step });
     this.backups.length = index + 1;
-    this.tables = copyOf(this.backups[index] as Tables);
-    this.epoch++;
+    this.tables = copyOf(tables);
+    this.#files++;
   }
 
   unlockAll(session: Session): void {

@@ -33,15 +33,15 @@ export class Group {
     this.lostPlace = true;
   }
 
-  acknowledge(log: Log, through: number, ahead: readonly number[], told: number): void {
-    this.#moveTo(log, through);
+  acknowledge(log: Log, through: number | undefined, ahead: readonly number[], told: number): void {
+    this.#moveTo(log, through ?? 0);
     this.ahead = [...new Set([...this.ahead, ...ahead])].filter((seq) => seq > this.seq);
     this.told = Math.max(this.told, told);
   }
 
-  countAttempt(log: Log, seq: number): number {
-    if (!this.lostPlace) this.#moveTo(log, seq - 1);
-    this.suspectAttempts = this.suspect === seq ? this.suspectAttempts + 1 : 1;
+  countAttempt(log: Log, seq: number | undefined): number {
+    if (!this.lostPlace) this.#moveTo(log, (seq ?? 0) - 1);
+    this.suspectAttempts = seq !== undefined && this.suspect === seq ? this.suspectAttempts + 1 : 1;
     this.suspect = this.lostPlace ? undefined : seq;
     return this.suspectAttempts;
   }
@@ -59,7 +59,7 @@ export class Group {
   }
 
   #hasPlace(log: Log): boolean {
-    return this.cursor !== null && this.cursor === log.cursorAt(this.seq);
+    return log.placeOf(this.cursor) === this.seq;
   }
 
   #moveTo(log: Log, seq: number): void {

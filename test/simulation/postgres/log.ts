@@ -33,7 +33,8 @@ export function wantsOf(names: string | null, pattern: string | null): Wants {
   return (channel) => names.includes(`"${channel}":`) || !!regex?.test(channel);
 }
 
-export const numberIn = (cursor: string): number => Number(cursor.split(".")[1]);
+/** The number in a cursor that has a stamp. */
+const numberIn = (cursor: string): number => Number(/\.(\d+)\./.exec(cursor)?.[1]);
 
 /** Its arrays are replaced and never changed, so a shallow copy is a backup. */
 export class Log {
@@ -59,6 +60,11 @@ export class Log {
   cursorAt(seq: number): string | null {
     const stamp = seq === this.prunedSeq ? this.prunedStamp : this.#at(seq)?.stamp;
     return stamp === undefined ? null : `${this.name}.${seq}.${stamp.toString(16)}`;
+  }
+
+  placeOf(cursor: string | null): number | undefined {
+    const seq = numberIn(cursor ?? "");
+    return cursor !== null && this.cursorAt(seq) === cursor ? seq : undefined;
   }
 
   lastOn(channel: string): number | undefined {
@@ -88,15 +94,31 @@ export class Log {
     this.prunedStamp = clock;
   }
 
-  read(after: string, wants: Wants, maxRows: number, fallback: string | null): ReadRow[] {
-    const { head, prunedSeq } = this;
+  fence(channel: string): string {
+    return this.cursorAt(this.lastOn(channel) ?? Number.NaN) ?? `${this.name}.${this.prunedSeq}`;
+  }
+
+  /** Whether nothing has been taken back from before a fence, as far as the log can tell. */
+  isIntact(fence: string): boolean {
+    return Number.isNaN(numberIn(fence)) || this.#isPruned(fence) || this.placeOf(fence) !== undefined;
+  }
+
+  read(after: string, wants: Wants, maxRows: number, until: string | null): ReadRow[] {
+    const head = until === null ? this.head : this.placeOf(until);
+    let place = this.placeOf(after);
+    if (after === until) return [{ kind: "end", cursor: until }];
+    if (head === undefined) {
+      if (place !== undefined || numberIn(after) > numberIn(until ?? ""))
+        return [{ kind: "more", cursor: after }];
+      return [
+        { kind: "expired", cursor: until },
+        { kind: "end", cursor: until },
+      ];
+    }
+    if (place !== undefined && place > head) return [{ kind: "more", cursor: after }];
     const rows: ReadRow[] = [];
-    let place = numberIn(after);
-    if (this.cursorAt(place) !== after) {
-      const wasPruned = after.startsWith(`${this.name}.`) && place < prunedSeq;
-      place = wasPruned
-        ? prunedSeq
-        : Math.min(Math.max(fallback ? numberIn(fallback) : head, prunedSeq), head);
+    if (place === undefined) {
+      place = this.#isPruned(after) ? this.prunedSeq : head;
       rows.push({ kind: "expired", cursor: this.cursorAt(place) });
     }
     for (let left = Math.max(maxRows, 1); place < head && left > 0; ) {
@@ -107,6 +129,10 @@ export class Log {
       left--;
     }
     return [...rows, { kind: place < head ? "more" : "end", cursor: this.cursorAt(place) }];
+  }
+
+  #isPruned(cursor: string): boolean {
+    return cursor.startsWith(`${this.name}.`) && numberIn(cursor) < this.prunedSeq;
   }
 
   #at(seq: number): Logged | undefined {

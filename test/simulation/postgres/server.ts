@@ -31,7 +31,7 @@ export class PostgresServer {
 
   start(): void {
     this.process = new Process(this.machine);
-    this.database.epoch++;
+    this.database.starts++;
     running.network.servers.set(ADDRESS, { process: this.process, accept: (end) => this.#accept(end) });
   }
 

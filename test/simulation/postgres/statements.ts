@@ -9,8 +9,6 @@ type Params = readonly [string, string, string, string, string, string, string, 
 
 type Statement = (params: Params, database: Database, session: Session) => object[];
 
-const numbersIn = (array: string): number[] => array.match(/\d+/g)?.map(Number) ?? [];
-
 const SETUP: Record<string, Statement> = {
   "has_schema_privilege(": () => [{ readable: true, functions: "schema_version" }],
   "herald.schema_version()": () => [{ version: SCHEMA_VERSION, intact: true, oldest: SCHEMA_VERSION }],
@@ -42,27 +40,27 @@ const LOG: Record<string, Statement> = {
   },
   // No message grows old in a simulation. Pruning is one of its faults.
   "herald.prune()": () => [{ pruned: 0 }],
-  "herald.read(": ([after, names, pattern, maxRows, fallback], { tables, pageSizes }) =>
-    tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), fallback),
+  "herald.read(": ([after, names, pattern, maxRows, until], { tables, pageSizes }) =>
+    tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), until),
   "herald.cursor_at(herald.head()) as cursor": (_, { tables: { log } }) => [
     { cursor: log.cursorAt(log.head) },
   ],
   "herald.last_on($1) - 1": ([channel], { tables: { log } }) => [
     { cursor: log.cursorAt((log.lastOn(channel) ?? Number.NaN) - 1) },
   ],
-  "coalesce(herald.last_on($1), pruned_seq)": ([channel], { tables: { log } }) => [
-    { head: log.cursorAt(log.head), last: log.cursorAt(log.lastOn(channel) ?? log.prunedSeq) },
-  ],
 };
 
 const ROWS: Record<string, Statement> = {
-  "herald.read_rows("([, after], { tables, pageSizes }) {
-    const left = tables.items.filter(({ id }) => after === null || id > (numbersIn(after)[0] as number));
+  "herald.read_rows("([, after], { tables, pageSizes, epoch }) {
+    const left = tables.items.filter(({ id }) => after === null || id > Number(after.slice(1, -1)));
     const items = left.slice(0, pageSizes.rows);
     const page = JSON.stringify(items.map((item) => [{ id: item.id }, item]));
     const next = items.length < left.length ? `{${items.at(-1)?.id}}` : null;
-    return [{ page, row_count: items.length, bytes: page.length, next }];
+    return [{ page, row_count: items.length, bytes: page.length, next, epoch }];
   },
+  "herald.fence(": ([channel, earlier], { tables: { log }, epoch }) => [
+    { fence: log.fence(channel), isIntact: earlier === null || log.isIntact(earlier), epoch },
+  ],
 };
 
 /** The simulation has one group, which is made before the first backup and so never goes missing. */
@@ -79,32 +77,38 @@ const GROUPS: Record<string, Statement> = {
     return [{ log: log.name }];
   },
   "open_terms - 1 as deaths"(_, database) {
-    const { cursor, seq, ahead, missed, told, lostPlace, openTerms } = groupOf(database);
-    return [{ cursor, seq, ahead, missed, told, lostPlace, deaths: openTerms - 1 }];
+    const { cursor, missed, told, lostPlace, openTerms, ...group } = groupOf(database);
+    const ahead = group.ahead.map((seq) => database.tables.log.cursorAt(seq));
+    return [{ cursor, ahead, missed, told, lostPlace, deaths: openTerms - 1 }];
   },
   "herald.acknowledge("([, through, ahead, told], database) {
-    const group = groupOf(database);
-    if (!group.lostPlace)
-      group.acknowledge(database.tables.log, Number(through), numbersIn(ahead), Number(told));
+    const { log } = database.tables;
+    const places = (JSON.parse(ahead) as string[]).flatMap((cursor) => log.placeOf(cursor) ?? []);
+    groupOf(database).acknowledge(log, log.placeOf(through), places, Number(told));
     return [{ found: true }];
   },
   "herald.acknowledge_lost_place("([, cursor], database) {
     const group = groupOf(database);
-    if (group.cursor === cursor) group.lostPlace = false;
-    return [];
+    if (group.cursor !== cursor) return [];
+    group.lostPlace = false;
+    return [{}];
   },
   "herald.set_open_terms("([, terms], database) {
     groupOf(database).openTerms = Number(terms);
-    return [];
+    return [{}];
   },
-  "herald.count_attempt(": ([, seq], database) => [
-    { attempt: groupOf(database).countAttempt(database.tables.log, Number(seq)) },
-  ],
+  "herald.count_attempt(": ([, cursor], database) => {
+    const { log } = database.tables;
+    return [{ attempt: groupOf(database).countAttempt(log, log.placeOf(cursor)) }];
+  },
   // No handler fails in a simulation.
   "from herald.dead_letters": () => [],
 };
 
-const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...LOG, ...ROWS, ...GROUPS });
+/** The statements whose answers depend only on the tables. model.test.ts holds them against real Postgres. */
+export const TABLE_STATEMENTS = { ...LOG, ...ROWS, ...GROUPS };
+
+const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS });
 
 const known = new Map<string, Statement>();
 
@@ -117,5 +121,5 @@ export function execute(
   const statement = known.get(text) ?? STATEMENTS.find(([piece]) => text.includes(piece))?.[1];
   if (!statement) throw new Error(`Add this statement to test/simulation/postgres/statements.ts: ${text}`);
   known.set(text, statement);
-  return statement(params as Params, database, session);
+  return database.runStatement(text, params, () => statement(params as Params, database, session));
 }
