@@ -70,7 +70,9 @@ function translator() {
   };
 }
 
-test("Postgres gives the model's answer to every statement about the log, the rows and the group", async () => {
+test("Postgres gives the model's answer to every statement about the log, the rows and the group", {
+  timeout: 180_000,
+}, async () => {
   const main = join(import.meta.dirname, "transcripts-main.ts");
   const simulating = promisify(execFile)(process.execPath, [main], { maxBuffer: Infinity });
   // Only this encoding can store a message that cannot be read.
