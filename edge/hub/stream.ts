@@ -5,7 +5,7 @@ import type { Topic } from "../../src/core/topics.ts";
 import type { Since, Trimmed } from "../../src/history/entry-index.ts";
 import { Ring } from "../../src/history/ring.ts";
 import { type Batch, fromBatchMessage, type Hello } from "../../src/protocol/bridge-frames.ts";
-import { newHubLog } from "../../src/protocol/cells.ts";
+import { cellOfCursor, newHubLog } from "../../src/protocol/cells.ts";
 import type { HubSettings } from "../settings.ts";
 import type { Store } from "../store.ts";
 import type { FollowedTopics } from "./followed-topics.ts";
@@ -141,6 +141,11 @@ export class Stream extends Ring {
   override trim(): void {
     super.trim();
     if (this.#rowIds.length > this.spans.length) this.#removeTrimmedRows();
+  }
+
+  /** A cell has one Hub at a time, so its other cursors are from storage that has been lost. */
+  protected override isOlderThanAll(cursor: string): boolean {
+    return cellOfCursor(cursor) === this.#settings.cell;
   }
 
   #keep({ id, at, progress, entries }: Row): void {

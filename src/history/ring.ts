@@ -107,6 +107,14 @@ export abstract class Ring {
     this.index.trim(last.seq);
   }
 
+  /**
+   * Whether a cursor that it does not know is from before all its entries. Otherwise the reader may have had them under
+   * other cursors, from another process, and is given none of them.
+   */
+  protected isOlderThanAll(_cursor: string): boolean {
+    return false;
+  }
+
   /** Forgets all entries, and goes on from `cursor`. */
   protected reset(
     cursor: string | undefined,
@@ -134,8 +142,8 @@ export abstract class Ring {
   #page(request: PageRequest, { after, until, incomplete }: Located): Page {
     const end = request.until ?? this.cursor ?? request.after;
     if (after > until) return { entries: [], cursor: request.after, more: true };
-    // A reader from another history may have had these messages under other cursors, so it is given none of them.
-    if (after >= 0) return this.index.page(request, after, incomplete, end);
+    if (after >= 0 || (until >= 0 && this.isOlderThanAll(request.after)))
+      return this.index.page(request, after, incomplete, end);
     return {
       entries: [{ type: "gap", reason: "expired", topics: request.topics }],
       cursor: end,
