@@ -81,9 +81,12 @@ onEachRelease((release) => {
       const owning = await db.session(roles.owner.url);
       await owning.query("select herald.compile_watches()");
       expect(await round(present)).toEqual(before.messages);
-      // A problem may be worded better, or fixed by the upgrade, but none may appear.
+      // A problem may be worded better, or fixed by the upgrade, but none may appear. A function that is
+      // compiled again gets a new name.
       expect(await watches()).toMatchObject(
-        before.watches.map(({ problems, ...watch }) => (problems.length ? watch : { ...watch, problems })),
+        before.watches.map(({ problems, function: _, ...watch }) =>
+          problems.length ? watch : { ...watch, problems },
+        ),
       );
       await owning.query("select herald.watch('shop.plain', durable => $1)", [durable]);
       expect(await round(present)).toEqual(before.messages);

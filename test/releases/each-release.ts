@@ -12,6 +12,9 @@ export function onEachRelease(suite: (release: Build) => void): void {
   for (const release of releases) describe(`against ${release.name}`, () => suite(release));
 }
 
+/** The first release has schema 8, one cell and no live rows, so some of its meetings with the present are its own. */
+export const isFirst = ({ name }: Build): boolean => name === RELEASES[0];
+
 export const manualPages = ({ dir }: Build): string[] =>
   globSync(["README.md", "docs/*.md"], { cwd: dir }).map((page) => join(dir, page));
 

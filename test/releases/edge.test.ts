@@ -11,7 +11,7 @@ import { type Build, CHECKOUT, PRESENT } from "../../scripts/releases/release.ts
 import { record } from "../client/record.ts";
 import { type Database, freshDatabase } from "../support/database.ts";
 import { startNodeHost } from "../support/node-host.ts";
-import { missing, onEachRelease } from "./each-release.ts";
+import { isFirst, missing, onEachRelease } from "./each-release.ts";
 
 const SECRET = "a-secret-for-these-tests-and-nothing-else";
 const QUICK = { minBackoffMs: 20, maxBackoffMs: 200 };
@@ -105,7 +105,7 @@ onEachRelease((release) => {
     "a released Hub and a present Gateway": [release, halfDeployed(release, PRESENT)],
     "a present Hub and a released Gateway": [release, halfDeployed(PRESENT, release)],
   } as const;
-  /** What `liveRows` advises on each, for a channel that has no watch. */
+  /** What `liveRows` advises on each with the first release, for a channel that has no watch. */
   const rowsAdvice = {
     "the released bridge and the present Worker": "Upgrade pgherald on the bridge",
     "the present bridge and the released Worker": "a Worker as new as this client",
@@ -130,7 +130,9 @@ onEachRelease((release) => {
         const { liveRows } = await PRESENT.load("client");
         await expect(liveRows(clients[1], "orders")).rejects.toMatchObject({
           code: "UNSUPPORTED",
-          message: expect.stringContaining(durable ? rowsAdvice[mix] : "durable mode"),
+          message: expect.stringContaining(
+            durable ? (isFirst(release) ? rowsAdvice[mix] : "rows => true") : "durable mode",
+          ),
         });
 
         await edge.send("orders", ...range(1, 200));
@@ -198,13 +200,16 @@ onEachRelease((release) => {
     });
   }
 
-  test("the released bridge fails to start on a Worker with several cells, and says why", async () => {
+  test("the released bridge feeds a Worker with several cells, or fails to start and says why", async () => {
     const vars = { HERALD_BRIDGE_SECRET: SECRET, HERALD_CELLS: "3" };
     const [db, worker] = await Promise.all([freshDatabase(), startWorker({ vars })]);
     onTestFinished(() => worker.destroy());
     const { startBridge } = await release.load("index");
     const starting = startBridge(db.url, { edge: worker.url, secret: SECRET, channels: "orders", log() {} });
-    await expect(starting).rejects.toThrow(/only one cell.*Upgrade.*HERALD_CELLS/);
+    if (isFirst(release)) return expect(starting).rejects.toThrow(/only one cell.*Upgrade.*HERALD_CELLS/);
+    const bridge = await starting;
+    onTestFinished(() => bridge.close());
+    await expect.poll(() => bridge.stats().cells.map(({ attached }) => attached)).toEqual([true, true, true]);
   });
 
   test("every route, figure, frame and close code is as it was", async () => {

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { PRESENT } from "../../scripts/releases/release.ts";
 import { record } from "../client/record.ts";
 import { freshDatabase } from "../support/database.ts";
-import { node, onEachRelease } from "./each-release.ts";
+import { isFirst, node, onEachRelease } from "./each-release.ts";
 
 const present = await PRESENT.load("index");
 const script = await node([PRESENT.cli, "install", "--print"]);
@@ -20,17 +20,19 @@ onEachRelease((release) => {
     const [open, writer, upgrader] = [await db.session(), await db.session(), await db.session()];
     await open.query("begin; select herald.publish('c', 'open')");
 
-    await upgrader.query("set lock_timeout = '300ms'");
-    await expect(upgrader.query(script)).rejects.toMatchObject({
-      code: "55P03",
-      message: expect.stringContaining("unchanged"),
-    });
-
-    await upgrader.query("reset lock_timeout");
+    // Only the upgrade from schema 8 needs herald.pending to itself.
+    if (isFirst(release)) {
+      await upgrader.query("set lock_timeout = '300ms'");
+      await expect(upgrader.query(script)).rejects.toMatchObject({
+        code: "55P03",
+        message: expect.stringContaining("unchanged"),
+      });
+      await upgrader.query("reset lock_timeout");
+    }
     const upgrading = upgrader.query(script);
     const waiting = `select from pg_locks where relation = 'herald.pending'::regclass and not granted
       and database = (select oid from pg_database where datname = current_database())`;
-    await expect.poll(() => db.query(waiting), { interval: 5 }).toHaveLength(1);
+    if (isFirst(release)) await expect.poll(() => db.query(waiting), { interval: 5 }).toHaveLength(1);
     // The open transaction ends only after this write, so an upgrade that kept its place in the queue would hang.
     await writer.query("select herald.publish('c', 'passes')");
     await open.query("commit");
@@ -43,7 +45,7 @@ onEachRelease((release) => {
     ]);
   });
 
-  test("a large backlog makes the script refuse, and install() moves it first, with no rewrite of the log", async () => {
+  test("a large backlog comes through with no rewrite of the log, and on schema 8 install() moves it first", async () => {
     const { db } = await releasedDatabase();
     await db.query("select count(herald.publish('c', n::text)) from generate_series(1, 50001) n");
     const files = () =>
@@ -51,9 +53,11 @@ onEachRelease((release) => {
         "select relname, relfilenode from pg_class where relnamespace = 'herald'::regnamespace and relname ~ '^log($|_pkey|_channel)' order by 1",
       );
     const before = await files();
-    await expect(db.query(script)).rejects.toThrow(/large backlog.*herald.maintain/);
+    if (isFirst(release)) await expect(db.query(script)).rejects.toThrow(/large backlog.*herald.maintain/);
     await present.install(db.url);
-    expect(await db.query("select messages::int from herald.log_status")).toEqual([{ messages: 50_001 }]);
+    expect(await db.query("select messages::int, backlog::int from herald.log_status")).toEqual([
+      isFirst(release) ? { messages: 50_001, backlog: 0 } : { messages: 0, backlog: 50_001 },
+    ]);
     expect(await files()).toEqual(before);
   });
 
