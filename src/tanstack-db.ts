@@ -6,7 +6,7 @@ import type {
   SyncConfig,
   UpdateMutationFnParams,
 } from "@tanstack/db";
-import { closedError } from "./core/errors.ts";
+import { closedError, HeraldError } from "./core/errors.ts";
 import { report } from "./live/invalidations.ts";
 import { type LiveRows, liveRows, type RowChange } from "./live/live-rows.ts";
 import type { LiveSource } from "./live/source.ts";
@@ -62,6 +62,12 @@ export function heraldCollectionOptions<Row extends object, Key extends string |
     async (params: Params): Promise<void> => {
       params.collection.startSyncImmediate();
       const result = await handler(params);
+      // This is what a handler gives when it reads the answer to a refused request as if it were a success.
+      if (result && Object.hasOwn(result, "txid") && (result.txid ?? null) === null)
+        throw new HeraldError(
+          "INVALID_OPTION",
+          "The handler's txid is empty. Throw when your server refuses a write.",
+        );
       await Promise.all([result?.txid ?? []].flat().map(awaitTransaction));
     };
 

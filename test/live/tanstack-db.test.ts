@@ -3,6 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { effectScope, onScopeDispose, shallowRef, watchEffect } from "vue";
 import { liveRows } from "../../src/client.ts";
 import { heraldCollectionOptions } from "../../src/tanstack-db.ts";
+import { createTestClient } from "../../src/testing.ts";
 import { startRows } from "../support/rows.ts";
 import { faultProxy, signToken } from "../system/system.ts";
 
@@ -123,4 +124,15 @@ test("Vue follows the rows through the manual's composable, and its scope closes
   }
   scope.stop();
   expect(client.stats().subscriptions).toBe(0);
+});
+
+test("a write is rolled back if its handler takes a refusal for an answer", async () => {
+  const client = createTestClient();
+  onTestFinished(() => client.close());
+  const response = Response.json({ error: "Not yours" }, { status: 403 });
+  const orders = collectionOn(client, "orders", {
+    onInsert: async () => ({ txid: (await response.json()).txid }),
+  });
+  await expect(orders.insert({ id: 1 }).isPersisted.promise).rejects.toThrow("txid is empty");
+  expect(orders.size).toBe(0);
 });
