@@ -4,6 +4,7 @@ import { connect, HeraldError, install, memoryDriver, textCodec } from "pgherald
 import * as client from "pgherald/client";
 import createSubscriber from "pgherald/pg-listen";
 import { createGateway } from "pgherald/server";
+import { createTestClient } from "pgherald/testing";
 
 async function main(): Promise<void> {
   await install();
@@ -34,6 +35,11 @@ async function main(): Promise<void> {
   const error = await inMemory.listen("").catch((error: unknown) => error);
   assert.ok(error instanceof HeraldError && error instanceof client.HeraldError);
   await inMemory.close();
+
+  const testClient = createTestClient();
+  await testClient.setRows("board", [{ id: 7 }]);
+  assert.deepEqual((await client.liveRows(testClient, "board")).rows, [{ id: 7 }]);
+  await testClient.close();
   console.log("library ok");
 }
 
