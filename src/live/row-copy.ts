@@ -29,6 +29,9 @@ const MAX_REMEMBERED = 10_000;
 /** The pause before a load is made again because it was of another history, whose gap is usually on its way. */
 const LOAD_AGAIN_MS = 500;
 
+/** A stream that stands still before a fence for this long may never reach it, so the source is asked again. */
+const STANDSTILL_MS = 10_000;
+
 export class RowCopy {
   readonly table: RowTable = new RowTable();
   /** The transactions that have been applied lately. */
@@ -90,8 +93,7 @@ export class RowCopy {
     for (let pauseMs = 200; ; pauseMs *= 1.5) {
       await sleep(pauseMs, signal);
       const { fence } = await this.#ask({ txid }, signal);
-      if (!fence) continue;
-      await this.#pass(fence, signal);
+      if (!fence || !(await this.#pass(fence, signal))) continue;
       if (!signal.aborted) this.#finished.push([{ txid } as Change]);
       this.#update();
     }
@@ -158,8 +160,10 @@ export class RowCopy {
         pages.push(this.#parse(page.rows) as KeyedRow[]);
       } while (!page.fence);
       const { fence } = page;
-      await this.#pass(fence, signal);
-      if (parseCursor(fence)?.check && !isAtOrBefore(fence, start) && !this.#arrived.has(fence)) {
+      const hasPassed = await this.#pass(fence, signal);
+      const isOfOtherHistory =
+        parseCursor(fence)?.check && !isAtOrBefore(fence, start) && !this.#arrived.has(fence);
+      if (!hasPassed || isOfOtherHistory) {
         await sleep(LOAD_AGAIN_MS, signal);
         if (signal.aborted) return;
         this.#arrived.clear();
@@ -193,8 +197,17 @@ export class RowCopy {
     return this.#herald.rows({ ...request, channel: this.#channel }, signal);
   }
 
-  #pass(fence: string, signal: AbortSignal): Promise<void> {
-    return this.#waitWhile(() => compareCursors(this.#subscription?.cursor, fence) === "before", signal);
+  /** Resolves false if the stream stands still before `fence`, which a restore may have taken back. */
+  async #pass(fence: string, signal: AbortSignal): Promise<boolean> {
+    let cursor: string | undefined;
+    let movedAt = performance.now();
+    const isBehind = (): boolean => compareCursors(cursor, fence) === "before";
+    await this.#waitWhile(() => {
+      if (cursor !== this.#subscription?.cursor) movedAt = performance.now();
+      cursor = this.#subscription?.cursor;
+      return isBehind() && performance.now() - movedAt < STANDSTILL_MS;
+    }, signal);
+    return !isBehind();
   }
 
   /** Asks only at the start of a task, when the loop in `#follow` has taken all that the subscription has passed. */

@@ -1,6 +1,6 @@
 // Live rows on a stepped driver, through each race between a load and the stream.
 import * as fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { nextTask } from "../../src/core/async/time.ts";
 import { HeraldError } from "../../src/core/errors.ts";
 import { liveRows } from "../../src/live/live-rows.ts";
@@ -95,6 +95,18 @@ test("a load is made again when the stream passes its fence without the message 
   step.sink.advance("l.12.restored");
   await expect.poll(() => step.calls.length).toBe(1);
   await step.answer("rows c", page([row(1)], { fence: "l.3.kept" }));
+  expect((await opening).rows).toEqual([row(1)]);
+});
+
+test("a load is made again when the stream stands still before its fence", async () => {
+  const { begin, step } = await rig();
+  const { opening } = await begin();
+  let now = 0;
+  const clock = vi.spyOn(performance, "now").mockImplementation(() => (now += 1000));
+  onTestFinished(() => clock.mockRestore());
+  await step.answer("rows c", page([row(1), row(2)], { fence: "l.9.lost" }));
+  await expect.poll(() => step.calls.length).toBe(1);
+  await step.answer("rows c", page([row(1)], { fence: "l.0" }));
   expect((await opening).rows).toEqual([row(1)]);
 });
 
