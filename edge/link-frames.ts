@@ -2,7 +2,7 @@
 import type { Entry } from "../src/core/driver.ts";
 import type { ErrorCode } from "../src/core/errors.ts";
 import type { Topic } from "../src/core/topics.ts";
-import type { Answer, Question } from "../src/protocol/bridge-frames.ts";
+import type { Answer, QuestionFrame } from "../src/protocol/bridge-frames.ts";
 
 /**
  * A link speaks the lower of its two ends' versions, and an end that names none speaks 1. Version 2 adds `welcome`,
@@ -27,7 +27,7 @@ export type UpFrame =
   | { type: "sync"; topics: Topic[] }
   | { type: "drop"; topics: Topic[] }
   /** On a wide link, a `read` that names no topics is for everything that the link carries. */
-  | { type: "ask"; id: number; question: Question }
+  | QuestionFrame
   /** The Gateway has sent this much more of the `events` text on to its clients. */
   | { type: "credit"; bytes: number }
   /** Asks to end the link and be woken. An `empty` Gateway has no sockets, and is forgotten. */

@@ -5,7 +5,8 @@ import type { VerifyToken } from "../../src/gateway/access/tokens.ts";
 import { GatewayCore } from "../../src/gateway/core.ts";
 import type { Upstream } from "../../src/gateway/host.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
-import { QuestionLanes } from "../../src/questions/question-lanes.ts";
+import { sharingEqual } from "../../src/questions/equal-questions.ts";
+import { QuestionLink } from "../../src/questions/question-link.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, LINK_VERSION } from "../link-frames.ts";
 import type { Settings } from "../settings.ts";
 import { HubLink, type SendUp } from "./hub-link.ts";
@@ -21,7 +22,7 @@ interface HubUpstreamContext {
 }
 
 /** The Hub holds a page for each open question, so this bounds what it holds for a Gateway that reads slowly. */
-const MAX_OUTSTANDING_QUESTIONS = 16;
+const OPEN_QUESTIONS = 32;
 
 /** During a deploy the Hub may still run older code, which would never answer. */
 const refuseForOlderHub = (question: Question): Answer | undefined =>
@@ -44,7 +45,8 @@ export class HubUpstream implements Upstream {
   readonly gateway: GatewayCore;
   readonly link: HubLink;
   readonly #state: StoredGatewayState;
-  readonly #questions = new QuestionLanes(() => ({ maxOutstanding: MAX_OUTSTANDING_QUESTIONS }));
+  readonly #questions = new QuestionLink(OPEN_QUESTIONS);
+  readonly #askOnce = sharingEqual((question, asking) => this.#questions.ask(question, asking));
   readonly #resumes: Resumes;
   readonly #ringBytes: number;
   #open: OpenLink | undefined;
@@ -56,7 +58,7 @@ export class HubUpstream implements Upstream {
     this.#received = state.stored.cursor;
     this.#ringBytes = settings.ringBytes;
     this.#resumes = new Resumes(settings, {
-      ask: (question, signal) => this.#askHub(question, signal),
+      ask: (question, signal, asker) => this.#askHub(question, signal, asker),
       redial: () => this.link.redial(),
     });
     this.#resumes.ring.add([], this.#received);
@@ -97,13 +99,15 @@ export class HubUpstream implements Upstream {
     this.link.use()?.({ type: "drop", topics });
   }
 
-  ask(question: Question, signal: AbortSignal): Promise<Answer> {
-    return question.type === "read" ? this.#resumes.read(question, signal) : this.#askHub(question, signal);
+  ask(question: Question, signal: AbortSignal, asker?: string): Promise<Answer> {
+    return question.type === "read"
+      ? this.#resumes.read(question, signal, asker)
+      : this.#askHub(question, signal, asker);
   }
 
-  #askHub(question: Question, signal: AbortSignal): Promise<Answer> {
+  #askHub(question: Question, signal: AbortSignal, asker?: string): Promise<Answer> {
     this.link.use();
-    return this.#questions.ask(question, { signal });
+    return this.#askOnce(question, { signal, asker });
   }
 
   #sync(topics: Topic[]): void {

@@ -14,7 +14,7 @@ import type { Settings } from "../settings.ts";
 type ReadQuestion = Question & { type: "read" };
 
 interface ResumesContext {
-  ask(question: ReadQuestion, signal: AbortSignal): Promise<Answer>;
+  ask(question: ReadQuestion, signal: AbortSignal, asker?: string): Promise<Answer>;
   /** Replaces the link, so that the next one is wide or narrow as `greeting` then says. */
   redial(): void;
 }
@@ -67,7 +67,7 @@ export class Resumes {
     this.#context = context;
   }
 
-  async read(question: ReadQuestion, signal: AbortSignal): Promise<Answer> {
+  async read(question: ReadQuestion, signal: AbortSignal, asker?: string): Promise<Answer> {
     let page = this.ring.read(question);
     if (!page || this.#wide) this.#count(signal);
     if (!page && this.#asked) {
@@ -76,7 +76,7 @@ export class Resumes {
       if (signal.aborted) return { failed: true };
       page = this.ring.read(question);
     }
-    return page ? { page } : this.#context.ask(question, signal);
+    return page ? { page } : this.#context.ask(question, signal, asker);
   }
 
   /** A link is opening. Returns whether it is to ask to be wide. */

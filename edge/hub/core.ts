@@ -136,7 +136,7 @@ export class HubCore {
       messages,
       breaks,
       reads: this.#history.reads,
-      logReads: this.#history.questions.sent("past"),
+      logReads: this.#history.logReads.sent,
     };
   }
 

@@ -5,8 +5,9 @@ import { isAtOrBefore } from "../../src/core/cursor.ts";
 import type { Entry, Page } from "../../src/core/driver.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { CatchUp } from "../../src/history/catch-up.ts";
-import type { Question } from "../../src/protocol/bridge-frames.ts";
+import type { QuestionFrame } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
+import { OpenQuestions } from "../../src/questions/question-link.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, type WholeSince } from "../link-frames.ts";
 import { closeSocket, sendText } from "../sockets.ts";
 import type { Followed } from "./followed-topics.ts";
@@ -36,9 +37,9 @@ export class GatewayLink {
   allTopics: readonly Topic[] | undefined;
   /** Whether some of its topics wait for a source. The link then stands still, and is renewed when one attaches. */
   undecided = false;
-  /** Withdraws its clients' questions. */
-  readonly #ended = new AbortController();
+  #hasEnded = false;
   readonly #context: LinkContext;
+  readonly #questions: OpenQuestions;
   /** The outstanding `sync`. `target` is where the head stood once all its topics were listened to. */
   #sync:
     | { readonly named: readonly Topic[]; readonly topics: Set<Followed>; target?: string | undefined }
@@ -63,6 +64,7 @@ export class GatewayLink {
     this.socket = socket;
     this.cursor = cursor;
     this.#context = context;
+    this.#questions = new OpenQuestions(this.name);
   }
 
   /** Whether the Gateway would be kept waiting for something if it parked now. */
@@ -102,14 +104,13 @@ export class GatewayLink {
     this.pump();
   }
 
-  async answer(id: number, asked: Question): Promise<void> {
-    const isFill = asked.type === "read" && !asked.topics.length;
-    const question = isFill ? this.allTopics && { ...asked, topics: this.allTopics } : asked;
-    const { history } = this.#context;
-    const { signal } = this.#ended;
-    const answer =
-      question && (await history.answer(question, (each) => history.questions.ask(each, { signal })));
-    this.send({ ...(answer ?? { failed: true }), type: "answer", id });
+  answer(frame: QuestionFrame): void {
+    void this.#questions.receive(frame, async (id, asked, asking) => {
+      const isFill = asked.type === "read" && !asked.topics.length;
+      const question = isFill ? this.allTopics && { ...asked, topics: this.allTopics } : asked;
+      const answer = question && (await this.#context.history.answer(question, asking));
+      this.send({ ...(answer ?? { failed: true }), type: "answer", id });
+    });
   }
 
   /** A wide link has all of a topic that the allow-list has. With NOTIFY it has a topic from its LISTEN on. */
@@ -136,7 +137,8 @@ export class GatewayLink {
   }
 
   end(): void {
-    this.#ended.abort();
+    this.#hasEnded = true;
+    this.#questions.cancelAll();
     this.restart();
   }
 
@@ -158,7 +160,7 @@ export class GatewayLink {
   pump(): void {
     const head = this.#context.stream.cursor;
     this.#mayRead.wake();
-    if (this.#reading || this.undecided || this.#ended.signal.aborted) return;
+    if (this.#reading || this.undecided || this.#hasEnded) return;
     if (!this.#current && head) {
       if (!this.#isListenedTo()) return;
       if (!this.active.size && !this.allTopics) {
@@ -222,7 +224,7 @@ export class GatewayLink {
     this.#reading = true;
     const { page } = await history.answer(
       { type: "read", topics, after, until, limit: PAGE_ENTRIES },
-      (question) => history.questions.ask(question, { urgent: true }),
+      { asker: this.name },
     );
     if (!page) throw new Error("The log could not be read.");
     return { ...page, entries: this.interest.share(page.entries, !!this.allTopics) };

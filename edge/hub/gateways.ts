@@ -50,7 +50,7 @@ export class Gateways {
     else if (frame.type === "drop")
       link.drop(frame.topics.map((each) => this.#context.followedTopics.get(each)));
     else if (frame.type === "credit") link.credit(frame.bytes);
-    else if (frame.type === "ask") void link.answer(frame.id, frame.question);
+    else if (frame.type === "ask" || frame.type === "cancel") link.answer(frame);
     else if (frame.type === "park") this.#parkSoon(link, frame.empty);
   }
 

@@ -1,5 +1,6 @@
 // Answers questions about the past from the ring, the log or with a gap, and passes all others on to the source.
 import { compareCursors } from "../../src/core/cursor.ts";
+import type { Asking } from "../../src/core/driver.ts";
 import {
   type Answer,
   type Hello,
@@ -8,7 +9,9 @@ import {
   type Question,
   refusal,
 } from "../../src/protocol/bridge-frames.ts";
-import { databaseLimits, QuestionLanes } from "../../src/questions/question-lanes.ts";
+import { type Ask, sharingEqual } from "../../src/questions/equal-questions.ts";
+import { QuestionLink } from "../../src/questions/question-link.ts";
+import { ReadBatches } from "../../src/questions/read-batches.ts";
 import type { HubSettings } from "../settings.ts";
 import type { Stream } from "./stream.ts";
 
@@ -19,22 +22,31 @@ export interface Source {
   close(code: number, reason: string): void;
 }
 
+/** Twice as many as the source has connections, so that none of those waits for the link. */
+const OPEN_QUESTIONS = 8;
+
 export class History {
   /** The questions that go to Postgres, through the source. */
-  readonly questions: QuestionLanes;
+  readonly questions = new QuestionLink(OPEN_QUESTIONS);
+  readonly logReads: ReadBatches;
   /** How many reads it has answered, from the ring or the log. */
   reads = 0;
   readonly #stream: Stream;
+  readonly #askSource: Ask;
   readonly #isUp: () => boolean;
 
   constructor(stream: Stream, settings: HubSettings, isUp: () => boolean) {
     this.#isUp = isUp;
     this.#stream = stream;
-    this.questions = new QuestionLanes(databaseLimits(settings));
+    this.logReads = new ReadBatches(settings.logReadsPerSecond, (question, asking) =>
+      this.questions.ask(question, asking),
+    );
+    this.#askSource = sharingEqual(this.logReads.ask);
   }
 
   /** Sends questions to `source` from here on. An older source is never sent one that it does not know. */
   connect(source: Source | undefined): void {
+    this.logReads.gathers = !!source?.hello.answers?.includes("reads");
     this.questions.connect(source?.send, (question) =>
       source?.hello.answers?.includes(question.type) || isAboutPast(question)
         ? undefined
@@ -48,17 +60,19 @@ export class History {
     return !durable && !this.#isUp() && compareCursors(cursor, head) === "after";
   }
 
-  /** `askSource` is called if only Postgres can say. */
-  async answer(question: Question, askSource: (question: Question) => Promise<Answer>): Promise<Answer> {
-    if (!isAboutPast(question)) return askSource(question);
+  /** The source is asked if only Postgres can say. */
+  async answer(question: Question, asking: Asking): Promise<Answer> {
+    if (!isAboutPast(question)) return this.#askSource(question, asking);
     const { head, durable } = this.#stream.progress;
     // A Hub that was just reset, or has just crashed, does not know its place yet. The asker tries again.
     if (!head || (question.type === "read" && this.mayReturn(question.after))) return { failed: true };
     if (question.type === "beforeLast") {
-      return durable ? askSource(question) : { cursor: this.#stream.beforeLast(question.channel) };
+      return durable
+        ? this.#askSource(question, asking)
+        : { cursor: this.#stream.beforeLast(question.channel) };
     }
     this.reads++;
     const page = durable ? this.#stream.read(question) : this.#stream.readOrGap(question);
-    return page ? { page } : askSource(question);
+    return page ? { page } : this.#askSource(question, asking);
   }
 }

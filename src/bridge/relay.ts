@@ -22,6 +22,7 @@ import {
   answerQuestion,
   topicRefusal,
 } from "../questions/answers.ts";
+import { OpenQuestions } from "../questions/question-link.ts";
 import { Batches, type Counts, DEFAULT_MAX_QUEUE_BYTES } from "./batches.ts";
 import { SharedFeed, type SharedFeedListener, type SharedFeedOptions } from "./shared-feed.ts";
 
@@ -48,6 +49,7 @@ export class Relay {
   readonly #options: RelayOptions;
   readonly #feed: Feed;
   #answering: AnswerContext;
+  readonly #questions: OpenQuestions;
   /** Ends its use of the feed. */
   readonly #leave: () => Promise<void>;
   readonly #held = new Map<Ticket, TopicHold>();
@@ -70,6 +72,7 @@ export class Relay {
     const { heartbeatMs, heartbeatTimeoutMs } = resolveTiming(options);
     this.#driver = driver;
     this.#options = options;
+    this.#questions = new OpenQuestions(`${options.cell}`);
     this.#hello = {
       type: "hello",
       version: BRIDGE_VERSION,
@@ -122,6 +125,7 @@ export class Relay {
   /** The link has ended. Postgres is still heard, and the stream waits for the next link. */
   detach(): void {
     this.#send = undefined;
+    this.#questions.cancelAll();
     this.batches.connect(undefined);
   }
 
@@ -146,8 +150,10 @@ export class Relay {
         this.batches.acknowledge(frame.number);
         return;
       case "ask":
-        return void answerQuestion(frame.question, this.#answering).then((answer) => {
-          if (this.#send === send && !this.#stopped) send({ type: "answer", id: frame.id, ...answer });
+      case "cancel":
+        return void this.#questions.receive(frame, async (id, question, asking) => {
+          const answer = await answerQuestion(question, asking, this.#answering);
+          if (this.#send === send && !this.#stopped) send({ type: "answer", id, ...answer });
         });
     }
   }
@@ -155,6 +161,7 @@ export class Relay {
   /** Stops hearing Postgres. What is queued can still be sent. */
   async stop(): Promise<void> {
     this.#stopped = true;
+    this.#questions.cancelAll();
     clearTimeout(this.#advancing);
     for (const ticket of [...this.#held.keys()]) this.#release(ticket);
     await this.#leave();

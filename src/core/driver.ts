@@ -72,6 +72,16 @@ export interface RowsPage {
   readonly fence?: string | undefined;
 }
 
+/** Who wants an answer, for a driver that shares its work between many. A driver may ignore all of it. */
+export interface Asking {
+  /** Requests of one asker are charged together. */
+  readonly asker?: string | undefined;
+  /** Aborts when nobody waits for the answer any longer. */
+  readonly signal?: AbortSignal | undefined;
+  /** Set by a gateway, which repeats a postponed load itself: whether an earlier try ran out of time. */
+  readonly long?: boolean | undefined;
+}
+
 /** Where a connection reports. Calls on the sink of a connection that has ended are ignored. */
 export interface Sink {
   /** The next entry of the stream. The core keeps the object and adds to it, so never pass one twice. */
@@ -100,11 +110,19 @@ export interface Connection {
    * at the cursor `until`, where the reader's live stream stands. If that is behind `after`, or is no longer of the
    * source's history, the page is empty and its cursor is `after`.
    */
-  read?(topics: readonly Topic[], after: string, limit: number, until?: string): Promise<Page>;
+  read?(
+    topics: readonly Topic[],
+    after: string,
+    limit: number,
+    until?: string,
+    asking?: Asking,
+  ): Promise<Page>;
+  /** Optional: serves many reads at the cost of few. It gives no page for those that must be asked again. */
+  readTogether?(requests: readonly PageRequest[], asking?: Asking): Promise<(Page | undefined)[]>;
   /** With cursors, optional: a cursor just before the last message that is kept for the channel. */
-  beforeLast?(channel: string): Promise<string | undefined>;
+  beforeLast?(channel: string, asking?: Asking): Promise<string | undefined>;
   /** For live rows, optional: reads from the table behind a channel that is being listened to. */
-  rows?(request: RowsRequest): Promise<RowsPage>;
+  rows?(request: RowsRequest, asking?: Asking): Promise<RowsPage>;
 }
 
 export interface ConnectContext {

@@ -1,6 +1,7 @@
 // LISTEN and NOTIFY over any Postgres client library.
 
 import { abortable, settlesWithin } from "../core/async/time.ts";
+import { Turns } from "../core/async/turns.ts";
 import type { ConnectContext, Sink } from "../core/driver.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import { type Topic, topicText } from "../core/topics.ts";
@@ -8,8 +9,9 @@ import { cannotConnect } from "./connection-errors.ts";
 import { encodingRefusal, statements } from "./listen-statements.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
 import { BATCH_ROWS, batchParams, Outbox } from "./outbox.ts";
+import { QuestionPool, type QuestionSessions } from "./question-pool.ts";
 import { inspectSession, PIN_SETTINGS, type SessionFacts, STAY_WHEN_IDLE } from "./session-settings.ts";
-import { inTurns, type Query, type SqlConnection, type SqlDriver } from "./sql-driver.ts";
+import type { Query, SqlConnection, SqlDriver } from "./sql-driver.ts";
 import { executeOn } from "./transactions.ts";
 
 export interface RawConnectionEvents {
@@ -24,11 +26,10 @@ export interface RawConnection {
 }
 
 /** The part that differs between client libraries. */
-export interface Transport {
+export interface Transport extends QuestionSessions {
   /** Opens a session. With `apart`, it is not taken from the user's pool, so it never waits for a free client. */
   open(events: RawConnectionEvents, signal: AbortSignal, apart: boolean): Promise<RawConnection>;
-  readonly query: Query;
-  /** Discards the idle connections that `query` uses, since they may have died along with the listening one. */
+  /** Discards the idle connections that `query` and `lend` use, since they may have died along with the listening one. */
   distrust(): void;
   close(): Promise<void>;
 }
@@ -108,7 +109,7 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
     await session.close(false);
     throw error;
   }
-  const inTurn = inTurns();
+  const turns = new Turns();
   let isPinned = false;
   let isTouched = facts.endsWhenIdle;
   const run = async (verb: "listen" | "unlisten", topics: readonly Topic[]): Promise<void> => {
@@ -125,11 +126,11 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
     return accepted;
   };
   return {
-    listen: (topics) => inTurn(async () => run("listen", await listenable(topics))),
-    unlisten: (topics) => inTurn(async () => run("unlisten", await listenable(topics))),
-    ping: () => inTurn(async () => void (await session.query("select 1"))),
+    listen: (topics) => turns.run(async () => run("listen", await listenable(topics))),
+    unlisten: (topics) => turns.run(async () => run("unlisten", await listenable(topics))),
+    ping: () => turns.run(async () => void (await session.query("select 1"))),
     query: (text, params) =>
-      inTurn(async () => {
+      turns.run(async () => {
         // A session that only listens keeps its settings, so that it can go back to the user's pool.
         if (!isPinned) {
           isTouched = true;
@@ -154,6 +155,7 @@ export function notifyDriver(transport: Transport): SqlDriver {
         : transport.query(NOTIFY_MANY, batchParams(channels, payloads)),
     { distinct: true },
   );
+  const questions = new QuestionPool(transport);
   return {
     sql: true,
     maxChannelBytes: MAX_NOTIFY_CHANNEL_BYTES,
@@ -165,6 +167,10 @@ export function notifyDriver(transport: Transport): SqlDriver {
       return executeOn(client)(NOTIFY_ONE, [channel, payload]).then(() => {});
     },
     query: transport.query,
-    close: transport.close,
+    questions,
+    async close() {
+      await questions.settle();
+      await transport.close();
+    },
   };
 }

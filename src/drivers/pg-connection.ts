@@ -26,20 +26,35 @@ export function queryOf(client: pg.ClientBase): Query {
   };
 }
 
-/** Runs each query on a client of `pool`. As with `pool.query`, a client whose query fails is not used again. */
-export function poolQuery(pool: pg.Pool): Query {
-  return async (text, params) => {
-    const client = await pool.connect();
-    client.on("error", ignore);
-    try {
-      const rows = await queryOf(client)<never>(text, params);
-      client.off("error", ignore).release();
-      return rows;
-    } catch (error) {
-      client.release(true);
-      throw error;
-    }
+/** Runs `work` on a client of `pool`. An error in the SQL does not cost the pool that client. */
+export async function withClient<Result>(
+  pool: pg.Pool,
+  work: (query: Query) => Promise<Result>,
+): Promise<Result> {
+  const client = await pool.connect();
+  client.on("error", ignore);
+  let isAnswered = true;
+  const query: Query = async (text, params) => {
+    isAnswered = false;
+    const rows = await queryOf(client)<never>(text, params);
+    isAnswered = true;
+    return rows;
   };
+  try {
+    const result = await work(query);
+    client.off("error", ignore).release();
+    return result;
+  } catch (error) {
+    if (isAnswered || leavesSessionFit(error)) client.off("error", ignore).release();
+    else client.release(true);
+    throw error;
+  }
+}
+
+/** An error of Postgres' own does, unless it ends the session, or is of class 25 and so inside somebody's transaction. */
+function leavesSessionFit(error: unknown): boolean {
+  const { code = "", severity } = (error ?? {}) as { code?: string; severity?: string };
+  return !!severity && severity !== "FATAL" && !/^(08|25|57P|XX)/.test(code);
 }
 
 /** Closes the socket without waiting for the other end, which may be gone. The native client exposes no socket. */

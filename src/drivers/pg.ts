@@ -7,8 +7,8 @@ import {
   ignore,
   ownConnection,
   PROMPT_ANSWER_MS,
-  poolQuery,
   sever,
+  withClient,
 } from "./pg-connection.ts";
 import type { SqlDriver } from "./sql-driver.ts";
 import { uncapped } from "./uncapped.ts";
@@ -36,13 +36,14 @@ export function poolDriver(pool: pg.Pool): SqlDriver {
       count(1);
       return borrowedConnection(pool, events, signal, () => count(-1));
     },
-    query: poolQuery(pool),
+    query: (text, params) => withClient(pool, (query) => query(text, params)),
+    lend: (work) => withClient(pool, work),
     distrust: ignore,
     close: async () => {},
   });
 }
 
-/** Listens on a connection of its own, and sends on another that is opened when needed and closed when idle. */
+/** Listens on a connection of its own, and sends and asks on others that are opened when needed and closed when idle. */
 export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = pg.Client): SqlDriver {
   // In a pool's options the password is not enumerable, so a spread would drop it.
   const config = {
@@ -64,6 +65,10 @@ export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = 
       .on("connect", (client) =>
         clients.add(client.on("error", ignore).once("end", () => clients.delete(client))),
       );
+  const lend: Transport["lend"] = async (work) => {
+    senders ??= openSenders();
+    return withClient(senders, work);
+  };
   const retire = async (): Promise<void> => {
     const pool = senders;
     senders = undefined;
@@ -71,10 +76,8 @@ export function configDriver(given: pg.ClientConfig, Client: typeof pg.Client = 
   };
   return pgDriver({
     open: async (events, signal) => ownConnection(new Client(config), events, signal),
-    async query(text, params) {
-      senders ??= openSenders();
-      return poolQuery(senders)(text, params);
-    },
+    query: (text, params) => lend((query) => query(text, params)),
+    lend,
     distrust: retire,
     async close() {
       const ended = [...clients].map((client) => new Promise((resolve) => client.once("end", resolve)));

@@ -4,7 +4,8 @@ import { abortable } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
 import { COLUMN_PARSERS } from "./column-parsers.ts";
 import { notifyDriver } from "./notify-driver.ts";
-import { oneAtATime, type Query, type SqlDriver } from "./sql-driver.ts";
+import { QUESTION_CONNECTIONS } from "./question-pool.ts";
+import { oneAtATime, type Query, type SqlDriver, withLiterals } from "./sql-driver.ts";
 
 /** A postgres.js instance, whatever custom types it has. */
 export type PostgresSql = Pick<postgres.Sql, "end"> & { readonly options: object };
@@ -19,19 +20,6 @@ function queryOf(sql: Pick<postgres.Sql, "unsafe">): Query {
     // Several statements give a list of results. The caller gets the rows of the last one.
     return [...(Array.isArray(result[0]) ? (result.at(-1) as unknown as unknown[]) : result)] as never;
   };
-}
-
-/**
- * Writes `params` into the statement, so that it reaches the server as one message. With parameters, postgres.js
- * takes two round trips, and the server runs no idle timeout between them. A process that froze there would keep
- * its locks for ever. An E string means the same under every setting.
- */
-function withLiterals(text: string, params: readonly (string | null)[] = []): string {
-  if (!params.length) return text;
-  return text.replace(/\$(\d+)/g, (_, number: string) => {
-    const value = params[Number(number) - 1] ?? null;
-    return value === null ? "null" : `E'${value.replace(/['\\]/g, "$&$&")}'`;
-  });
 }
 
 /**
@@ -66,11 +54,14 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       onclose: undefined,
       ...settings,
     } as never);
+  const pooled = { idle_timeout: IDLE_SECONDS, connect_timeout: IDLE_SECONDS, backoff: SEND_RETRY_SECONDS };
   let senders: postgres.Sql | undefined;
+  /** Apart from the senders, because postgres.js would queue a send behind a slow question on the same connection. */
+  let answerers: postgres.Sql | undefined;
   const retire = async (timeout: number): Promise<void> => {
-    const old = senders;
-    senders = undefined;
-    await old?.end({ timeout });
+    const old = [senders, answerers];
+    senders = answerers = undefined;
+    await Promise.all(old.map((pool) => pool?.end({ timeout })));
   };
 
   return notifyDriver({
@@ -114,6 +105,8 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       // If a query is queued when the connection drops, version 3 reconnects, even after `end`, and stays open.
       const whileOpen: Query = async (text, params) => {
         if (!open) throw new Error("the session is closed");
+        // With parameters, postgres.js takes two round trips, and the server runs no idle timeout between them. A
+        // process that froze there would keep its locks for ever.
         return query<never>(withLiterals(text, params)).catch((error) => {
           // postgres.js reports a socket's error some time before it reports the close.
           if (error?.syscall) lose(error);
@@ -123,12 +116,22 @@ export function postgresDriver(sql: PostgresSql, create: typeof postgres): SqlDr
       return { query: oneAtATime(whileOpen), close: () => close(0) };
     },
     query(text, params) {
-      senders ??= sibling({
-        idle_timeout: IDLE_SECONDS,
-        connect_timeout: IDLE_SECONDS,
-        backoff: SEND_RETRY_SECONDS,
-      });
+      senders ??= sibling(pooled);
       return queryOf(senders)(text, params);
+    },
+    async lend(work) {
+      answerers ??= sibling({ ...pooled, max: QUESTION_CONNECTIONS, query_timeout: 0 });
+      const pool = answerers;
+      try {
+        return await work(queryOf(pool));
+      } catch (error) {
+        // postgres.js replaces a connection that has closed, but cannot be made to drop a single one that is silent.
+        if (error instanceof HeraldError && error.code === "CONNECTION_FAILED" && pool === answerers) {
+          answerers = undefined;
+          void pool.end({ timeout: IDLE_SECONDS });
+        }
+        throw error;
+      }
     },
     distrust: () => retire(IDLE_SECONDS),
     close: () => retire(1),

@@ -1,5 +1,7 @@
 // What a driver adds when Postgres is behind it, so that the schema, the log and locks can be built on it.
+import { Turns } from "../core/async/turns.ts";
 import type { ConnectContext, Connection, Driver, Sink } from "../core/driver.ts";
+import type { QuestionRunner } from "./question-pool.ts";
 
 /**
  * Runs SQL and gives its rows. Errors are the client library's own, with the SQLSTATE in `code`.
@@ -12,20 +14,19 @@ export type Query = <Row = Record<string, unknown>>(
   params?: readonly (string | null)[],
 ) => Promise<Row[]>;
 
-/** Gives a function that starts each step only when the step before it has settled. */
-export function inTurns(): <Result>(step: () => Promise<Result>) => Promise<Result> {
-  let last: Promise<unknown> = Promise.resolve();
-  return (step) => {
-    const result = last.then(step);
-    last = result.catch(() => {});
-    return result;
-  };
+/** Writes `params` into the statement, so that it reaches the server as one message. An E string means the same under every setting. */
+export function withLiterals(text: string, params: readonly (string | null)[] = []): string {
+  if (!params.length) return text;
+  return text.replace(/\$(\d+)/g, (_, number: string) => {
+    const value = params[Number(number) - 1] ?? null;
+    return value === null ? "null" : `E'${value.replace(/['\\]/g, "$&$&")}'`;
+  });
 }
 
 /** Passes each query to `run` only when the query before it has settled. */
 export function oneAtATime(run: Query): Query {
-  const inTurn = inTurns();
-  return (text, params) => inTurn(() => run(text, params));
+  const turns = new Turns();
+  return (text, params) => turns.run(() => run(text, params));
 }
 
 /** A dedicated Postgres session, which can hold advisory locks. Closing it releases its locks and its LISTENs. */
@@ -40,6 +41,8 @@ export interface SqlDriver extends Driver {
   connect(sink: Sink, context: ConnectContext): Promise<SqlConnection>;
   /** Runs on any free session, never a listening one. That session has the user's settings. */
   readonly query: Query;
+  /** Runs what clients ask for, on a few such sessions. */
+  readonly questions: QuestionRunner;
   close(): Promise<void>;
 }
 

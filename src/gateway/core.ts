@@ -88,7 +88,7 @@ export class GatewayCore {
   /** Takes over the sessions of an earlier gateway, and ends what the present settings no longer allow them. */
   adopt(sessions: Iterable<Session>): void {
     for (const session of sessions) this.sessions.add(session);
-    this.#access.reviewRestored();
+    this.#access.reviewAdopted();
   }
 
   /** Handles a frame from a client. Resolves once it has taken effect, which may be before it is answered. */

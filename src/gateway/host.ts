@@ -13,8 +13,8 @@ export interface Upstream {
   follow(topics: Topic[]): void;
   /** Stops following `topics`, and leaves them out of an outstanding `follow`. */
   drop(topics: Topic[]): void;
-  /** Asks about the past. It never rejects: a failure, or an aborted `signal`, gives a failed answer. */
-  ask(question: Question, signal: AbortSignal): Promise<Answer>;
+  /** Asks about the past. It never rejects: a failure, or an aborted `signal`, gives a failed answer. `asker` is charged for it. */
+  ask(question: Question, signal: AbortSignal, asker?: string): Promise<Answer>;
 }
 
 export interface GatewayHost {

@@ -1,14 +1,16 @@
-// One reader of the log: a session that follows its head, serves replays, and stands for election as the sequencer.
+// One reader of the log: a session that follows its head and stands for election as the sequencer. Replays run beside it.
 
 import { abortable, settlesWithin } from "../core/async/time.ts";
 import { Turns } from "../core/async/turns.ts";
 import { Wakeup } from "../core/async/wakeup.ts";
 import { isAtOrBefore } from "../core/cursor.ts";
 import type {
+  Asking,
   ConnectContext,
   Connection,
   GapEntry,
   Page,
+  PageRequest,
   RowsPage,
   RowsRequest,
   Sink,
@@ -16,13 +18,15 @@ import type {
 import type { HeraldError } from "../core/errors.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
+import type { QuestionRunner } from "../drivers/question-pool.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
+import { ClientReads } from "./client-reads.ts";
 import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
 import { cursorBeforeLast, headCursor, type LogGap, readPage } from "./pages.ts";
+import { readTogether } from "./read-together.ts";
 import { forbidden, rightsOf } from "./rights.ts";
-import { readRows } from "./rows.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
 
 /** Three times the longest that a reader goes without a query, whatever its heartbeat is. */
@@ -41,7 +45,7 @@ export async function openLogConnection(
   context: ConnectContext,
 ): Promise<Connection> {
   const session = await openSharedConnection(sql, context, (error) => sink.lost(error));
-  const connection = new LogConnection(session, sql.query, sink);
+  const connection = new LogConnection(session, sql.questions, sink, context.signal);
   try {
     await abortable(connection.start(), context.signal);
     return connection;
@@ -63,8 +67,7 @@ function addressed(
 
 class LogConnection implements Connection {
   readonly #session: SharedConnection;
-  /** Runs on another session than the stream's. */
-  readonly #queryApart: Query;
+  readonly #reads: ClientReads;
   readonly #sink: Sink;
   readonly #sequencer: Sequencer;
   readonly #ended = new AbortController();
@@ -78,11 +81,11 @@ class LogConnection implements Connection {
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
   readonly #turns = new Turns();
 
-  constructor(session: SharedConnection, queryApart: Query, sink: Sink) {
+  constructor(session: SharedConnection, questions: QuestionRunner, sink: Sink, signal: AbortSignal) {
     this.#session = session;
-    this.#queryApart = queryApart;
     this.#sink = sink;
     this.#sequencer = new Sequencer(session);
+    this.#reads = new ClientReads(questions, () => this.#sequencer.flush(), signal);
   }
 
   async start(): Promise<void> {
@@ -112,7 +115,7 @@ class LogConnection implements Connection {
         }
         await this.#startReading();
       }
-      const accepted = await this.#storable(topics, (topic, error) => this.#sink.refuse(topic, error));
+      const accepted = await this.#storable(query, topics, (topic, error) => this.#sink.refuse(topic, error));
       // What was committed earlier must get its numbers first, or days of backlog would arrive as news.
       await this.#sequencer.flush();
       const head = await headCursor(query);
@@ -132,9 +135,28 @@ class LogConnection implements Connection {
     });
   }
 
-  async read(topics: readonly Topic[], after: string, limit: number, until?: string): Promise<Page> {
-    const filter = toFilter(await this.#storable(topics));
-    const page = await readPage(this.#session.query, filter, after, limit, until);
+  read(
+    topics: readonly Topic[],
+    after: string,
+    limit: number,
+    until?: string,
+    asking?: Asking,
+  ): Promise<Page> {
+    return this.#reads.ofLog(asking, (query) => this.#read(query, { topics, after, until, limit }));
+  }
+
+  readTogether(requests: readonly PageRequest[], asking?: Asking): Promise<(Page | undefined)[]> {
+    return this.#reads.ofLog(asking, async (query) => {
+      const pages = await readTogether(query, (request) => this.#read(query, request), requests);
+      if (pages.some((page, index) => page?.more && page.cursor === requests[index]?.after))
+        this.#grown.wake();
+      return pages;
+    });
+  }
+
+  async #read(query: Query, { topics, after, until, limit }: PageRequest): Promise<Page> {
+    const filter = toFilter(await this.#storable(query, topics));
+    const page = await readPage(query, filter, after, limit, until);
     // The reader waits for a live stream that is behind it, or that has yet to notice a restore.
     if (page.more && page.cursor === after) this.#grown.wake();
     if (page.entries.every(({ type }) => type === "message")) return page;
@@ -146,13 +168,14 @@ class LogConnection implements Connection {
     };
   }
 
-  async beforeLast(channel: string): Promise<string | undefined> {
-    if (!(await this.#storable([channel])).length) return undefined;
-    return cursorBeforeLast(this.#session.query, channel);
+  beforeLast(channel: string, asking?: Asking): Promise<string | undefined> {
+    return this.#reads.ofLog(asking, async (query) =>
+      (await this.#storable(query, [channel])).length ? cursorBeforeLast(query, channel) : undefined,
+    );
   }
 
-  rows(request: RowsRequest): Promise<RowsPage> {
-    return readRows(this.#queryApart, () => this.#sequencer.flush(), request);
+  rows(request: RowsRequest, asking?: Asking): Promise<RowsPage> {
+    return this.#reads.rows(request, asking);
   }
 
   ping(): Promise<void> {
@@ -167,18 +190,14 @@ class LogConnection implements Connection {
 
   /** Leaves out the topics that the database's encoding cannot hold. One of them would fail the read of all. */
   async #storable(
+    query: Query,
     topics: readonly Topic[],
     refuse?: (topic: Topic, error: HeraldError) => void,
   ): Promise<readonly Topic[]> {
     if (this.#encoding === "UTF8") return topics;
     const storable: Topic[] = [];
     for (const topic of topics) {
-      const refusal = await encodingRefusal(
-        this.#session.query,
-        this.#encoding,
-        topicText(topic),
-        MAX_CHANNEL_BYTES,
-      );
+      const refusal = await encodingRefusal(query, this.#encoding, topicText(topic), MAX_CHANNEL_BYTES);
       if (refusal) refuse?.(topic, refusal);
       else storable.push(topic);
     }

@@ -5,14 +5,14 @@ import { openLogConnection } from "./connection.ts";
 import { publisher } from "./publish.ts";
 
 /** Each connection is one session of `sql`. Closing this driver closes `sql`. */
-export function logDriver(sql: SqlDriver): Driver & Pick<SqlDriver, "query"> {
+export function logDriver(sql: SqlDriver): Driver & Pick<SqlDriver, "questions"> {
   return {
     cursors: true,
     patterns: true,
     durable: true,
     connect: (sink, context) => openLogConnection(sql, sink, context),
     notify: publisher(sql),
-    query: sql.query,
+    questions: sql.questions,
     close: () => sql.close(),
   };
 }

@@ -38,23 +38,23 @@ const lostPlace = (cause?: unknown): HeraldError =>
   new HeraldError("INVALID_OPTION", "A load cannot go on from there. Load the rows again.", { cause });
 
 /**
- * `query` must not be the log reader's session, whose stream would stand still behind a slow page or a locked table.
+ * `pages` runs the statement that reads the table, and `fences` those whose cost is small and fixed.
  * `flush` resolves once all that has been committed is in the log.
  */
 export async function readRows(
-  query: Query,
+  { pages, fences }: Readonly<Record<"pages" | "fences", Query>>,
   flush: () => Promise<void>,
   { channel, after, txid }: RowsRequest,
 ): Promise<RowsPage> {
   if (txid !== undefined) {
-    if (!(await hasEnded(query, txid))) return { rows: "[]" };
+    if (!(await hasEnded(fences, txid))) return { rows: "[]" };
     await flush();
-    return { rows: "[]", fence: (await readFence(query, channel)).fence };
+    return { rows: "[]", fence: (await readFence(fences, channel)).fence };
   }
   const place = after === undefined ? [] : AFTER.exec(after);
   if (!place) throw lostPlace();
   const [, rowsBefore = 0, bytesBefore = 0, fenceBefore, position = null] = place;
-  const read = await readPage(query, channel, position);
+  const read = await readPage(pages, channel, position);
   const rows = Number(rowsBefore) + read.row_count;
   const bytes = Number(bytesBefore) + read.bytes;
   if (rows > MAX_CHANNEL_ROWS || bytes > MAX_LOAD_BYTES) {
@@ -65,7 +65,7 @@ export async function readRows(
     );
   }
   await flush();
-  const { fence, epoch, isIntact } = await readFence(query, channel, fenceBefore);
+  const { fence, epoch, isIntact } = await readFence(fences, channel, fenceBefore);
   // What this page or an earlier one saw may have been taken back, and no stream that is behind would notice.
   if (epoch !== read.epoch) throw new HeraldError("CONNECTION_FAILED", "The log was replaced during a load.");
   if (!isIntact) throw lostPlace();

@@ -16,6 +16,9 @@ const MAX_POLL_MS = 100;
 const POLLS_BEFORE_DOZING = 3;
 /** Under load, a short pause makes batches large and leaves the processor to the writers. */
 const MAX_GATHER_MS = 5;
+/** A reader that finds another one flushing tries this often, and then queues for the log's row lock after all. */
+const MAX_FLUSH_TRIES = 50;
+const LOCK_NOT_AVAILABLE = "55P03";
 /** The pause between steps of pruning while there is something to prune. */
 const PRUNE_STEP_MS = 100;
 
@@ -30,6 +33,8 @@ export class Sequencer {
   /** See herald.sequence. An older one is always safe, so calls that overlap need no order. */
   #bookmark: string | null = null;
   #elected = false;
+  #lastFlush: Promise<void> = Promise.resolve();
+  #nextFlush: Promise<void> | undefined;
 
   constructor(session: SharedConnection) {
     this.#session = session;
@@ -39,11 +44,33 @@ export class Sequencer {
     return this.#elected;
   }
 
-  /** Resolves once all that was committed before the call is in the log. It needs no election. */
-  async flush(): Promise<void> {
-    let batch: Batch;
-    do batch = await this.#move("select * from herald.sequence($1)", []);
-    while (batch.more);
+  /**
+   * Resolves once all that was committed before the call is in the log. It needs no election. Calls that come during
+   * one flush share the next, so any number of loads cost the stream's session one statement at a time.
+   */
+  flush(): Promise<void> {
+    this.#nextFlush ??= this.#lastFlush.then(() => {
+      const flushing = this.#moveAll();
+      this.#nextFlush = undefined;
+      this.#lastFlush = flushing.catch(() => {});
+      return flushing;
+    });
+    return this.#nextFlush;
+  }
+
+  /** Readers take turns by a lock that they never wait for, because their streams would stand still in its queue. */
+  async #moveAll(): Promise<void> {
+    for (let tries = 0; ; ) {
+      const batch = await this.#move<Batch>(
+        `select batch.* from (
+           select $1::text as bookmark where $2::text::boolean or pg_try_advisory_xact_lock(1751478881, 3) offset 0
+         ) as turn, lateral herald.sequence(turn.bookmark) as batch`,
+        [String(tries >= MAX_FLUSH_TRIES)],
+      );
+      if (batch && !batch.more) return;
+      if (batch) tries = 0;
+      else await sleep(Math.min(2 ** tries++, MAX_POLL_MS));
+    }
   }
 
   /** Stands for election and then sequences, until `signal` aborts. The caller resigns. */
@@ -80,6 +107,7 @@ export class Sequencer {
         "select * from herald.take_turn($1, $2::text::int, $3::text::boolean)",
         [String(held), String(polls >= POLLS_BEFORE_DOZING)],
       );
+      if (!turn) continue;
       ({ held, asleep } = turn);
       if (due) {
         const [step] = await this.#session.query<{ pruned: number }>("select herald.prune() as pruned");
@@ -93,9 +121,13 @@ export class Sequencer {
     }
   }
 
-  async #move<Row extends Batch>(text: string, params: string[]): Promise<Row> {
-    const [batch] = (await this.#session.query<Row>(text, [this.#bookmark, ...params])) as [Row];
-    this.#bookmark = batch.bookmark;
+  /** Gives nothing if another session has kept it from its turn. That is no reason to give the connection up. */
+  async #move<Row extends Batch>(text: string, params: string[]): Promise<Row | undefined> {
+    const [batch] = await this.#session.query<Row>(text, [this.#bookmark, ...params]).catch((error) => {
+      if (error?.code === LOCK_NOT_AVAILABLE) return [];
+      throw error;
+    });
+    if (batch) this.#bookmark = batch.bookmark;
     return batch;
   }
 }

@@ -73,15 +73,26 @@ export type Verdict = boolean | null;
 export type Question =
   | { type: "allowed"; checks: readonly AccessCheck[] }
   | ({ type: "read" } & PageRequest)
-  | ({ type: "rows" } & RowsRequest)
+  /** Several reads at once. Only a source is asked this. */
+  | { type: "reads"; reads: readonly PageRequest[] }
+  /** `long` says that an earlier try ran out of time. */
+  | ({ type: "rows"; long?: boolean | undefined } & RowsRequest)
   | { type: "beforeLast"; channel: string };
 
 export interface Answer {
   page?: Page | undefined;
+  /** For each of `reads`, its page, or null if it must be asked again. */
+  pages?: (Page | null)[] | undefined;
   rows?: RowsPage | undefined;
+  /** The template that the channel of a load belongs to. */
+  template?: string | undefined;
   cursor?: string | undefined;
   /** For each check of an `allowed` question, the verdict on each of its topics. */
   allowed?: Verdict[][] | undefined;
+  /** The checks whose rule was locked or too slow. The topics that need that rule have no verdict. */
+  stalled?: number[] | undefined;
+  /** Why a load has failed for now: its table is locked, or it needs one of the slots for long work. */
+  postponed?: "locked" | "long" | undefined;
   /** There is no answer. Unless it is `refused`, asking again may give one. */
   failed?: boolean | undefined;
   /** Why asking again will not help, in words that a client may see. */
@@ -97,6 +108,11 @@ export const refusal = (code: ErrorCode, message: string): Answer => ({
 export const isAboutPast = (question: Question): question is Question & { type: "read" | "beforeLast" } =>
   question.type === "read" || question.type === "beforeLast";
 
+/** Every `ask` is answered, also after a `cancel`. An end from before 0.2.0 ignores `asker` and `cancel`. */
+export type QuestionFrame =
+  | { type: "ask"; id: number; question: Question; asker?: string | undefined }
+  | { type: "cancel"; id: number };
+
 export type BridgeFrame = Hello | Batch | ({ type: "answer"; id: number } & Answer);
 
 export type HubFrame =
@@ -111,7 +127,7 @@ export type HubFrame =
   | { type: "listen"; topics: [Ticket, Topic][] }
   | { type: "unlisten"; tickets: Ticket[] }
   | { type: "ack"; number: number }
-  | { type: "ask"; id: number; question: Question };
+  | QuestionFrame;
 
 /** Only the Hub sends it, and only to a bridge: another bridge was elected later. */
 export const FENCED = 4409;

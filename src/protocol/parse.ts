@@ -30,6 +30,8 @@ const topics = list(
 );
 const transactionId: Check = (value) => typeof value === "string" && /^\d{1,19}$/.test(value);
 const id = optional(whole);
+const logPage: Check = (page) =>
+  isRecord(page) && list(isRecord)(page.entries) && cursor(page.cursor) && flag(page.more);
 
 const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
   auth: { id, token: (value) => value === null || text(value) },
@@ -69,9 +71,11 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
   },
   answer: {
     id: whole,
-    page: optional(
-      (page) => isRecord(page) && list(isRecord)(page.entries) && cursor(page.cursor) && flag(page.more),
-    ),
+    page: optional(logPage),
+    pages: optional(list((page) => page === null || logPage(page))),
+    template: optional(text),
+    stalled: optional(list(whole)),
+    postponed: optional(text),
     cursor: optional(cursor),
     allowed: optional(list(list((verdict) => verdict === null || flag(verdict)))),
     rows: optional(

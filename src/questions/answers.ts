@@ -1,19 +1,36 @@
 // Answers a gateway's questions from Postgres. The bridge, direct mode and the gateway in Node all answer here.
-import type { Driver, RowsRequest } from "../core/driver.ts";
+import type { Asking, Driver, Page, PageRequest } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Feed } from "../core/feed/feed.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
-import { type Answer, cutPage, type Question, refusal } from "../protocol/bridge-frames.ts";
+import { type Answer, cutPage, type Question, refusal, weigh } from "../protocol/bridge-frames.ts";
 import { allows } from "../protocol/topic-list.ts";
+import type { Turn } from "./fair-queue.ts";
+import { Postponed } from "./postponing.ts";
 import { checkRules, type RuleQuery } from "./rule-answers.ts";
+import type { Templates } from "./templates.ts";
 
 /** The types of question that `answerQuestion` knows. A source names them in `Hello.answers`. */
-export const ANSWERED_QUESTIONS: readonly Question["type"][] = ["read", "beforeLast", "rows", "allowed"];
+export const ANSWERED_QUESTIONS: readonly Question["type"][] = [
+  "read",
+  "reads",
+  "beforeLast",
+  "rows",
+  "allowed",
+];
+
+/** The pages of one answer stop at about this size. The readers who get none ask again. */
+const PAGES_BYTES = 2 * 1024 * 1024;
+
+/** What a driver has when Postgres is behind it. */
+interface QuestionRunner {
+  readonly templates: Templates;
+  queryFor(turn: Turn): RuleQuery;
+}
 
 export interface AnswerContext {
   readonly feed: Feed;
-  /** With Postgres behind it, it has a `query` that runs on a session other than the stream's. */
-  readonly driver: Driver & { readonly query?: RuleQuery };
+  readonly driver: Driver & { readonly questions?: QuestionRunner };
   /** The allow-list. It is checked here because the asker could otherwise read the whole log. */
   readonly channels: readonly Topic[];
   /** Hears why a question failed. The asker is told only that it did. */
@@ -36,47 +53,87 @@ export function topicRefusal(
   return new HeraldError("UNSUPPORTED", "Patterns need durable mode.");
 }
 
-/** Waits for as long as Postgres is away, and never rejects. */
-export async function answerQuestion(question: Question, context: AnswerContext): Promise<Answer> {
-  const { feed } = context;
+/** Waits for as long as Postgres is away, or until the asker leaves. It never rejects. */
+export async function answerQuestion(
+  question: Question,
+  asking: Asking,
+  context: AnswerContext,
+): Promise<Answer> {
+  const { feed, driver } = context;
+  const { signal } = asking;
+  const serves = (topic: Topic): boolean => !topicRefusal(topic, context);
   try {
     switch (question.type) {
       case "read":
-        if (question.topics.some((topic) => topicRefusal(topic, context))) return { failed: true };
-        return { page: cutPage(await feed.read(question), question.limit) };
+        if (!question.topics.every(serves)) return { failed: true };
+        return { page: cutPage(await feed.read(question, signal, asking.asker), question.limit) };
+      case "reads":
+        if (!question.reads.every(({ topics }) => topics.every(serves))) return { failed: true };
+        return { pages: await readPages(question.reads, asking, feed) };
       case "beforeLast":
-        if (topicRefusal(question.channel, context)) return { failed: true };
-        return { cursor: await feed.ask(async (connection) => connection.beforeLast?.(question.channel)) };
+        if (!serves(question.channel)) return { failed: true };
+        return {
+          cursor: await feed.ask(
+            async (connection) => connection.beforeLast?.(question.channel, asking),
+            signal,
+          ),
+        };
       case "allowed": {
-        const serves = (topic: Topic): boolean => !topicRefusal(topic, context);
-        const source = { query: context.driver.query, serves, error: context.error };
-        return { allowed: await feed.ask(() => checkRules(question.checks, source)) };
+        const query = driver.questions?.queryFor({ table: "{rules}", ...asking });
+        const source = { driver, query, serves, error: context.error };
+        return await feed.ask(() => checkRules(question.checks, source), signal);
       }
-      case "rows":
-        return await answerRows(question, context);
+      case "rows": {
+        const answer = await answerRows(question, asking, context);
+        return { ...answer, template: driver.questions?.templates.of(question.channel) };
+      }
       default:
         return refusal("UNSUPPORTED", "The bridge is older than the Worker. Upgrade pgherald on the bridge.");
     }
   } catch (error) {
-    context.error(error);
+    if (!signal?.aborted) context.error(error);
     return { failed: true };
   }
 }
 
-/** A page that fails is not tried again here, so that a locked table holds up the loads of no other. */
-async function answerRows({ channel, after, txid }: RowsRequest, context: AnswerContext): Promise<Answer> {
+async function readPages(
+  reads: readonly PageRequest[],
+  asking: Asking,
+  feed: Feed,
+): Promise<(Page | null)[]> {
+  const pages =
+    (await feed.ask(async (connection) => connection.readTogether?.(reads, asking), asking.signal)) ??
+    (await Promise.all(reads.map((read) => feed.read(read, asking.signal, asking.asker))));
+  let bytes = 0;
+  return reads.map(({ limit }, index) => {
+    const whole = pages[index];
+    if (!whole || bytes >= PAGES_BYTES) return null;
+    const page = cutPage(whole, limit);
+    for (const entry of page.entries)
+      if (entry.type === "message") bytes += weigh(entry.channel, entry.payload);
+    return page;
+  });
+}
+
+/** A page that fails is not tried again here, because its asker would hold a slot on each link meanwhile. */
+async function answerRows(
+  { channel, after, txid, long }: Question & { type: "rows" },
+  asking: Asking,
+  context: AnswerContext,
+): Promise<Answer> {
   const refused = topicRefusal(channel, context);
   if (refused) return refusal(refused.code, refused.message);
   return context.feed.ask(async (connection) => {
     if (!connection.rows)
       return refusal("UNSUPPORTED", "Live rows need durable mode. Start it with --durable.");
     try {
-      return { rows: await connection.rows({ channel, after, txid }) };
+      return { rows: await connection.rows({ channel, after, txid }, { ...asking, long: !!long }) };
     } catch (error) {
+      if (error instanceof Postponed) return error.answer;
       if (error instanceof HeraldError && error.code !== "CONNECTION_FAILED")
         return refusal(error.code, error.message);
-      context.error(error);
+      if (!asking.signal?.aborted) context.error(error);
       return { failed: true };
     }
-  });
+  }, asking.signal);
 }

@@ -1,13 +1,14 @@
 // Runs a batch of access checks against the rules in Postgres, away from the connection that carries the stream.
 
-import { settlesWithin } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
 import { type Topic, topicText } from "../core/topics.ts";
-import type { AccessCheck, Verdict } from "../protocol/bridge-frames.ts";
+import type { AccessCheck, Answer, Verdict } from "../protocol/bridge-frames.ts";
 
 export type RuleQuery = <Row>(text: string) => Promise<Row[]>;
 
 interface RuleSource {
+  /** Stands for the database, from one batch to the next. */
+  readonly driver: object;
   /** Absent if Postgres is not behind the driver. */
   readonly query: RuleQuery | undefined;
   /** Whether the source would serve `topic` at all. */
@@ -24,12 +25,12 @@ interface Outcome {
 
 /** The function starts no check after its first 200 ms, so the one that this cancels has had a whole second. */
 const STATEMENT_TIMEOUT_MS = 1_200;
-/** A connection that has not answered by then is dead. */
-const ANSWER_TIMEOUT_MS = 15_000;
+/** A rule that waits longer for a lock is asked again later, and holds no connection meanwhile. */
+const LOCK_TIMEOUT_MS = 20;
 /** Any client can make a rule fail, so the failures are reported no more often than this. */
 const REPORT_EVERY_MS = 10_000;
 
-const sources = new WeakMap<RuleQuery, { installed: boolean; reportedAt: number }>();
+const sources = new WeakMap<object, { installed: boolean; reportedAt: number }>();
 
 /** JSON in ASCII, which every database encoding can take. */
 const asciiJson = (value: unknown): string =>
@@ -44,26 +45,21 @@ function literal(value: unknown): string {
   return `pg_catalog.convert_from(pg_catalog.decode('${encoded}', 'base64'), 'UTF8')::pg_catalog.jsonb`;
 }
 
-async function one<Row>(query: RuleQuery, text: string): Promise<Row> {
-  const asking = query<Row>(text);
-  if (!(await settlesWithin(asking, ANSWER_TIMEOUT_MS)))
-    throw new HeraldError("CONNECTION_FAILED", "Postgres did not answer a check of the access rules.");
-  return (await asking)[0] as Row;
-}
+const one = async <Row>(query: RuleQuery, text: string): Promise<Row> => (await query<Row>(text))[0] as Row;
 
 /** Gives a verdict for each topic of each check. It rejects if Postgres cannot be asked. */
-export async function checkRules(checks: readonly AccessCheck[], source: RuleSource): Promise<Verdict[][]> {
+export async function checkRules(checks: readonly AccessCheck[], source: RuleSource): Promise<Answer> {
   const { query } = source;
   const verdicts = checks.map(({ topics }) => topics.map((): Verdict => false));
-  if (!query) return verdicts;
-  const known = sources.get(query) ?? { installed: false, reportedAt: 0 };
-  sources.set(query, known);
+  if (!query) return { allowed: verdicts };
+  const known = sources.get(source.driver) ?? { installed: false, reportedAt: 0 };
+  sources.set(source.driver, known);
   // Calling a function that is not there would put an error in Postgres' log for each refused subscription.
   known.installed ||= !!(await one(
     query,
     "select from pg_catalog.pg_proc where proname = 'check_access' and pronamespace = pg_catalog.to_regnamespace('herald')",
   ));
-  if (!known.installed) return verdicts;
+  if (!known.installed) return { allowed: verdicts };
 
   let open = checks.flatMap(({ topics }, check) =>
     topics.flatMap((topic, at) => (source.serves(topic) ? { check, at, topic } : [])),
@@ -72,31 +68,40 @@ export async function checkRules(checks: readonly AccessCheck[], source: RuleSou
   // Each value is JSON inside JSON, so that Postgres parses it alone, and one that it cannot hold fails alone.
   const claims = checks.map((check) => asciiJson(check.claims));
   const skipped: string[] = [];
+  /** The topics whose own rule gave no answer in time. Unless another rule allows one, it has no verdict. */
+  const stalled = new Set<(typeof open)[number]>();
   while (open.length) {
     const asked = open.map(({ check, topic }) => [check, asciiJson(topicText(topic))]);
     const outcome = await one<Outcome>(
       query,
-      `set local statement_timeout = ${STATEMENT_TIMEOUT_MS};
+      `set local statement_timeout = ${STATEMENT_TIMEOUT_MS}; set local lock_timeout = ${LOCK_TIMEOUT_MS};
        select * from herald.check_access(${literal(claims)}, ${literal(asked)}, ${literal(skipped)})`,
     ).catch((error: unknown) => {
       known.installed = false;
       throw error;
     });
-    open = open.filter(({ check, at }, index) => {
+    const stalledAt = outcome.slow_rule ? outcome.verdicts.length - 1 : -1;
+    open = open.filter((topic, index) => {
       const verdict = outcome.verdicts[index] ?? "-";
-      if (verdict !== "-") (verdicts[check] as Verdict[])[at] = verdict === "t";
-      // The check that ran out of time stays refused, unless a rule after the slow one allows it in the next turn.
-      return verdict === "-" || (!!outcome.slow_rule && index === outcome.verdicts.length - 1);
+      if (index === stalledAt) stalled.add(topic);
+      else if (verdict !== "-") {
+        (verdicts[topic.check] as Verdict[])[topic.at] = verdict === "t";
+        stalled.delete(topic);
+      }
+      return verdict === "-" || index === stalledAt;
     });
     if (outcome.problem && Date.now() - known.reportedAt >= REPORT_EVERY_MS) {
       known.reportedAt = Date.now();
       source.error(
-        new HeraldError("FORBIDDEN", `A subscription was refused: ${JSON.stringify(outcome.problem)}`),
+        outcome.slow_rule
+          ? new HeraldError("TIMEOUT", `A subscription has to wait: ${JSON.stringify(outcome.problem)}`)
+          : new HeraldError("FORBIDDEN", `A subscription was refused: ${JSON.stringify(outcome.problem)}`),
       );
     }
     // After a slow rule, the checks that do not need it get their turn. The gateway asks again about the rest.
     if (!outcome.slow_rule) break;
     skipped.push(outcome.slow_rule);
+    open.sort((a, b) => Number(stalled.has(a)) - Number(stalled.has(b)));
   }
-  return verdicts;
+  return { allowed: verdicts, stalled: [...stalled].map(({ check }) => check) };
 }

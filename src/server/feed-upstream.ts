@@ -14,7 +14,8 @@ import { GatewayRing } from "../history/gateway-ring.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../questions/answers.ts";
-import { databaseLimits, QuestionLanes } from "../questions/question-lanes.ts";
+import { type Ask, sharingEqual } from "../questions/equal-questions.ts";
+import { ReadBatches } from "../questions/read-batches.ts";
 import { HeldTopics } from "./held-topics.ts";
 import { PacedStream } from "./paced-stream.ts";
 import type { ServerSettings } from "./settings.ts";
@@ -40,7 +41,8 @@ export class FeedUpstream implements Upstream {
   readonly #stream: PacedStream;
   readonly #ring: GatewayRing;
   readonly #topics: HeldTopics;
-  readonly #questions: QuestionLanes;
+  readonly #logReads: ReadBatches;
+  readonly #askPostgres: Ask;
   readonly #source: AnswerContext;
   readonly #closing = new AbortController();
   /** The topics that Postgres has begun to deliver since the last `follow` was confirmed. */
@@ -103,10 +105,10 @@ export class FeedUpstream implements Upstream {
       channels: [...settings.channels, RECHECK_CHANNEL],
       error: (cause) => signal.aborted || error(cause),
     };
-    this.#questions = new QuestionLanes(databaseLimits(settings));
-    this.#questions.connect(async ({ id, question }) => {
-      this.#questions.answer(id, await answerQuestion(question, this.#source));
-    });
+    this.#logReads = new ReadBatches(settings.logReadsPerSecond, (question, asking) =>
+      answerQuestion(question, asking, this.#source),
+    );
+    this.#askPostgres = sharingEqual(this.#logReads.ask);
   }
 
   stats(): ServerStats {
@@ -120,7 +122,7 @@ export class FeedUpstream implements Upstream {
       windowMessages: this.#ring.size,
       windowBytes: this.#ring.bytes,
       messages: this.#stream.messages,
-      logReads: this.#questions.sent("past"),
+      logReads: this.#logReads.sent,
       ...structuredClone(this.gateway.stats()),
     };
   }
@@ -144,17 +146,16 @@ export class FeedUpstream implements Upstream {
     this.#confirmIfReady();
   }
 
-  async ask(question: Question, signal: AbortSignal): Promise<Answer> {
+  async ask(question: Question, signal: AbortSignal, asker?: string): Promise<Answer> {
     const page = question.type === "read" && this.#readRing(question);
     if (page) return { page };
     if (question.type === "beforeLast" && !this.durable)
       return { cursor: this.#ring.beforeLast(question.channel) };
-    return this.#questions.ask(question, { signal });
+    return this.#askPostgres(question, { signal, asker });
   }
 
   async close(): Promise<void> {
     this.#closing.abort();
-    this.#questions.connect(undefined);
     this.#topics.close();
     await this.feed.close();
   }

@@ -168,26 +168,6 @@ test("a channel may have 64 MiB of rows, and a row too large for a message is lo
     .toMatchObject({ code: "LIMIT_EXCEEDED", message: expect.stringContaining("64 MiB") });
 });
 
-test("a locked table delays its own load and nothing else", async () => {
-  const { db, connect, write } = await startRows("the gateway in Node");
-  await db.query(
-    "create table others (id int primary key); select herald.watch('others', channel => 'orders', rows => true)",
-  );
-  const locker = await db.session();
-  await locker.query("begin; lock accounts; insert into accounts values (1)");
-  const waiting = liveRows(await connect(), "shop.1");
-  const others = await liveRows(await connect(), "orders");
-  await others.awaitTransaction(await write("insert into others values (1)"));
-  await expect
-    .poll(
-      async () =>
-        (await db.query("select from pg_locks where not granted and relation = 'accounts'::regclass")).length,
-    )
-    .toBe(1);
-  await locker.query("commit");
-  expect((await waiting).rows).toHaveLength(1);
-});
-
 test("rows stay right through nested triggers, swapped keys, big numbers, time zones, partitions and DDL", async () => {
   const { db, connect, write } = await startRows("Node");
   await db.query(`

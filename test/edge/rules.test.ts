@@ -15,7 +15,7 @@ const rulesFor = (members) => async (text) => {
 test("a recheck wakes a hibernated Gateway, and what follows it reaches only those who keep the right", async () => {
   const rig = startEdge();
   const members = new Set(["ann", "bob", "cyd"]);
-  rig.database.query = rulesFor(members);
+  rig.database.questions = { queryFor: () => rulesFor(members) };
   await rig.bridge();
   const clients = {};
   for (const sub of members) {

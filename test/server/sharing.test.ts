@@ -94,7 +94,7 @@ test.for(["before the gateway is called", "during its token check"])(
   },
 );
 
-test("a response that nobody reads is freed when its request aborts", async () => {
+test("a response that nobody reads is freed when its request aborts, and otherwise when it falls idle", async () => {
   const gateway = await startGateway({ authorize: () => new Promise(() => {}) });
   const leaving = new AbortController();
   const asked = new Request("http://app.test/events?channel=mine&token=t", { signal: leaving.signal });
@@ -103,6 +103,10 @@ test("a response that nobody reads is freed when its request aborts", async () =
   leaving.abort();
   await answering;
   expect(gateway.stats().sockets).toBe(0);
+
+  const impatient = await startGateway({ idleTimeoutMs: 100 });
+  await impatient.fetch(new Request("http://app.test/events?channel=news"));
+  await expect.poll(() => impatient.stats()).toMatchObject({ connections: 1, sockets: 0 });
 });
 
 test("a refused client is told no more than that, and the operator gets the advice once", async () => {

@@ -11,20 +11,24 @@ import { logDatabase, reader, record } from "../support/durable.ts";
 import { range } from "../support/events.ts";
 import { utf8Test } from "../support/versions.ts";
 
-/** Asks as a gateway does, until every check has a verdict. `url` decides the gateway's role. */
+/** Asks as a gateway does, until every check has a verdict or a rule stalls. `url` decides the gateway's role. */
 function gatewayOn(url, query = undefined) {
   const pool = new pg.Pool({ connectionString: url }).on("error", () => {});
   onTestFinished(() => pool.end());
   const errors = [];
   const source = {
+    driver: pool,
     query: query ?? (async (text) => [await pool.query(text)].flat().at(-1).rows),
     serves: (topic) => topic !== "orders.404",
     error: (error) => errors.push(error.message),
   };
-  const ask = (checks) => checkRules(checks, source);
+  const ask = async (checks) => (await checkRules(checks, source)).allowed;
   const allowed = async (claims, topics) => {
-    const [verdicts] = await ask([{ claims, topics }]);
-    const late = topics.filter((_, at) => verdicts[at] === null);
+    const {
+      allowed: [verdicts],
+      stalled,
+    } = await checkRules([{ claims, topics }], source);
+    const late = topics.filter((_, at) => verdicts[at] === null && !stalled.length);
     return [...topics.filter((_, at) => verdicts[at]), ...(late.length ? await allowed(claims, late) : [])];
   };
   return { errors, ask, allowed };
@@ -166,7 +170,7 @@ test("what one user's check sets or writes is undone before the next", async () 
   expect(await gatewayOn(db.url).ask(checks)).toEqual([[true], [true]]);
 });
 
-test("a rule that raises, gives null, is missing or is too slow refuses its own subscription alone", async () => {
+test("a rule that raises, gives null, or is missing refuses its own subscription alone, and a slow one gives no verdict", async () => {
   const db = await logDatabase();
   await db.query(`${ORDERS_RULE}
     create function moody(mood text, claims jsonb) returns boolean language plpgsql as $$
@@ -186,7 +190,7 @@ test("a rule that raises, gives null, is missing or is too slow refuses its own 
   // The slow rule is not started again in this batch, and the gateway asks about those checks later.
   expect(
     await ask([{ claims: { sub: "ann" }, topics: ["mood.slow", "mood.slow", "orders.7", "mood.fine"] }]),
-  ).toEqual([[false, null, true, null]]);
+  ).toEqual([[null, null, true, null]]);
   expect(await db.value("select template from herald.rules where problem is not null")).toBe("gone");
 });
 
@@ -196,7 +200,7 @@ const NAPPING_RULES = `
   create function agrees(tenths int, claims jsonb) returns boolean language sql return true;
   select herald.allow('nap.{tenths}.*', 'naps')`;
 
-test("rules that are too slow only together refuse their channel, and the rest of the batch is answered", async () => {
+test("rules that are too slow only together do not allow their channel, and the rest of the batch is answered", async () => {
   const db = await logDatabase();
   await db.query(`${ORDERS_RULE} ${NAPPING_RULES}, herald.allow('nap.{tenths}.a', 'naps')`);
   expect(await gatewayOn(db.url).allowed({ sub: "ann" }, ["nap.7.a", "orders.7"])).toEqual(["orders.7"]);

@@ -152,7 +152,9 @@ test("the EventSource recipe resumes after a closing Fastify has answered 503", 
     gateway.middleware(request.raw, reply.raw);
   });
   app.addHook("preClose", () => gateway.close());
-  app.addHook("preClose", () => expect.poll(() => page.statuses).toContain(503));
+  app.addHook("preClose", async () => {
+    await expect.poll(() => page.statuses).toContain(503);
+  });
   const page = runEventsRecipe(await app.listen({ port, host: "127.0.0.1" }));
   await expect.poll(() => page.seen).toEqual(["reload"]);
   await app.close();

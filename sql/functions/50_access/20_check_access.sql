@@ -22,7 +22,8 @@ $$;
 --
 -- Only a statement_timeout can stop a slow rule, and it fires once. So no pair is started after the first 200 ms, the
 -- caller sets the timeout to a second more than that, and the rule that it stops is named in `slow_rule`. The rules that
--- match one channel share that second.
+-- match one channel share that second. A rule that meets the caller's lock_timeout is named in the same way. The last
+-- verdict is then f, which the caller may take for no answer.
 create or replace function herald.check_access(
   claims jsonb, asked jsonb, skipped jsonb, out verdicts text, out slow_rule text, out problem text
 )
@@ -92,6 +93,11 @@ begin
           verdicts := verdicts || 'f';
           slow_rule := templates[n];
           problem := format('the rule for %s took over a second', templates[n]);
+          return;
+        when lock_not_available or deadlock_detected or serialization_failure then
+          verdicts := verdicts || 'f';
+          slow_rule := templates[n];
+          problem := format('the rule for %s waits for a lock', templates[n]);
           return;
         when assert_failure or others then
           problem := format('the rule for %s failed: %s', templates[n], left(sqlerrm, 300));

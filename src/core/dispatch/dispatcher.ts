@@ -214,7 +214,7 @@ export class Dispatcher {
   /** Reads a page of a channel's rows, waiting out reconnects and passing faults. */
   rows(request: RowsRequest, signal: AbortSignal): Promise<RowsPage> {
     return this.#context.feed.ask(
-      (connection) => connection.rows?.(request) ?? Promise.reject(needsLog("live rows")),
+      (connection) => connection.rows?.(request, { signal }) ?? Promise.reject(needsLog("live rows")),
       signal,
     );
   }

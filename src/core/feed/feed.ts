@@ -4,7 +4,7 @@ import { CatchUp, PAGE_ENTRIES } from "../../history/catch-up.ts";
 import { throwIfAborted } from "../async/abort.ts";
 import { abortable, backoffMs, sleep } from "../async/time.ts";
 import { isAtOrBefore } from "../cursor.ts";
-import type { Connection, Driver, Entry, Page, PageRequest, Sink } from "../driver.ts";
+import type { Asking, Connection, Driver, Entry, Page, PageRequest, Sink } from "../driver.ts";
 import { checkNumber, closedError, HeraldError } from "../errors.ts";
 import type { Status } from "../events.ts";
 import { type FeedOptions, resolveTiming, type Timing } from "../timing.ts";
@@ -107,8 +107,8 @@ export class Feed {
   }
 
   /** Reads a page, waiting out reconnects and passing faults. */
-  read(request: PageRequest, signal?: AbortSignal): Promise<Page> {
-    return this.ask((connection) => readPage(connection, request), signal);
+  read(request: PageRequest, signal?: AbortSignal, asker?: string): Promise<Page> {
+    return this.ask((connection) => readPage(connection, request, { signal, asker }), signal);
   }
 
   /** Repeats a harmless request until it is answered, refused or cancelled. */
@@ -121,13 +121,21 @@ export class Feed {
       if (this.#closed) throw closedError();
       const current = this.#current;
       if (!current) {
-        await new Promise<void>((resolve) => this.#awaitingConnection.add(resolve));
+        await new Promise<void>((resolve) => {
+          const wake = (): void => {
+            this.#awaitingConnection.delete(wake);
+            signal?.removeEventListener("abort", wake);
+            resolve();
+          };
+          this.#awaitingConnection.add(wake);
+          signal?.addEventListener("abort", wake);
+        });
         continue;
       }
       try {
         return await abortable(request(current.connection), current.signal);
       } catch (error) {
-        if (current.signal.aborted) continue;
+        if (current.signal.aborted || signal?.aborted) continue;
         if (error instanceof HeraldError && error.code !== "CONNECTION_FAILED") throw error;
         // The first failure is often just the first sign of a lost connection.
         if (++failures === 2) this.#listener.error(error);
@@ -263,11 +271,14 @@ export class Feed {
 
   #wakeRequests(): void {
     for (const resolve of this.#awaitingConnection) resolve();
-    this.#awaitingConnection.clear();
   }
 }
 
-async function readPage(connection: Connection, { topics, after, limit, until }: PageRequest): Promise<Page> {
-  if (connection.read) return connection.read(topics, after, limit, until);
+async function readPage(
+  connection: Connection,
+  { topics, after, limit, until }: PageRequest,
+  asking?: Asking,
+): Promise<Page> {
+  if (connection.read) return connection.read(topics, after, limit, until, asking);
   throw new HeraldError("UNSUPPORTED", "This driver cannot replay. Give its connections a read method.");
 }

@@ -73,7 +73,7 @@ export class Access {
 
   /** Resolves once no rule has still to decide whether the session may have one of `topics`. */
   async decided(session: Session, topics: readonly Topic[]): Promise<void> {
-    if (includesAny(session.undecided, topics)) await this.#rules.verify(session);
+    while (includesAny(session.undecided, topics)) await this.#rules.verify(session);
   }
 
   /**
@@ -87,16 +87,17 @@ export class Access {
 
   /** Call it before `entries` are queued for sending, so that nothing after a recheck can be sent unchecked. */
   noteRechecks(entries: readonly Entry[]): void {
-    const doubted = this.#rechecks.doubtedIn(entries);
-    if (!doubted) return;
+    const toRecheck = this.#rechecks.subjectsToRecheck(entries);
+    if (!toRecheck) return;
     for (const session of this.#sessions.all()) {
       const { identity } = session.state;
-      if (identity && (doubted === "everyone" || doubted.has(identity.subject))) this.#rules.doubt(session);
+      if (identity && (toRecheck === "everyone" || toRecheck.has(identity.subject)))
+        this.#rules.recheck(session);
     }
   }
 
   /** Checks the sessions that a host has restored, since its settings may have changed while they were stored. */
-  reviewRestored(): void {
+  reviewAdopted(): void {
     const sessions = this.#sessions;
     for (const session of sessions.all()) {
       const { unchecked, grants, identity } = session.state;

@@ -25,19 +25,19 @@ export class RecheckStream {
   }
 
   /** Whose rights `entries` put in doubt, if anyone's. A gap may hide a recheck, and so stands for everyone. */
-  doubtedIn(entries: readonly Entry[]): Set<unknown> | "everyone" | undefined {
+  subjectsToRecheck(entries: readonly Entry[]): Set<unknown> | "everyone" | undefined {
     if (this.phase === "off") return undefined;
-    let doubted: Set<unknown> | undefined;
+    let toRecheck: Set<unknown> | undefined;
     for (const entry of entries) {
       if (entry.type === "gap") {
         if (entry.topics?.includes(RECHECK_CHANNEL) !== false) return "everyone";
       } else if (entry.channel === RECHECK_CHANNEL) {
         const subjects = subjectsIn(entry.payload);
         if (!subjects) return "everyone";
-        doubted ??= new Set();
-        for (const subject of subjects) doubted.add(subject);
+        toRecheck ??= new Set();
+        for (const subject of subjects) toRecheck.add(subject);
       }
     }
-    return doubted;
+    return toRecheck;
   }
 }

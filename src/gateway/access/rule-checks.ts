@@ -4,7 +4,7 @@
 // after that sees every recheck that came before the message. A frame is therefore sent only if no recheck for its
 // session has passed since the last yes, or if a yes was asked for after the frame was made.
 import { after, backoffMs, type Timer } from "../../core/async/time.ts";
-import type { Topic } from "../../core/topics.ts";
+import { type Topic, topicKey } from "../../core/topics.ts";
 import type { AccessCheck, Answer } from "../../protocol/bridge-frames.ts";
 import { distinct } from "../../protocol/topic-list.ts";
 import type { Upstream } from "../host.ts";
@@ -49,6 +49,7 @@ const BATCH_TOPICS = 500;
 const BATCH_CHARS = 256 * 1024;
 const MIN_RETRY_MS = 100;
 const MAX_RETRY_MS = 5_000;
+const MAX_STALL_MS = 1_000;
 
 export class RuleChecks {
   readonly #context: RuleChecksContext;
@@ -56,6 +57,10 @@ export class RuleChecks {
   /** The checks that wait for a batch. Those that a batch left unanswered go last, so a slow rule holds up no other. */
   readonly #fresh = new Set<Check>();
   readonly #leftOver = new Set<Check>();
+  /** The checks that a locked or slow rule left unanswered. That is no refusal, so they are asked again after a pause. */
+  readonly #stalled = new Set<Check>();
+  #stalls = 0;
+  #stallPause: Timer | undefined;
   readonly #outstanding = new Set<AbortController>();
   #failures = 0;
   #pause: Timer | undefined;
@@ -71,7 +76,7 @@ export class RuleChecks {
   }
 
   /** Withholds the session's frames until the rules have been asked again, if it relies on any. */
-  doubt(session: Session): void {
+  recheck(session: Session): void {
     if (!this.#checks.has(session) && !this.#context.subscriptions.ruledTopics(session).length) return;
     session.withhold();
     this.#checkOf(session).again = true;
@@ -86,7 +91,7 @@ export class RuleChecks {
       this.#leftOver.delete(check);
       this.#enqueue(check);
     }
-    this.doubt(session);
+    this.recheck(session);
   }
 
   /** Resolves once the rules have been asked, after this call, about every topic that the session needs them for. */
@@ -130,6 +135,7 @@ export class RuleChecks {
   }
 
   #enqueue(check: Check): void {
+    this.#stalled.delete(check);
     this.#fresh.add(check);
     this.sendSoon();
   }
@@ -139,10 +145,13 @@ export class RuleChecks {
     this.#checks.delete(check.session);
     this.#fresh.delete(check);
     this.#leftOver.delete(check);
+    this.#stalled.delete(check);
     for (const resolve of [...(check.round?.waiters ?? []), ...check.waiters]) resolve();
     check.round = undefined;
     // A question that nobody waits for would keep a Durable Object awake for as long as Postgres is away.
-    if (!this.#checks.size) for (const asking of this.#outstanding) asking.abort();
+    if (this.#checks.size) return;
+    for (const asking of this.#outstanding) asking.abort();
+    this.#stalls = 0;
   }
 
   #takeBatch(): [Check, Round][] {
@@ -196,19 +205,40 @@ export class RuleChecks {
         this.sendSoon();
       });
     }
-    const progressed: Check[] = [];
+    const last: Check[] = [];
+    const isStalled = !!answer.stalled?.length;
+    const putBack = (check: Check): void => (isStalled ? this.#stall(check) : void this.#leftOver.add(check));
     for (const [index, [check, round]] of batch.entries()) {
       if (check.round !== round) continue;
       const before = round.unanswered.length;
       this.#apply(check, round, answer, index);
       if (!round.unanswered.length) this.#endRound(check, round);
-      else if (round.unanswered.length < before) progressed.push(check);
-      else this.#leftOver.add(check);
+      else if (round.unanswered.length < before || answer.stalled?.includes(index)) last.push(check);
+      else putBack(check);
     }
     // A session that has used up a batch's time waits behind those that got none of it.
-    for (const check of progressed) this.#leftOver.add(check);
+    for (const check of last) putBack(check);
     this.#context.changed();
     this.sendSoon();
+  }
+
+  /** A round ends if it lacks only topics that the session does not hold yet, so that they do not hold up its others. */
+  #stall(check: Check): void {
+    const { round, session } = check;
+    if (!round) return;
+    const held = new Set(session.held.map(topicKey));
+    if (round.unanswered.some((topic) => held.has(topicKey(topic))))
+      round.unanswered.push(round.unanswered.shift() as Topic);
+    else this.#endRound(check, round);
+    if (!this.#checks.has(session)) return;
+    this.#fresh.delete(check);
+    this.#stalled.add(check);
+    this.#stallPause ??= after(backoffMs(++this.#stalls, MIN_RETRY_MS, MAX_STALL_MS), () => {
+      this.#stallPause = undefined;
+      for (const stalled of this.#stalled) this.#leftOver.add(stalled);
+      this.#stalled.clear();
+      this.sendSoon();
+    });
   }
 
   #apply(check: Check, round: Round, answer: Answer, index: number): void {
@@ -222,7 +252,7 @@ export class RuleChecks {
     round.unanswered = round.unanswered.filter((_, at) => typeof verdicts[at] !== "boolean");
     if (allowed.length && !(round.watched && rechecks.phase === "on")) {
       if (rechecks.phase === "off") rechecks.phase = "wanted";
-      this.doubt(check.session);
+      this.recheck(check.session);
       check.waiters.push(...round.waiters.splice(0));
     }
     if (allowed.length || refused.length) subscriptions.decide(check.session, allowed, refused);

@@ -155,7 +155,8 @@ export class EventStream {
   #keepAlive(): void {
     this.#keepAliveTimer = after(Math.min(KEEP_ALIVE_MS, this.#settings.idleTimeoutMs / 3), () => {
       this.#keepAlive();
-      this.#link?.send(PING);
+      // A response that its server has thrown away is left to fall idle, so that the gateway closes it.
+      if (this.body.hasReader) this.#link?.send(PING);
       if (!this.body.unreadBytes) this.#write(KEEP_ALIVE);
     });
   }

@@ -4,6 +4,8 @@ export class StreamedBody {
   readonly stream: ReadableStream<Uint8Array>;
   /** The bytes that were written and that the reader has not taken yet. */
   unreadBytes = 0;
+  /** Whether anyone has ever asked for a chunk. */
+  hasReader = false;
   #chunks: Uint8Array[] = [];
   #controller!: ReadableStreamDefaultController<Uint8Array>;
   /** Whether the reader is waiting for the next chunk. */
@@ -62,6 +64,7 @@ export class StreamedBody {
   }
 
   #pull(): void {
+    this.hasReader = true;
     const chunk = this.#chunks.shift();
     this.#wanted = !chunk;
     if (!chunk) return;

@@ -81,11 +81,9 @@ export class Session {
   newNames: TokenBucket | undefined;
   /** While a token is being checked, later frames wait here. Made at the first token. */
   frames: Turns | undefined;
-  /** Its requests to read the past, which are answered one at a time. Made at the first one. */
-  reads: Turns | undefined;
   /** Withdraws its outstanding questions when the socket closes. Made at the first one. */
   leaving: AbortController | undefined;
-  /** How many frames wait in `frames` and `reads`, and their total length. */
+  /** How many frames wait for their turn or their reply, and their total length. */
   queuedFrames = 0;
   queuedChars = 0;
 

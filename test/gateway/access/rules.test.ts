@@ -161,7 +161,7 @@ describe("waking", () => {
   const wake = (env, state, sockets) => {
     const rig = startRuled(env, JSON.parse(JSON.stringify(state)));
     const woken = sockets.map(({ saved }) => Object.assign(new FakeSocket(), { saved }));
-    rig.gateway.restore(woken.map((socket) => new Session(socket, JSON.parse(socket.saved))));
+    rig.gateway.adopt(woken.map((socket) => new Session(socket, JSON.parse(socket.saved))));
     return { rig, woken };
   };
 

@@ -83,3 +83,33 @@ test("a host that cannot drop a socket is told when nothing else will free the m
   await vi.advanceTimersByTimeAsync(200);
   expect(onExhausted).toHaveBeenCalledOnce();
 });
+
+const rowsUpstream = (asked = []) => ({
+  follow() {},
+  drop() {},
+  ask: async ({ channel }) => asked.push(channel) && { rows: { rows: channel === "open.b" ? "[]" : LARGE } },
+});
+
+test("a socket's next request is not asked before it has read the last reply", async () => {
+  const asked = [];
+  const [socket] = await startGateway({}, { upstream: rowsUpstream(asked) }).subscribed("channel=open.a");
+  socket.stalled = true;
+  for (let id = 0; id < 30; id++) await socket.say({ type: "rows", id, channel: "open.a" });
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect([asked.length, socket.closedWith]).toEqual([1, undefined]);
+  Object.assign(socket, { stalled: false, bufferedBytes: 0 });
+  await vi.advanceTimersByTimeAsync(1_000);
+  expect(socket.texts.filter((text) => text.startsWith('{"type":"rows"'))).toHaveLength(30);
+});
+
+test("any number of sockets that ask and never read leave room for the stream and for small replies", async () => {
+  const { sockets, subscribed, publish } = await crowd({ upstream: rowsUpstream() });
+  const [bystander] = await subscribed("channel=open.b");
+  for (const socket of sockets) await socket.say({ type: "rows", channel: "open.a" });
+  publish("open.b", "hello");
+  await bystander.say({ type: "rows", channel: "open.b" });
+  await vi.advanceTimersByTimeAsync(1);
+  expect([bystander.seen, bystander.of("rows").length]).toEqual([["hello"], 1]);
+  await vi.advanceTimersByTimeAsync(5_100);
+  expect([sockets[0].closedWith, bystander.closedWith]).toEqual([CloseCode.slow, undefined]);
+});

@@ -7,6 +7,7 @@ import type { End } from "../runtime/network.ts";
 import { running } from "../runtime/running.ts";
 import { type Machine, Process } from "../runtime/scheduler.ts";
 import type { Database, Session } from "./database.ts";
+import { questionsOn, sharedReadRows } from "./questions.ts";
 import { execute } from "./statements.ts";
 
 /** What a client has the server do. The rows that it gives are the reply. */
@@ -87,7 +88,12 @@ function openSession(sink?: Sink): SqlConnection {
     failWaiting();
   };
   return {
-    query: (text, params = []) => send((database, session) => execute(text, params, database, session)),
+    query: (text, params = []) =>
+      send(
+        (database, session) =>
+          sharedReadRows(text, params[0] as string, database.tables.log) ??
+          execute(text, params, database, session),
+      ),
     listen: change("add"),
     unlisten: change("delete"),
     ping: () => send(() => []),
@@ -112,5 +118,6 @@ export const postgres: SqlDriver = {
     return session;
   },
   query: queryApart,
+  questions: questionsOn(queryApart),
   close: async () => {},
 };

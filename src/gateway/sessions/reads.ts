@@ -1,0 +1,194 @@
+// Answers a session's requests for the past and for rows: one at a time, and no faster than it reads the replies.
+
+import { withinAny } from "../../core/async/abort-scope.ts";
+import { sleep } from "../../core/async/time.ts";
+import { Turns } from "../../core/async/turns.ts";
+import { compareCursors, isAtOrBefore } from "../../core/cursor.ts";
+import type { Entry, Page } from "../../core/driver.ts";
+import type { Topic } from "../../core/topics.ts";
+import type { Answer, Question } from "../../protocol/bridge-frames.ts";
+import { type ClientFrame, CloseCode, type ServerFrame } from "../../protocol/client-frames.ts";
+import { distinct } from "../../protocol/topic-list.ts";
+import { Postponements } from "../../questions/postponing.ts";
+import type { Access } from "../access/access.ts";
+import type { FanOut } from "../delivery/fan-out.ts";
+import type { Upstream } from "../host.ts";
+import type { GatewaySettings } from "../settings.ts";
+import { NOT_HELD, toRowsReply } from "./rows-reply.ts";
+import type { Session } from "./session.ts";
+import type { SessionTable } from "./session-table.ts";
+
+export interface ReadsContext {
+  readonly settings: GatewaySettings;
+  readonly sessions: SessionTable;
+  readonly fanOut: FanOut;
+  readonly access: Access;
+  readonly upstream: Upstream;
+}
+
+type ReadFrame = ClientFrame & { type: "read" | "beforeLast" | "rows" };
+
+/** What is kept for a session that has asked. */
+interface Reader {
+  /** The name under which it is charged for its questions. */
+  readonly asker: string;
+  readonly turns: Turns;
+  /** The channel of each load that has no reply yet, by what cancels it. */
+  readonly loads: Map<AbortController, string>;
+}
+
+const MAX_PAGE_ENTRIES = 1000;
+const MAX_CURSOR_CHARS = 200;
+/** The pause before a read is tried again for a client that would itself do so at once. */
+const READ_AGAIN_MS = 100;
+/** A request waits while the session has more unread bytes than this part of its limit. */
+const UNREAD_SHARE = 1 / 4;
+/** How often such a session is looked at, in the end. No host says when a socket has drained. */
+const MAX_UNREAD_PAUSE_MS = 250;
+/** A reply of this length or more needs room among the gateway's pages. */
+const LARGE_REPLY_CHARS = 32 * 1024;
+
+export class Reads {
+  readonly #context: ReadsContext;
+  readonly #spareFrames: number;
+  readonly #readers = new WeakMap<Session, Reader>();
+  readonly #postponements = new Postponements();
+  #askers = 0;
+
+  /** A reply waits until its client may send `spareFrames`, so that one which asks for page after page never runs out. */
+  constructor(context: ReadsContext, spareFrames: number) {
+    this.#context = context;
+    this.#spareFrames = spareFrames;
+  }
+
+  /** A load that is postponed gives up its turn, so that a locked table holds up no other load of the same session. */
+  async answer(session: Session, frame: ReadFrame): Promise<void> {
+    const reader = this.#readers.get(session) ?? {
+      asker: `${++this.#askers}`,
+      turns: new Turns(),
+      loads: new Map(),
+    };
+    this.#readers.set(session, reader);
+    session.leaving ??= new AbortController();
+    const inTurn = (signal: AbortSignal, long: boolean): Promise<Answer> =>
+      reader.turns.run(() => this.#try(session, frame, { asker: reader.asker, signal, long }));
+    if (frame.type !== "rows") return void (await inTurn(session.leaving.signal, false));
+
+    const cancel = new AbortController();
+    reader.loads.set(cancel, frame.channel);
+    const { postponed } = await withinAny([session.leaving.signal, cancel.signal], (signal) =>
+      this.#postponements.waitOut(signal, (long) => inTurn(signal, long)),
+    );
+    reader.loads.delete(cancel);
+    if (postponed && !session.closed) session.send(toRowsReply(frame.id, { failed: true }));
+  }
+
+  /** Cancels the loads of the channels that the session has given up. */
+  unsubscribed(session: Session): void {
+    for (const [cancel, channel] of this.#readers.get(session)?.loads ?? [])
+      if (!this.#context.sessions.holds(session, channel)) cancel.abort();
+  }
+
+  /** Replies, unless the answer that it gives is postponed. */
+  async #try(
+    session: Session,
+    frame: ReadFrame,
+    { asker, signal, long }: { asker: string; signal: AbortSignal; long: boolean },
+  ): Promise<Answer> {
+    const { sessions, fanOut, upstream, access } = this.#context;
+    if (!session.closed) await this.#untilReady(session);
+    const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
+    const holds = (topic: Topic): boolean => sessions.holds(session, topic);
+    await access.decided(session, asked);
+    while (!session.closed) {
+      if (!fanOut.budget.hasRoom) {
+        await fanOut.budget.untilRoom();
+        continue;
+      }
+      const topics = asked.filter(holds);
+      // A client from before 0.2.0 names no end for its read. It gets the one that a newer client would name.
+      const until = (frame.type === "read" && frame.until) || fanOut.cursor;
+      const answer = topics.length
+        ? await upstream.ask(toQuestion(frame, topics, until, long), signal, asker)
+        : {};
+      if (answer.postponed) return answer;
+      await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
+      // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
+      if (session.deadline <= Date.now()) sessions.expire(session);
+      else if (!topics.every(holds) || !fanOut.budget.hasRoom) continue;
+      else if (answer.failed && frame.type !== "rows")
+        sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
+      else if (frame.type === "read" && !frame.until && isStalled(frame.after, answer.page, until))
+        await sleep(READ_AGAIN_MS);
+      else {
+        const answered = new Set(topics);
+        const unheld = asked.filter((topic) => !answered.has(topic));
+        if (this.#send(session, toReply(frame, answer, unheld, until))) return { failed: !answer.rows };
+        await fanOut.budget.untilRoomForPage();
+      }
+    }
+    return { failed: true };
+  }
+
+  async #untilReady(session: Session): Promise<void> {
+    const waitMs = session.bucket?.msUntil(this.#spareFrames);
+    if (waitMs) await sleep(waitMs);
+    const maxUnread = this.#context.settings.maxBufferedBytes * UNREAD_SHARE;
+    const unread = (): number => (session.closed ? 0 : this.#context.sessions.measure(session));
+    for (let pauseMs = 1; unread() > maxUnread; pauseMs *= 2)
+      await sleep(Math.min(pauseMs, MAX_UNREAD_PAUSE_MS), session.leaving?.signal);
+  }
+
+  /** Returns whether there was room for `reply`. */
+  #send(session: Session, reply: ServerFrame | string): boolean {
+    const { sessions, fanOut } = this.#context;
+    const text = typeof reply === "string" ? reply : JSON.stringify(reply);
+    if (text.length >= LARGE_REPLY_CHARS && !fanOut.budget.hasRoomForPage()) return false;
+    session.send(text);
+    sessions.measure(session);
+    return true;
+  }
+}
+
+/** Whether an answer may tell of a message that the live stream, which stands at `live`, has not reached. */
+function isAhead({ page, cursor }: Answer, live: string | undefined): boolean {
+  if (!page) return !!cursor && (cursor === live || !isAtOrBefore(cursor, live));
+  const last = page.entries.findLast((entry) => entry.type === "message");
+  return !!last && !isAtOrBefore(last.cursor, live);
+}
+
+/** Whether the source has left a reader where it was, and not because the reader is ahead of the live stream. */
+const isStalled = (after: string, page: Page | undefined, until: string | undefined): boolean =>
+  !!page?.more && page.cursor === after && compareCursors(after, until) !== "after";
+
+function toQuestion(frame: ReadFrame, topics: Topic[], until: string | undefined, long: boolean): Question {
+  if (frame.type === "beforeLast") return { type: "beforeLast", channel: frame.channel };
+  if (frame.type === "rows")
+    return {
+      type: "rows",
+      channel: frame.channel,
+      after: frame.after,
+      txid: frame.txid,
+      long: long || undefined,
+    };
+  const limit = Math.min(frame.limit ?? MAX_PAGE_ENTRIES, MAX_PAGE_ENTRIES);
+  return { type: "read", topics, after: frame.after.slice(0, MAX_CURSOR_CHARS), until, limit };
+}
+
+function toReply(
+  frame: ReadFrame,
+  answer: Answer,
+  unheld: Topic[],
+  until: string | undefined,
+): ServerFrame | string {
+  const { id } = frame;
+  const { page, cursor } = answer;
+  if (frame.type === "rows") return toRowsReply(id, unheld.length ? NOT_HELD : answer);
+  if (frame.type === "beforeLast") return { type: "position", id, cursor };
+  const gap: Entry[] = unheld.length ? [{ type: "gap", reason: "expired", topics: unheld }] : [];
+  if (!page) return { type: "page", id, events: gap, cursor: until ?? frame.after, more: false };
+  // An older client skips by number what it is ahead by, and an older bridge may have answered an earlier question.
+  const order = compareCursors(page.cursor, until);
+  const more = order === "before" || (page.more && (order !== "after" || !!frame.until));
+  return { type: "page", id, events: [...gap, ...page.entries], cursor: page.cursor, more };
+}
