@@ -13,7 +13,9 @@ create type herald.shape_parts as (
   -- Only the triggers whose names start with this count.
   trigger_prefix text,
   -- Whether policies and grants count.
-  with_rights boolean
+  with_rights boolean,
+  -- A schema and a name, if it counts which table has that name.
+  table_name text[]
 );
 
 create table herald.shapes (
@@ -41,8 +43,13 @@ create table herald.pending_reloads (
   id bigint generated always as identity primary key,
   template text collate "C" not null,
   -- Whether the log already has a reload ahead of messages that were sequenced while this one waited.
-  announced boolean not null default false
+  announced boolean not null default false,
+  -- If set, the reload is wanted only if the template's count in herald.reload_counts has moved on from this.
+  unless_count bigint
 ) with (vacuum_truncate = false);
+
+-- How often each template has been reloaded. Only the sequencer writes here.
+create table herald.reload_counts (template text collate "C" primary key, count bigint not null);
 
 -- It gains an argument with a default.
 drop function if exists herald.move(tid[], boolean[]);

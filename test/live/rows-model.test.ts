@@ -113,7 +113,7 @@ test.for(ROW_PATHS)(
 
     await db.query("select herald.maintain()");
     const logged = await db.query(
-      `select txid from (select payload::json ->> 'txid' as txid, seq from herald.log) as messages
+      `select txid from (select payload::json ->> 'txid' as txid, seq from herald.log where channel like 'shop.%') as messages
      where txid::xid8 > $1::xid8 group by txid order by max(seq)`,
       [start],
     );

@@ -42,6 +42,13 @@ export async function logged(db: Database) {
   return rows.map(({ channel, payload }) => ({ channel, ...JSON.parse(payload) }));
 }
 
+/** Compares the shapes, and takes the templates that wait to be reloaded. */
+export async function reloaded(db: Pick<Database, "query">): Promise<string[]> {
+  const rows = await db.query(`select herald.check_shapes();
+    with taken as (delete from herald.pending_reloads returning template) select distinct template from taken order by 1`);
+  return rows.map(({ template }) => template);
+}
+
 /** An installed database after `setup`, with a listener on `channels`. `after(sql)` gives what `sql` sends. */
 export async function installed(clusterUrl: string, setup: string, channels = ["t"]) {
   const db = await installedDatabase(clusterUrl);

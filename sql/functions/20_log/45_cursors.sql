@@ -53,12 +53,12 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
   select extract(epoch from pg_postmaster_start_time()) || ' ' || pg_relation_filenode('herald.log')
 $$;
 
--- For a load of rows: the cursor of the channel's newest message. If none is kept, it is the log's start with no stamp.
--- `is_intact` is false if the log has gone back behind `earlier`, which is the fence of the load's page before.
+-- For a load of rows: the cursor of the channel's newest message or reload. If none is kept, it is the log's start
+-- with no stamp. `is_intact` is false if the log has gone back behind `earlier`, the fence of the load's page before.
 create or replace function herald.fence(channel text, earlier text, out fence text, out is_intact boolean)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
-  select coalesce(herald.cursor_at(herald.last_on(channel)), name || '.' || pruned_seq),
+  select coalesce(herald.cursor_at(greatest(herald.last_on(channel), herald.last_reload(channel))), name || '.' || pruned_seq),
     earlier is null or herald.number_in(earlier) is null or herald.is_pruned(earlier)
       or herald.place_of(earlier) is not null
   into fence, is_intact

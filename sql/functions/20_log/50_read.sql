@@ -48,9 +48,11 @@ return case when herald.is_readable(value) then value else encode(convert_to(val
 -- is of a history that is gone, the page stays at `after`: the stream will move or bring a gap, and the caller ask again.
 -- It takes the channels that fit the filter (see 40_filters.sql), or all if `names` is null. With `check_text`, a
 -- message that cannot be sent as UTF-8 has the kind 'unreadable' and comes escaped, instead of failing the query.
+-- Every reload (see 35_shapes/) is a row of kind 'unreported', with its template as the channel.
 create or replace function herald.read(
   after text, names jsonb, pattern text, max_rows integer, fallback text default null,
-  tree jsonb default null, check_text boolean default false, until text default null
+  tree jsonb default null, check_text boolean default false, until text default null,
+  knows_reloads boolean default false
 )
 returns table (kind text, cursor text, channel text, payload text, id text, continues boolean)
 language plpgsql stable security definer
@@ -98,7 +100,7 @@ begin
 
   -- The index finds a rare channel at once. A scan is better near the head, and for a busy channel among very many.
   if names is not null and pattern is null and tree is null and head - place > 1000 then
-    select * into seqs, horizon from herald.find_by_name(names, place, head, rows_left, max_scanned);
+    select * into seqs, horizon from herald.find_by_name(names || '{"herald.reload": 0}', place, head, rows_left, max_scanned);
   end if;
   if seqs is null or cardinality(seqs) < rows_left and horizon < least(place + max_scanned, head) then
     seqs := null;
@@ -112,7 +114,7 @@ begin
       where seqs is null and seq > place and seq <= horizon
         and case
           when names is null then knows_rechecks or log.channel <> 'herald.recheck'
-          else herald.wants(names, pattern, tree, log.channel)
+          else herald.wants(names, pattern, tree, log.channel) or log.channel = 'herald.reload'
         end
       order by seq limit rows_left
     ) union all (
@@ -129,12 +131,22 @@ begin
     payload := entry.payload;
     id := coalesce(entry.id, cursor);
     continues := entry.continues;
-    if check_text and not (herald.is_readable(channel) and herald.is_readable(payload)) then
+    if channel = 'herald.reload' then
+      if knows_reloads then
+        kind := 'unreported';
+        channel := herald.made_readable(entry.payload);
+        payload := null;
+      else
+        select * into kind, channel, payload from herald.reload_for_released(entry.payload, names, pattern, tree);
+      end if;
+    elsif check_text and not (herald.is_readable(channel) and herald.is_readable(payload)) then
       kind := 'unreadable';
       channel := herald.made_readable(channel);
       payload := herald.made_readable(payload);
     end if;
-    return next;
+    if kind is not null then
+      return next;
+    end if;
     rows_left := rows_left - 1;
     bytes_left := bytes_left - octet_length(entry.payload);
     exit when bytes_left <= 0;

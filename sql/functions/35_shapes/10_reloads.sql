@@ -14,14 +14,36 @@ begin
 end
 $$;
 
--- Removes these pending reloads, and gives their templates, each once.
+-- How often the sequencer has logged a plain reload of the template, as the caller's snapshot sees it.
+create or replace function herald.reload_count(template text) returns bigint
+language sql stable
+return coalesce((select count from herald.reload_counts c where c.template = reload_count.template), 0);
+
+-- Reloads the template only if another reload of it is logged between this call and this transaction's messages. It
+-- is for a writer whose messages rest on what it is about to read, which that other reload would have outdated.
+create or replace function herald.reload_if_overtaken(template text) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+  insert into herald.pending_reloads (template, unless_count)
+  values (reload_if_overtaken.template, herald.reload_count(reload_if_overtaken.template));
+  notify "herald.wake";
+end
+$$;
+
+-- Removes these pending reloads, and gives the templates of those that are wanted, each once.
 create or replace function herald.take_reloads(ids bigint[]) returns text[]
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
   templates text[];
 begin
-  with taken as (delete from herald.pending_reloads where id = any (ids) returning template)
-  select array_agg(distinct template) into templates from taken;
+  with taken as (
+    delete from herald.pending_reloads where id = any (ids) returning template, unless_count
+  ), counted as (
+    insert into herald.reload_counts as c select distinct template, 1 from taken where unless_count is null
+    on conflict (template) do update set count = c.count + 1
+  )
+  select array_agg(distinct template) into templates from taken
+  where unless_count is distinct from herald.reload_count(template);
   return templates;
 end
 $$;
@@ -61,6 +83,7 @@ begin
   with marked as (
     update herald.pending_reloads set announced = true
     where id > 0 and not announced and template = any (templates)
+      and unless_count is distinct from herald.reload_count(template)
     returning template
   )
   select array_agg(distinct template) into templates from marked;
@@ -88,7 +111,8 @@ declare
 begin
   return (
     select coalesce(
-      max(seq) filter (where herald.could_be_channel_of(payload, last_reload.channel)),
+      max(seq) filter (where case when herald.could_be_channel_of(payload, last_reload.channel)
+        then herald.channel_values(payload, last_reload.channel) is not null end),
       case when count(*) = max_scanned then min(seq) end
     )
     from (

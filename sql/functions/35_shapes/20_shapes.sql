@@ -1,9 +1,10 @@
 -- A shape is whatever in the catalog the rows of a template depend on. Triggers see no DDL, so a change of shape is
 -- how a migration, a replaced table, a crash or a spell of disabled triggers is noticed. It leads to a reload.
 --
--- Most of a shape is the xmin of catalog rows, which also shows a change that has been undone since. A table's own
--- row in pg_class is no use for that, because TRUNCATE, VACUUM FULL and GRANT change it. The row of its row type
--- changes only with its name, its schema or its owner. Reading a shape takes no lock on a table.
+-- Most of a shape is the xmin of catalog rows, which also shows a change that has been undone since. One
+-- transaction may change a row twice, so some of its content counts too. A table's own row in pg_class is no use,
+-- because TRUNCATE, VACUUM FULL and GRANT change it. The row of its row type changes only with its name, its schema or
+-- its owner. Reading a shape takes no lock on a table.
 
 -- A table with all its partitions and heirs.
 create or replace function herald.table_tree(root regclass) returns setof regclass
@@ -17,8 +18,9 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
 $$;
 
 -- All that a shape of these relations and functions takes in. Postgres' own types never change, and are left out.
-create or replace function herald.find_shape_parts(relations oid[], functions oid[], trigger_prefix text, with_rights boolean)
-returns herald.shape_parts
+create or replace function herald.find_shape_parts(
+  relations oid[], functions oid[], trigger_prefix text, with_rights boolean, table_name text[]
+) returns herald.shape_parts
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
   first_user_oid constant oid := 16384;
@@ -46,16 +48,23 @@ begin
     relations || array(select typrelid from pg_type where oid = any (types) and typrelid <> all (relations || 0::oid)),
     members,
     array(select oid from pg_class where oid = any (members) and relkind = 'r' and guarded <> '{}' and oid <> all (guarded)),
-    types, functions, trigger_prefix, with_rights
+    types, functions, trigger_prefix, with_rights, table_name
   )::herald.shape_parts;
 end
 $$;
 
--- The present shape, as the one row of a set. It has no SET clause, so that Postgres writes it into the calling query.
+-- The present shape, as the one row of a set. What stands before its colon is the triggers' share. It has no SET
+-- clause, so that Postgres writes it into the calling query.
 create or replace function herald.shape_of(parts herald.shape_parts) returns table (shape text)
 language sql stable
 begin atomic
-  select concat_ws('/',
+  select concat(
+    (
+      select sum(xmin::text::bigint) from pg_trigger
+      where tgrelid = any (parts.members) and starts_with(tgname, parts.trigger_prefix)
+    ),
+    ':'
+  ) || concat_ws('/',
     (
       select concat_ws(' ', count(*), sum(hashtext(concat_ws(' ',
         c.oid, c.relpersistence, c.relforcerowsecurity and c.relrowsecurity,
@@ -65,29 +74,35 @@ begin atomic
         case when c.relpersistence = 'u' then (select min(token::text) from herald.crash_marker) end,
         case when c.relhassubclass then (select sum(xmin::text::bigint + inhrelid::bigint) from pg_inherits where inhparent = c.oid) end,
         case when c.relreplident = 'i' then (select max(indkey::text) from pg_index where indrelid = c.oid and indisreplident) end,
-        case when c.relkind = 'v' then (select sum(xmin::text::bigint) from pg_rewrite where ev_class = c.oid) end,
+        case when c.relkind = 'v' then (select sum(hashtext(ev_action::text)) from pg_rewrite where ev_class = c.oid) end,
         case when parts.with_rights then concat_ws(' ',
           c.relacl, c.reloptions::text ~ 'security_invoker=[ty1]|security_invoker=on' is true, c.relrowsecurity,
-          (select sum(xmin::text::bigint) from pg_policy where polrelid = c.oid)
+          (select sum(hashtext(concat(xmin, polqual, polroles))) from pg_policy where polrelid = c.oid)
         ) end
       ))))
       from pg_class as c where c.oid = any (parts.members)
     ),
-    (select sum(xmin::text::bigint) from pg_attribute where attrelid = any (parts.relations) and attnum > 0),
+    (
+      select sum(xmin::text::bigint + atttypid::bigint + hashname(attname)) from pg_attribute
+      where attrelid = any (parts.relations) and attnum > 0
+    ),
     (select sum(oid::bigint) from pg_constraint where conrelid = any (parts.relations) and contype = 'p'),
     (
-      select sum(xmin::text::bigint) from pg_trigger
-      where tgrelid = any (parts.members) and starts_with(tgname, parts.trigger_prefix)
+      select oid from pg_class
+      where relname = (parts.table_name)[2]::name and relkind in ('r', 'p')
+        and relnamespace = (select oid from pg_namespace where nspname = (parts.table_name)[1]::name)
     ),
     case when parts.types <> '{}' then concat_ws(' ',
       (select sum(hashtext(typname || typnamespace::text)) from pg_type where oid = any (parts.types)),
-      (select sum(xmin::text::bigint) from pg_enum where enumtypid = any (parts.types)),
+      (select sum(xmin::text::bigint + hashname(enumlabel)) from pg_enum where enumtypid = any (parts.types)),
       (
         select sum(oid::bigint + (select xmin::text::bigint from pg_proc where oid = castfunc))
         from pg_cast where castsource = any (parts.types) and casttarget in ('json'::regtype, 'jsonb'::regtype)
       )
     ) end,
-    case when parts.functions <> '{}' then (select sum(xmin::text::bigint) from pg_proc where oid = any (parts.functions)) end
+    case when parts.functions <> '{}' then (
+      select sum(hashtext(concat(xmin, prosrc, prosqlbody))) from pg_proc where oid = any (parts.functions)
+    ) end
   );
 end;
 
@@ -113,25 +128,38 @@ begin
 end
 $$;
 
--- Takes the present shape as the one that the source's code was written for. The only reloads are for a template that
--- the source leaves, and for one that has had no source for a while, whose listeners may have missed changes.
+-- Takes the present shape as the one that the source's code was written for. The source's own changes to its triggers
+-- cause no reload, so it calls herald.compare_shapes before it makes them. Any other change does cause one. So does
+-- leaving a template, and taking up one that has had no source for a while, whose listeners may have missed changes.
 create or replace function herald.track_shape(
   source text, template text, relations oid[], functions oid[], trigger_prefix text,
-  with_rights boolean default true, has_rows boolean default true
+  with_rights boolean default true, has_rows boolean default true, table_name text[] default null
 ) returns void
 language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
 #variable_conflict use_variable
 declare
-  parts herald.shape_parts := herald.find_shape_parts(relations, functions, trigger_prefix, with_rights);
+  parts herald.shape_parts := herald.find_shape_parts(relations, functions, trigger_prefix, with_rights, table_name);
+  shape text;
+  needs_reload boolean;
 begin
   perform herald.mark_crash_point();
   perform herald.forget_shape(source, kept => template);
-  if exists (select from herald.shapes s where s.shape is null and herald.templates_overlap(s.template, template)) then
-    delete from herald.shapes s where s.shape is null and s.template = template;
+  -- One statement reads both shapes, so that no change can fall between them.
+  select present.shape, exists (
+    select from herald.shapes s
+    where case
+      when s.shape is null then herald.templates_overlap(s.template, template)
+      when (s.source, s.template) = (source, template)
+        then split_part(s.shape, ':', 2) <> (select split_part(again.shape, ':', 2) from herald.shape_of(s.parts) as again)
+    end
+  ) into shape, needs_reload
+  from herald.shape_of(parts) as present;
+  if needs_reload then
+    delete from herald.shapes s where s.shape is null and s.template = template and s.source <> source;
     perform herald.reload_template(template);
   end if;
   insert into herald.shapes (source, template, has_rows, relations, functions, parts, shape)
-  select source, template, has_rows, relations, functions, parts, present.shape from herald.shape_of(parts) as present
+  values (source, template, has_rows, relations, functions, parts, shape)
   on conflict on constraint shapes_pkey do update
   set has_rows = excluded.has_rows, relations = excluded.relations, functions = excluded.functions,
     parts = excluded.parts, shape = excluded.shape, outdated = false;
@@ -158,7 +186,8 @@ begin
     if found then
       perform herald.mark_crash_point();
       fresh := herald.find_shape_parts(
-        changed.relations, changed.functions, (changed.parts).trigger_prefix, (changed.parts).with_rights
+        changed.relations, changed.functions,
+        (changed.parts).trigger_prefix, (changed.parts).with_rights, (changed.parts).table_name
       );
       update herald.shapes
       set parts = fresh, shape = (select shape from herald.shape_of(fresh)), outdated = true, changed_at = clock_timestamp()

@@ -1,6 +1,6 @@
 -- How a watch is stored and found. Every role may call these.
 --
--- In code, a watch is a herald.watch_definition, whose fields sql/migrations/014_typed_watches.sql explains. It is
+-- In code, a watch is a herald.watch_definition, whose fields the migrations 014 and 015 explain. It is
 -- stored only as JSON in the argument of its triggers, so it is dumped, restored and dropped with its table. Only this
 -- file knows the keys of that JSON.
 
@@ -16,12 +16,13 @@ select
   case when tgname !~ '_log$' and starts_with(argument, '{"') then argument::jsonb end as stored,
   argument,
   tgfoid as function,
-  pg_trigger.oid as id
+  pg_trigger.oid as id,
+  tgenabled = 'A' as always
 from pg_trigger,
   lateral (select convert_from(
     substring(tgargs for greatest(position(decode('00', 'hex') in tgargs) - 1, 0)), getdatabaseencoding()
   )) as first (argument)
-where tgname ~ '^0_herald_[0-9a-f]{8}_(member_|)(rows|truncate|truncated|log|rows_log|truncate_log)$';
+where tgname ~ '^0_herald_[0-9a-f]{8}_(member_|input_|)(rows|truncate|truncated|log|rows_log|truncate_log)$';
 
 -- A JSON array of strings as an array. Anything else is null.
 create or replace function herald.text_array(list jsonb) returns text[]
@@ -54,12 +55,18 @@ begin
   watch.origin := stored ->> 'origin';
   watch.positions := stored -> 'positions';
   watch.function := stored ->> 'function';
+  watch.table_name := stored ->> 'tableName';
   if jsonb_exists(stored, 'condition') then
     watch.condition := stored ->> 'condition';
     watch.condition_columns := herald.text_array(stored -> 'conditionColumns');
     watch.condition_types := herald.text_array(stored -> 'conditionTypes');
     watch.alias := stored ->> 'alias';
     watch.search_path := stored ->> 'searchPath';
+    watch.input_tables := herald.text_array(stored -> 'inputTables');
+    watch.input_views := herald.text_array(stored -> 'inputViews');
+    watch.input_functions := herald.text_array(stored -> 'inputFunctions');
+    watch.input_digest := stored ->> 'inputDigest';
+    watch.unseen_input := stored ->> 'unseenInput';
   end if;
   return watch;
 end
@@ -86,7 +93,13 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
     'conditionColumns', watch.condition_columns,
     'conditionTypes', watch.condition_types,
     'alias', watch.alias,
-    'searchPath', watch.search_path
+    'searchPath', watch.search_path,
+    'tableName', watch.table_name,
+    'inputTables', watch.input_tables,
+    'inputViews', watch.input_views,
+    'inputFunctions', watch.input_functions,
+    'inputDigest', watch.input_digest,
+    'unseenInput', watch.unseen_input
   ))
 $$;
 

@@ -17,16 +17,32 @@ begin
 end
 $$;
 
+-- The type under any number of domains.
+create or replace function herald.base_type(type oid) returns regtype
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return coalesce((select herald.base_type(typbasetype) from pg_type where oid = type and typtype = 'd'), type);
+end
+$$;
+
+-- The cast that a value of this type needs before it is compared. Postgres has no operators for a domain over an enum.
+create or replace function herald.comparing_cast(type oid) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return coalesce((select '::' || oid::regtype from pg_type where oid = herald.base_type(type) and oid <> type and typtype = 'e'), '');
+end
+$$;
+
 -- The key's columns in the order of its index, each with that index's test for equality. The type of a column may
 -- come from an extension, whose operators are not on the search path.
 create or replace function herald.key_parts(root regclass)
-returns table (name text, operator_schema regnamespace, equals text, is_deferrable boolean)
+returns table (name text, operator_schema regnamespace, equals text, comparing_cast text)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return query
   select attname::text, coalesce(oprnamespace, typnamespace)::regnamespace,
     case when oprname is null then '=' else format('operator(%s.%s)', oprnamespace::regnamespace, oprname) end,
-    not indimmediate
+    herald.comparing_cast(atttypid)
   from (
     select * from pg_index where indrelid = root and (indisprimary or indisreplident) order by indisprimary desc limit 1
   ) as key_index
@@ -38,6 +54,37 @@ begin
     and amopstrategy = 3 and amopmethod = (select oid from pg_am where amname = 'btree')
   left join pg_operator on pg_operator.oid = amopopr
   order by place;
+end
+$$;
+
+-- Whether Postgres may check the table's key after the write, or even at the commit.
+create or replace function herald.has_deferrable_key(root regclass) returns boolean
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return exists (select from pg_index where indrelid = root and indisprimary and not indimmediate);
+end
+$$;
+
+-- The relations with these qualified names. Unlike a cast to regclass, it needs no right on their schemas.
+create or replace function herald.named_relations(names text[]) returns oid[]
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return array(
+    select c.oid from unnest(names) as name, parse_ident(name) as parts, pg_class as c
+    where relname = parts[2]::name and relnamespace = (select oid from pg_namespace where nspname = parts[1]::name)
+    order by name collate "C"
+  );
+end
+$$;
+
+-- Whether another table now has the name by which this one was watched.
+create or replace function herald.is_displaced(watch herald.watch_definition) returns boolean
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return exists (
+    select from pg_class
+    where oid = any (herald.named_relations(array[watch.table_name])) and oid <> watch.root and relkind in ('r', 'p')
+  );
 end
 $$;
 
@@ -128,6 +175,7 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
   select concat_ws('; ',
     array_to_string(herald.column_types(root, names), ', ', 'missing'),
     'key ' || herald.key_columns(root)::text,
+    case when herald.has_deferrable_key(root) then 'deferrable' end,
     case when relispartition then 'partition' end,
     case when relrowsecurity and relforcerowsecurity then 'forced row security' end
   )
@@ -199,5 +247,6 @@ $$;
 grant execute on function
   herald.key_columns, herald.key_parts, herald.table_identity, herald.current_names, herald.watched_table,
   herald.fired_watch, herald.column_types, herald.compiled_for, herald.is_as_compiled, herald.outranks_owner,
-  herald.fixed_settings, herald.needs_fixed_settings
+  herald.fixed_settings, herald.needs_fixed_settings, herald.base_type, herald.comparing_cast, herald.has_deferrable_key,
+  herald.named_relations, herald.is_displaced
 to public;

@@ -141,7 +141,8 @@ $$;
 -- SQL that tests whether two rows have one key, in a way that the key's index can answer.
 create or replace function herald.same_key_sql(root regclass, one text, other text) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
-  select string_agg(format('%s.%I %s %s.%I', one, name, equals, other, name), ' and ') from herald.key_parts(root)
+  select string_agg(format('%s.%I%s %s %s.%I%s', one, name, comparing_cast, equals, other, name, comparing_cast), ' and ')
+  from herald.key_parts(root)
 $$;
 
 -- SQL that tests whether two rows store the same bytes in these columns, or in all if none is named. It needs no

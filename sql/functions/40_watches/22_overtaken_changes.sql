@@ -41,7 +41,7 @@ begin
   if operation <> 'INSERT' then
     execute format('select item.* %s and (%s) is not true and (item.cmin = $3 and item.xmax = ''0'' and $4) is not true',
       by_key, herald.same_key_sql(watch.root, 'item', '($2)'))
-    into present using old_item, new_item, command, not (select bool_or(is_deferrable) from herald.key_parts(watch.root));
+    into present using old_item, new_item, command, not herald.has_deferrable_key(watch.root);
     get diagnostics found_rows = row_count;
     if found_rows > 0 then
       messages := messages || herald.change_messages(watch, 'INSERT', present, present);
@@ -59,7 +59,11 @@ begin
   end if;
   return messages;
 exception when others then
-  -- Forced row-level security, or a writer without SELECT under the shared triggers, rules out the second look.
+  -- Forced row-level security, or a writer without SELECT under the shared triggers, rules out the second look, and so
+  -- may a lock or a fault. Copies of rows cannot do without it.
+  if watch.rows then
+    perform herald.ask_once(null, watch.prefix, 'reload');
+  end if;
   return messages;
 end
 $$;
@@ -97,6 +101,9 @@ begin
   watch.channel_columns := herald.current_names(watch, watch.channel_columns);
   if array_position(watch.channel_columns, null) is not null then
     raise warning 'pgherald: % lacks a column of its channel "%". Watch it again.', watch.root, watch.channel;
+  end if;
+  if watch.rows and herald.has_deferrable_key(watch.root) then
+    perform herald.ask_once(null, watch.prefix, 'order by commit');
   end if;
   if herald.needs_fixed_settings(watch, watch.key || watch.channel_columns) then
     return herald.fixed_messages(watch, relation, operation, old_item, new_item, system_columns);

@@ -9,44 +9,52 @@ create or replace function herald.is_channel_of(template text, channel text) ret
 language sql immutable
 return channel = template or strpos(template, '{') > 0 and starts_with(channel, split_part(template, '{', 1));
 
--- The way to the log for a compiled watch whose owner may not publish. It is a view because a function with the
--- schema owner's rights cannot tell who called it, while a column that no caller may set can.
-create or replace view herald.watch_outbox as
-select null::name as author, null::oid as root, null::text as channel, null::text as payload where false;
-alter view herald.watch_outbox alter column author set default current_user;
+-- Whether a role may speak for the watches of a table: it has the rights of the table's owner or, after a change of
+-- owner, of a watch's function.
+create or replace function herald.speaks_for(author name, root oid) returns boolean
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  if pg_has_role(author, (select relowner from pg_class where oid = root), 'usage') then
+    return true;
+  end if;
+  return exists (
+    select from pg_trigger join pg_proc on pg_proc.oid = tgfoid
+    where tgrelid = root and prosecdef and tgname ~ '^0_herald_[0-9a-f]+_(rows|truncate)$' and pg_has_role(author, proowner, 'usage')
+  );
+end
+$$;
 
--- The author must have the rights of the table's owner or, after a change of owner, of the watch's function.
+-- The way to the log for a compiled watch whose owner may not publish is an insert into herald.watch_outbox, which
+-- never keeps a row.
 create or replace function herald.log_for_watch() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 declare
-  allowed boolean;
   sent text;
 begin
-  select pg_has_role(new.author, (select relowner from pg_class where oid = new.root), 'usage')
-  into allowed
-  from pg_trigger
-  where tgrelid = new.root and tgfoid = 'herald.log_change'::regproc and tgnargs = 1
-    and herald.is_channel_of(convert_from(rtrim(tgargs, decode('00', 'hex')), getdatabaseencoding()), new.channel);
-  if not allowed then
-    allowed := exists (
-      select from pg_trigger join pg_proc on pg_proc.oid = tgfoid
-      where tgrelid = new.root and prosecdef and tgname ~ '^0_herald_' and pg_has_role(new.author, proowner, 'usage')
-    );
-  end if;
-  if allowed is not true then
+  if not herald.speaks_for(new.author, new.root) or not exists (
+    select from pg_trigger
+    where tgrelid = new.root and tgfoid = 'herald.log_change'::regproc and tgnargs = 1
+      and herald.is_channel_of(convert_from(rtrim(tgargs, decode('00', 'hex')), getdatabaseencoding()), new.channel)
+  ) then
     -- Above READ COMMITTED, the writer's snapshot may be older than the watch, and a retry will see it.
     raise exception 'pgherald: % has no durable watch with the channel "%".', new.author, new.channel
       using errcode = case when current_setting('transaction_isolation') like 'read %'
         then 'insufficient_privilege' else 'serialization_failure' end;
   end if;
   sent := herald.publish(new.channel, new.payload);
-  return new;
+  return null;
 end
 $$;
 
-create or replace trigger log_for_watch instead of insert on herald.watch_outbox
-for each row execute function herald.log_for_watch();
+do $$
+begin
+  if not exists (select from pg_trigger where tgrelid = 'herald.watch_outbox'::regclass) then
+    create trigger log_for_watch before insert on herald.watch_outbox for each row execute function herald.log_for_watch();
+    alter table herald.watch_outbox enable always trigger log_for_watch;
+  end if;
+end
+$$;
 
 -- Sends `messages`, which are channels and payloads in turn, with the caller's rights.
 create or replace function herald.send_messages(watch herald.watch_definition, messages text[]) returns void
@@ -65,4 +73,4 @@ end
 $$;
 
 revoke execute on function herald.log_for_watch from public;
-grant execute on function herald.is_channel_of, herald.send_messages to public;
+grant execute on function herald.is_channel_of, herald.speaks_for, herald.send_messages to public;

@@ -26,4 +26,10 @@ begin
 end
 $$;
 
+-- The durable watches. Each has a permit: a trigger that names herald.log_change and the watch's template.
+create or replace view herald.watch_permits as
+select relation as root, prefix, argument as template
+from herald.watch_triggers
+where function = 'herald.log_change'::regproc and not cloned and strpos(name, '_member_') = 0;
+
 revoke execute on function herald.log_change from public;

@@ -101,6 +101,12 @@ declare
   ready boolean;
   sent text;
 begin
+<<follow_inputs>>
+  if current_setting('herald.muted', true) = 'on' and herald.is_muted(tg_relid, <<prefix>>) then
+    return null;
+  end if;
+  <<read_inputs>>
+
   -- Nothing is sent from inside this block, so it takes no subtransaction id.
   begin
     -- A plain insert needs few of the tests below, and each one costs time.
@@ -151,6 +157,7 @@ begin
   end;
 
   if ready then
+    <<order_by_commit>>
     if departure is not null then
       <<send_departure>>
     end if;
@@ -173,6 +180,10 @@ begin
   return null;
 end
 $template$;
+  inputs_template constant text := $template$  if starts_with(tg_name, %L) then
+    perform herald.report_input(%L, tg_relid, tg_name);
+    return null;
+  end if;$template$;
   order_template constant text := $template$
       -- A later change has overtaken this one if the new row is gone, or another row has taken the old key.
       if new.xmax <> '0' then
@@ -197,6 +208,14 @@ begin
   limit 1;
 
   return herald.fill_template(template, jsonb_build_object(
+    'prefix', quote_literal(watch.prefix),
+    'follow_inputs', case when watch.input_tables <> '{}' then format(inputs_template, watch.prefix || 'input_', watch.prefix) end,
+    'read_inputs', case when watch.input_tables <> '{}' then
+      format('perform herald.ask_once(null, %L, ''read inputs'');', watch.prefix)
+    end,
+    'order_by_commit', case when watch.rows and herald.has_deferrable_key(watch.root) then
+      format('perform herald.ask_once(null, %L, ''order by commit'');', watch.prefix)
+    end,
     'can_serve', herald.guard_code(watch, sender),
     'stop_unless_placed', case when watch.condition is not null then 'if new_channel is null then return null; end if;' end,
     'place_old', herald.channel_code(watch, 'old'),

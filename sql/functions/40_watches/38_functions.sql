@@ -30,30 +30,40 @@ select
       and array(select unnest(proargtypes))::regtype[] = '{regclass,text,text,integer,integer}'
   ) as reader,
   reporter.proowner::regrole as owner,
-  exists (select from pg_trigger where tgfoid = reporter.oid) as used
+  exists (
+    select from pg_depend join pg_trigger on pg_trigger.oid = objid
+    where refclassid = 'pg_proc'::regclass and refobjid = reporter.oid and classid = 'pg_trigger'::regclass
+      and tgname !~ '^0_herald_[0-9a-f]+_input_'
+  ) as used
 from pg_proc as reporter
 where proname ~ '^watch_.*_[0-9a-f]{12}$' and prorettype = 'trigger'::regtype
   and strpos(prosrc, '-- Written by herald.watch.') > 0;
 
--- Drops the compiled functions that no trigger uses, as far as the caller may, and counts them. DROP TABLE leaves
+-- Drops a watch's functions, with any triggers that remain on its condition's tables, if the watch has no more use for
+-- them and the caller may. It tells whether it did.
+create or replace function herald.drop_if_unused(function oid) returns boolean
+language plpgsql set search_path = pg_catalog, pg_temp set lock_timeout = '100ms' set client_min_messages = warning as $$
+declare
+  functions text := (select concat_ws(', ', reporter, reader) from herald.watch_functions where reporter = function and not used);
+begin
+  if functions is not null then
+    execute format('drop function %s %s', functions, (
+      select 'cascade' from pg_trigger where tgfoid = function and tgname ~ '^0_herald_[0-9a-f]+_input_' limit 1
+    ));
+  end if;
+  return functions is not null;
+exception when others then
+  -- The function is another role's, or another session is dropping it.
+  return false;
+end
+$$;
+
+-- Drops the compiled functions that no watch uses, as far as the caller may, and counts them. DROP TABLE leaves
 -- them behind, since Postgres has no way for a function to go with a table.
 create or replace function herald.drop_unused_functions() returns integer
-language plpgsql set search_path = pg_catalog, pg_temp set lock_timeout = '100ms' as $$
-declare
-  unused record;
-  dropped integer := 0;
-begin
-  for unused in select * from herald.watch_functions where not used loop
-    begin
-      execute 'drop function ' || concat_ws(', ', unused.reporter, unused.reader);
-      dropped := dropped + 1;
-    exception when others then
-      -- The function is another role's, or another session is dropping it.
-      null;
-    end;
-  end loop;
-  return dropped;
-end
+language sql set search_path = pg_catalog, pg_temp set jit = off as $$
+  select count(*)::integer from unnest(array(select reporter from herald.watch_functions where not used)) as reporter
+  where herald.drop_if_unused(reporter)
 $$;
 
 -- Creates one function for the table's owner, that nobody else may execute.
@@ -103,10 +113,10 @@ $$;
 create or replace function herald.is_compiled(watch herald.watch_definition) returns boolean
 language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
   select exists (
-    select from herald.watch_triggers as t
-    join pg_proc on pg_proc.oid = t.function
-    join herald.watch_functions on reporter = t.function
-    where relation = watch.root and on_root and prefix = watch.prefix
+    select from herald.watch_functions join pg_proc on pg_proc.oid = reporter
+    where reporter = (
+        select function from herald.watch_triggers where relation = watch.root and on_root and prefix = watch.prefix limit 1
+      )
       and proowner = (select relowner from pg_class where oid = watch.root) and prosecdef
       and not has_function_privilege('public', reporter, 'execute')
       and (not watch.rows
@@ -126,6 +136,7 @@ declare
   functions text;
 begin
   grant insert (root, channel, payload) on herald.watch_outbox to public;
+  grant select, insert (root, prefix, request) on herald.watch_requests to public;
   grant select, insert (prefix, member), delete on herald.own_covered_partitions to public;
   for functions in select concat_ws(', ', reporter, reader) from herald.watch_functions where pg_has_role(owner, 'usage') loop
     execute format('revoke all on function %s from public', functions);
@@ -135,6 +146,6 @@ $$;
 
 revoke execute on function herald.reset_watch_rights from public;
 grant execute on function
-  herald.function_schema, herald.schema_owner, herald.drop_unused_functions, herald.create_function,
-  herald.create_functions, herald.is_compiled
+  herald.function_schema, herald.schema_owner, herald.drop_if_unused, herald.drop_unused_functions,
+  herald.create_function, herald.create_functions, herald.is_compiled
 to public;

@@ -17,32 +17,59 @@ begin
 end
 $$;
 
+-- The template of the watch that has the channel's rows, or null. It takes no lock on a table.
+create or replace function herald.rows_template(channel text) returns text
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select herald.template(watch) from herald.rows_watches(channel) limit 1
+$$;
+
+-- Raises an error that has the client ask again, if the channel's shape has only just changed. A migration of several
+-- steps passes through states that have no rows, and it may take a moment until the watch is compiled again.
+create or replace function herald.wait_out_migration(channel text) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+  if exists (
+    select from herald.shapes
+    where changed_at between clock_timestamp() - interval '5 seconds' and clock_timestamp()
+      and herald.channel_values(template, channel) is not null
+  ) then
+    raise exception 'The table of "%" is being changed. Ask again.', channel using errcode = 'lock_not_available';
+  end if;
+end
+$$;
+
 -- One page of a channel's rows, in the order of their key. `page` is a JSON array of [key, row], spelled as messages
--- spell them. `next` is the `after` of the next page, or null on the last. `snapshot` is from before the reading.
+-- spell them. `next` is the `after` of the next page. The last page has none, and has the `description` that
+-- herald.describe_rows gives. `snapshot` is from before the reading.
 -- An error's message is fit for a client, so only its detail and hint name the table.
 create or replace function herald.read_rows(
   channel text, after text default null, max_rows integer default 5000, max_bytes integer default 1048576,
-  out page text, out row_count integer, out next text, out snapshot text
+  out page text, out row_count integer, out next text, out snapshot text, out description text
 )
-language plpgsql security definer
-set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set lock_timeout = '1s' set jit = off as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
   source record;
   result text[];
+  fix text;
 begin
   if (max_rows between 1 and 10000 and max_bytes between 1 and 8 * 1024 * 1024) is not true then
     raise exception 'A page holds 1 to 10000 rows, and 1 to 8388608 bytes.' using errcode = 'invalid_parameter_value';
   end if;
-  select (watch).root, (select reader from herald.watch_functions f where f.reporter = w.reporter), count(*) over () as rivals
+  select (watch).root, reporter, (select reader from herald.watch_functions f where f.reporter = w.reporter),
+    count(*) over () as rivals
   into source
   from herald.rows_watches(channel) as w;
   if not found then
+    perform herald.wait_out_migration(channel);
     raise exception 'No watch with rows has the channel "%". Watch its table with rows => true.', channel
       using errcode = 'undefined_object';
   end if;
 
   snapshot := pg_current_snapshot()::text;
   begin
+    if current_setting('lock_timeout') = '0' then
+      perform set_config('lock_timeout', '1s', true);
+    end if;
     if source.rivals > 1 or source.reader is null then
       raise exception 'Two watches have the channel, or its function is missing. See herald.watches.'
         using errcode = 'object_not_in_prerequisite_state';
@@ -61,14 +88,29 @@ begin
     when program_limit_exceeded or lock_not_available or transaction_rollback then
       raise;
     when others then
-      raise exception 'The rows of "%" cannot be read until their watch is fixed. Run "pgherald doctor".', channel
-        using errcode = 'object_not_in_prerequisite_state', detail = format('The table is %s.', source.root),
-          hint = case when left(sqlstate, 2) in ('42', '55') then sqlerrm else 'Reading failed with SQLSTATE ' || sqlstate end;
+      get stacked diagnostics fix = pg_exception_hint;
+      if not exists (select from herald.rows_watches(channel) where reporter = source.reporter) then
+        raise exception 'The watch of "%" was replaced during the load. Ask again.', channel using errcode = 'lock_not_available';
+      end if;
+      perform herald.wait_out_migration(channel);
+      raise exception 'The rows of "%" cannot be read until their watch is fixed. %Run "pgherald doctor".',
+        channel, case when sqlstate = 'HR003' then sqlerrm || ' ' else '' end
+        using errcode = 'object_not_in_prerequisite_state', detail = format('The table is %s.', source.root), hint = case
+          when sqlstate = 'HR003' then sqlerrm || ' ' || fix
+          when left(sqlstate, 2) in ('42', '55') then sqlerrm
+          else 'Reading failed with SQLSTATE ' || sqlstate
+        end;
   end;
   page := result[1];
   row_count := result[2];
   next := result[3];
+  description := result[4];
+  -- If the table was altered before this load ends, the reload is then logged before the load's fence.
+  if next is null and current_setting('transaction_read_only') = 'off' then
+    perform herald.check_shapes(channel);
+  end if;
 end
 $$;
 
 revoke execute on function herald.read_rows, herald.require_definer from public;
+grant execute on function herald.rows_template to public;

@@ -28,6 +28,21 @@ begin
 end
 $$;
 
+-- Raises unless the caller can give a function to the table's owner. From PostgreSQL 16, having its rights is not enough.
+create or replace function herald.check_right_to_compile(root regclass) returns void
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  owner regrole := (select relowner from pg_class where oid = root);
+begin
+  if current_setting('server_version_num')::integer >= 160000 and herald.function_schema(root) is not null then
+    if not pg_has_role(owner, 'set') then
+      raise exception 'A watch on % runs as %, which % may not become. Connect as that role, or run: %', root, owner, current_user,
+        format('grant %s to %I with set true;', owner, current_user) using errcode = 'insufficient_privilege';
+    end if;
+  end if;
+end
+$$;
+
 -- Raises unless the caller may make a durable watch. Postgres copies the shared triggers to each new partition with
 -- the rights of whoever adds it, so where they would serve a partitioned table, its owner needs the right too.
 create or replace function herald.check_right_to_log(root regclass) returns void
@@ -107,19 +122,38 @@ begin
 end
 $$;
 
--- Raises unless the watch can have rows.
+-- The other watches with rows that can name one of this watch's channels.
+create or replace function herald.rival_watches(watch herald.watch_definition) returns setof herald.watch_definition
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  own_template text := herald.template(watch);
+  start text := split_part(own_template, '{', 1);
+  permit record;
+  other herald.watch_definition;
+begin
+  for permit in
+    select distinct root, prefix, template from herald.watch_permits
+    where starts_with(template, start) or starts_with(start, split_part(template, '{', 1))
+  loop
+    continue when not herald.templates_overlap(own_template, permit.template);
+    other := herald.watch_with_prefix(permit.root, permit.prefix);
+    if other.rows and (other.root, other.name) is distinct from (watch.root, watch.name) then
+      return next other;
+    end if;
+  end loop;
+end
+$$;
+
+-- Raises unless the watch can have rows. A rival whose table has lost its name to another is about to be removed.
 create or replace function herald.check_rows(watch herald.watch_definition) returns void
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
   template text := herald.template(watch);
   home regnamespace := herald.function_schema(watch.root);
-  unstarted herald.watch_definition := watch;
   problem text;
 begin
-  -- Watching again enables the triggers, so they are not looked at.
-  unstarted.prefix := null;
   problem := coalesce(
-    (select herald.rows_problems(unstarted) limit 1),
+    (select cause || ' ' || fix from herald.rows_obstacles(watch) limit 1),
     case
       when cardinality(watch.operations) < 4 then 'Rows need every change. Leave "operations" out.'
       when octet_length(regexp_replace(template, '[{][0-9]+[}]', herald.digest(''), 'g')) > herald.max_channel_bytes(true)
@@ -131,10 +165,9 @@ begin
     end,
     (
       select format('The watch on %s with the channel "%s" can name the same channel. Give one of them another.',
-        other.root, other.channel)
-      from (select (listed.watch).* from herald.rows_watches() as listed) as other
-      where (other.root, other.name) is distinct from (watch.root, watch.name)
-        and herald.templates_overlap(template, herald.template(other::herald.watch_definition))
+        (other).root, (other).channel)
+      from (select herald.rival_watches(watch)) as rival (other)
+      where not (herald.is_displaced(other) and pg_has_role((select relowner from pg_class where oid = (other).root), 'usage'))
       limit 1
     )
   );
@@ -146,5 +179,5 @@ $$;
 
 grant execute on function
   herald.check_table, herald.check_owner, herald.check_right_to_log, herald.parse_operations, herald.check_columns,
-  herald.check_condition, herald.check_rows
+  herald.check_condition, herald.check_right_to_compile, herald.rival_watches, herald.check_rows
 to public;

@@ -1,31 +1,26 @@
--- Tells the live copies of a table's rows to load again, when rows have changed with no trigger firing.
+-- What a table's owner can say about changes that its watches do not report.
 
--- Tells every live copy of one watch's rows to load again, and counts the channels.
-create or replace function herald.send_reload(watch herald.watch_definition) returns integer
-language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-  payload text := herald.message_head('reload', watch.root) || 'null,"new":null,"old":null' || herald.message_end(watch);
-  channels text[] := herald.occupied_channels(watch, watch.root);
-begin
-  perform herald.send_messages(watch, array(select unnest(array[channel, payload]) from unnest(channels) as channel));
-  return cardinality(channels);
-exception when invalid_transaction_state or insufficient_privilege then
-  raise exception 'The live copies of % could not be told to load again: %. Use READ COMMITTED, as a role that sees '
-    'every row.', watch.root, sqlerrm using errcode = sqlstate;
-end
-$$;
+-- Gives the watch's listeners a gap, and so makes the copies of its rows load again, if this transaction commits.
+create or replace function herald.send_reload(watch herald.watch_definition) returns void
+language sql set search_path = pg_catalog, pg_temp
+return case
+  when watch.durable then herald.ask(watch.root, watch.prefix, 'reload')
+  else pg_notify('herald.reload', herald.template(watch))
+end;
 
--- After DDL that changed rows without firing triggers, makes the live copies of the table's rows load again.
+-- Makes the live copies of the table's rows load again, and counts the watches.
 create or replace function herald.reload("table" regclass, name text default null) returns integer
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  told integer;
+  watch herald.watch_definition;
+  told integer := 0;
 begin
   perform herald.check_owner("table", 'reload');
-  select sum(herald.send_reload(watch)) into told
-  from herald.rows_watches()
-  where (watch).root = "table" and (name is null or (watch).name = name);
-  if told is null then
+  for watch in select * from unnest(herald.find_watches("table", name)) where rows loop
+    perform herald.send_reload(watch);
+    told := told + 1;
+  end loop;
+  if told = 0 then
     raise exception '% has no watch with rows%. See herald.watches.', "table", coalesce(' named "' || name || '"', '')
       using errcode = 'undefined_object';
   end if;
@@ -33,4 +28,28 @@ begin
 end
 $$;
 
-grant execute on function herald.send_reload, herald.reload to public;
+-- Stops the messages of the table's watches, or of the named one, for the rest of this transaction, and counts the
+-- watches. At the commit their listeners get a gap. Other transactions are neither muted nor held up.
+create or replace function herald.mute("table" regclass, name text default null) returns integer
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+  watches herald.watch_definition[];
+  watch herald.watch_definition;
+begin
+  perform herald.check_owner("table", 'mute');
+  -- Writing takes this lock anyway. It keeps the watches from being replaced between here and the write.
+  execute format('lock table only %s in row exclusive mode', "table");
+  watches := herald.find_watches("table", name);
+  if watches is null then
+    raise exception '% has no watch%. See herald.watches.', "table", coalesce(' named "' || name || '"', '')
+      using errcode = 'undefined_object';
+  end if;
+  foreach watch in array watches loop
+    perform herald.send_reload(watch), herald.ask(watch.root, watch.prefix, 'mute');
+  end loop;
+  perform set_config('herald.muted', 'on', true);
+  return cardinality(watches);
+end
+$$;
+
+grant execute on function herald.send_reload, herald.reload, herald.mute to public;

@@ -2,7 +2,7 @@
 
 -- Completes a watch that has the caller's options with what its table looks like now.
 create or replace function herald.build_watch(watch herald.watch_definition) returns herald.watch_definition
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set quote_all_identifiers = off as $$
 declare
   -- The columns whose names occur in the condition. One too many does no harm, so its SQL need not be parsed.
   mentioned text[] := array(
@@ -28,6 +28,7 @@ begin
   watch.rows := watch.rows and watch.durable;
   watch.key := herald.key_columns(watch.root);
   watch.function := null;
+  watch.table_name := case when watch.rows then coalesce(watch.table_name, watch.root::text) end;
   select jsonb_object_agg(attname, attnum) into watch.positions
   from pg_attribute where attrelid = watch.root and attname = any (named || mentioned);
   if watch.condition is null then
@@ -41,13 +42,27 @@ begin
 end
 $$;
 
+-- Drops the triggers of a watch whose table the caller owns, and tells its listeners.
+create or replace function herald.remove_watch(watch herald.watch_definition) returns void
+language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning as $$
+declare
+  one record;
+begin
+  -- Forgetting a shape is a reload too, but a watch that was restored a moment ago has no known shape.
+  perform herald.send_reload(watch) where watch.rows;
+  for one in select * from herald.present_triggers(watch) order by relation <> watch.root, relation loop
+    execute format('drop trigger if exists %I on %s', one.name, one.relation);
+  end loop;
+  perform herald.ask(watch.root, watch.prefix, 'track');
+end
+$$;
+
 -- Removes the table's watch of this name or, with no name, all its watches. It tells whether there was one.
 create or replace function herald.unwatch("table" regclass, name text default null) returns boolean
 language plpgsql set search_path = pg_catalog, pg_temp set client_min_messages = warning set jit = off as $$
 declare
   found_watches herald.watch_definition[] := herald.find_watches("table", name);
   watch herald.watch_definition;
-  one record;
 begin
   if found_watches is null and "table" is not null then
     return false;
@@ -59,12 +74,7 @@ begin
   found_watches := herald.find_watches("table", name);
 
   foreach watch in array coalesce(found_watches, '{}') loop
-    if watch.rows then
-      perform herald.send_reload(watch);
-    end if;
-    for one in select * from herald.present_triggers(watch) order by relation <> "table", relation loop
-      execute format('drop trigger if exists %I on %s', one.name, one.relation);
-    end loop;
+    perform herald.remove_watch(watch);
   end loop;
   perform herald.drop_unused_functions();
   return found_watches is not null;
@@ -87,10 +97,12 @@ create or replace function herald.watch(
 language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
   -- These can differ between two watches that send the same messages.
-  bookkeeping constant text[] := '{function,origin,positions}';
+  bookkeeping constant text[] := '{function,origin,positions,tableName}';
   asked herald.watch_definition;
   built herald.watch_definition;
   earlier herald.watch_definition;
+  in_place boolean;
+  warning text;
 begin
   perform herald.check_table("table");
   perform herald.check_owner("table", 'watch');
@@ -125,29 +137,42 @@ begin
     end if;
     if rows then
       perform herald.check_rows(built);
+      if condition is not null then
+        built := herald.with_inputs(built, herald.condition_tree(built));
+      end if;
     end if;
-    if herald.is_in_place(built) then
-      return asked.channel;
-    elsif pass = 1 then
-      -- Two watches with rows take turns, so that each sees whether the other has its channels.
-      perform pg_advisory_xact_lock(hashtextextended('herald.rows', 0)) where rows;
-      perform herald.lock_for(built);
-    end if;
+    in_place := herald.is_in_place(built);
+    exit when in_place or pass = 2;
+    perform herald.check_right_to_compile("table");
+    -- Two watches with rows take turns, so that each sees whether the other has its channels.
+    perform pg_advisory_xact_lock(hashtextextended('herald.rows', 0)) where rows;
+    perform herald.lock_for(built);
   end loop;
 
-  earlier := herald.find_watch("table", name);
-  if earlier.rows and herald.stored_watch(earlier) - bookkeeping <> herald.stored_watch(built) - bookkeeping then
-    perform herald.send_reload(earlier);
+  if not in_place then
+    earlier := herald.find_watch("table", name);
+    if earlier.rows and herald.stored_watch(earlier) - bookkeeping <> herald.stored_watch(built) - bookkeeping then
+      perform herald.send_reload(earlier);
+    end if;
+    if rows then
+      for earlier in select * from herald.rival_watches(built) loop
+        raise notice 'The watch on %, which has lost the name %, is removed.', earlier.root, earlier.table_name;
+        perform herald.remove_watch(earlier);
+      end loop;
+    end if;
+    perform herald.create_triggers(built);
+    perform herald.drop_unused_functions();
   end if;
-  perform herald.create_triggers(built);
-  -- Another column can put rows on channels that had none, whose empty copies have not been told yet.
-  if rows and earlier.rows and earlier.channel <> built.channel then
-    perform herald.send_reload(built)
-    where herald.templates_overlap(herald.template(earlier), herald.template(built));
-  end if;
-  perform herald.drop_unused_functions();
+
+  for warning in
+    select herald.watch_warnings(built)
+    union all
+    select cause || ' ' || fix from herald.rows_problems(built) where built.unseen_input is not null
+  loop
+    raise warning 'pgherald: the watch on %: %', "table", warning;
+  end loop;
   return asked.channel;
 end
 $$;
 
-grant execute on function herald.build_watch, herald.unwatch, herald.watch to public;
+grant execute on function herald.build_watch, herald.remove_watch, herald.unwatch, herald.watch to public;

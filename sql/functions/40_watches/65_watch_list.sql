@@ -1,4 +1,4 @@
--- Lists the watches with what is wrong with them, and compiles those that have fallen behind.
+-- Lists the watches, with what is wrong with them.
 
 -- The columns that a watch names and that have since been renamed or dropped. `present` is null for a dropped one.
 create or replace function herald.lost_columns(watch herald.watch_definition) returns table (name text, present text)
@@ -14,14 +14,13 @@ create or replace function herald.watch_problems(watch herald.watch_definition) 
 language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
 declare
   channel_columns text[] := array_remove(herald.current_names(watch, watch.channel_columns), null);
+  is_compiled boolean := herald.is_compiled(watch);
   own record;
 begin
   select relowner::regrole as owner, relnamespace::regnamespace as schema into own from pg_class where oid = watch.root;
   return query
     select format('The trigger %I on %s is disabled.', name, relation)
-    from herald.watch_triggers
-    where prefix = watch.prefix and not enabled and name <> (prefix || 'log')::name
-      and relation = any (array(select herald.table_tree(watch.root)));
+    from herald.reporting_triggers(watch) where not enabled;
 
   return query
     select format('%s joined later, so %s not reported.', member,
@@ -47,8 +46,8 @@ begin
   if found then
     -- Compiling cannot fix a lost column, so it is not advised.
     null;
-  elsif not herald.is_compiled(watch) then
-    return next format('Writes take the slow, general path. %s, run: select herald.compile_watches();', case
+  elsif not is_compiled then
+    return next format('Its function is out of date, so writes may take the slow, general path. %s, run: select herald.compile_watches();', case
       when has_schema_privilege(own.owner, 'herald', 'create') or has_schema_privilege(own.owner, own.schema, 'create')
         then format('As %s', own.owner)
       else format('As a superuser, or as %s once it has CREATE on the schema %s', own.owner, own.schema)
@@ -58,8 +57,12 @@ begin
       'select herald.grant_publish(%L); select herald.compile_watches();', pg_get_userbyid(own.owner));
   end if;
 
+  return query select herald.watch_warnings(watch);
   if watch.rows then
-    return query select herald.rows_problems(watch);
+    return query select cause || ' ' || fix from herald.rows_problems(watch);
+    if is_compiled and exists (select from herald.reporting_triggers(watch) where enabled and not always) then
+      return next format('Replicated writes are not reported. As %s, run: select herald.compile_watches();', own.owner);
+    end if;
     if channel_columns <> '{}' and not exists (
       select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0]
       where indrelid = watch.root and indisvalid and attname = any (channel_columns::name[])
@@ -85,10 +88,7 @@ select
   (watch).operations,
   (watch).condition,
   (watch).durable,
-  not exists (
-    select from herald.table_tree(listed.relation) as member join herald.watch_triggers t on t.relation = member
-    where t.prefix = listed.prefix and not t.enabled and t.name <> (t.prefix || 'log')::name
-  ) as enabled,
+  not exists (select from herald.reporting_triggers(watch) t where not t.enabled) as enabled,
   array(select herald.watch_problems(watch)) as problems,
   (watch).name,
   (watch).rows,
@@ -101,55 +101,5 @@ from (
 join pg_class on pg_class.oid = relation
 join pg_namespace on pg_namespace.oid = relnamespace;
 
--- Compiles the watches that are not up to date, on one table or on all that the caller owns, and counts them. It waits
--- up to `patience` for each table, and leaves a busy one as it is, with a warning. The installer calls it too.
---
--- The caller may have more rights than a table's owner, who can write anything in a trigger's argument. So this runs
--- no condition, and makes a watch durable only where it has a permit.
-create or replace function herald.compile_watches("table" regclass default null, patience interval default '2 seconds')
-returns integer
-language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
-set lock_timeout = 0 set jit = off as $$
-declare
-  one record;
-  watch herald.watch_definition;
-  compiled integer := 0;
-begin
-  perform set_config('lock_timeout', greatest(extract(epoch from patience) * 1000, 1)::bigint::text, true);
-  for one in
-    select distinct relation, prefix from herald.watch_triggers join pg_class on oid = relation
-    where on_root and relation = coalesce("table", relation) and relpersistence <> 't' and pg_has_role(relowner, 'usage')
-      and herald.function_schema(relation) is not null
-    order by 1, 2
-  loop
-    begin
-      watch := herald.watch_with_prefix(one.relation, one.prefix);
-      continue when herald.is_compiled(watch)
-        or exists (select from herald.lost_columns(watch))
-        or watch.durable is not false and not exists (
-          select from herald.watch_triggers
-          where relation = one.relation and prefix = one.prefix and function = 'herald.log_change'::regproc
-            and argument = herald.template(watch)
-        );
-      perform herald.lock_for(watch);
-      -- Another session may have replaced or removed the watch during the wait.
-      continue when herald.find_watch(one.relation, watch.name) is distinct from watch
-        -- Creating the triggers again would enable one that its owner has disabled.
-        or exists (
-          select from herald.watch_triggers
-          where prefix = one.prefix and not enabled and relation in (select herald.table_tree(one.relation))
-        );
-      perform herald.create_triggers(herald.build_watch(watch));
-      compiled := compiled + 1;
-    exception when others then
-      raise warning 'pgherald: the watch on % still works, but was not compiled: %.', one.relation, sqlerrm
-        using hint = 'Try again with: select herald.compile_watches();';
-    end;
-  end loop;
-  perform herald.drop_unused_functions();
-  return compiled;
-end
-$$;
-
 grant select on herald.watches to public;
-grant execute on function herald.lost_columns, herald.watch_problems, herald.compile_watches to public;
+grant execute on function herald.lost_columns, herald.watch_problems to public;

@@ -7,7 +7,7 @@ create or replace view herald.right_objects (right_name, names) as values
   ('publish', array['publish', 'log_change', 'recheck']),
   ('listen', array[
     'read', 'head', 'cursor_at', 'last_on', 'read_rows', 'sequence', 'take_turn', 'prune', 'maintain',
-    'check_shapes', 'last_reload',
+    'check_shapes', 'last_reload', 'check_watches', 'compile_outdated_watch',
     'log', 'log_state', 'log_status', 'settings'
   ]),
   ('read', array[
@@ -17,14 +17,15 @@ create or replace view herald.right_objects (right_name, names) as values
   ]),
   ('rules', array['allow', 'store_rule', 'disallow']),
   ('public', array[
-    'crash_marker',
+    'crash_marker', 'watch_permits',
     'migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches', 'access_rules', 'rules'
   ]),
   ('owner', array[
     'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
     'expire_cursors', 'notice_emptied_log', 'moved_cursor', 'reset_lost_groups', 'last_expired',
     'reload_template', 'reloads_ahead_of', 'take_reloads', 'log_reloads',
-    'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point',
+    'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point', 'reload_count', 'reload_if_overtaken',
+    'track_watch', 'track_new_watches', 'answer_request', 'end_request', 'wait_out_migration', 'reload_for_released',
     'log_for_watch', 'require_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);

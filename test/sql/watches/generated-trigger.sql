@@ -20,6 +20,10 @@ declare
   ready boolean;
   sent text;
 begin
+  if current_setting('herald.muted', true) = 'on' and herald.is_muted(tg_relid, '0_herald_8149cc4f_') then
+    return null;
+  end if;
+
   -- Nothing is sent from inside this block, so it takes no subtransaction id.
   begin
     -- A plain insert needs few of the tests below, and each one costs time.

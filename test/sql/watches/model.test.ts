@@ -3,7 +3,7 @@ import * as fc from "fast-check";
 import type pg from "pg";
 import { expect, test } from "vitest";
 import { onEachServer } from "../../support/versions.ts";
-import { installed } from "../servers.ts";
+import { installed, reloaded } from "../servers.ts";
 
 /** For each type, SQL that makes a value from the small integer `n`. */
 const VALUES = {
@@ -75,7 +75,7 @@ function setupOf({ types, key, partitioned, meddling }: Scenario): string {
       .join("")}`;
 }
 
-/** The steps as SQL. An ALTER that changes how rows are spelled is followed by the reload that the manual asks for. */
+/** The steps as SQL. */
 function statementsOf({ types, steps }: Scenario): string[] {
   let b = "b";
   return steps.map(([kind, x, y], index) => {
@@ -83,7 +83,7 @@ function statementsOf({ types, steps }: Scenario): string[] {
       `(select ${VALUES[types[column]]} from (select ${y} + id as n) as given)`;
     const insert = `insert into t (id, a, ${b}) select id, ${value(0)}, ${value(1)} from generate_series(${x}, ${x + 2}) id`;
     const some = `where id between ${x} and ${x + y}`;
-    const rename = `alter table t rename ${b} to b${index}; select herald.reload('t')`;
+    const rename = `alter table t rename ${b} to b${index}`;
     if (kind === "rename") b = `b${index}`;
     return {
       insert: `${insert} where id not in (select id from t)`,
@@ -96,7 +96,7 @@ function statementsOf({ types, steps }: Scenario): string[] {
       delete: `delete from t ${some}`,
       truncate: "truncate t",
       zone: `set timezone = ${x}; set extra_float_digits = ${-y}`,
-      add: `alter table t add extra${index} int default ${x}; select herald.reload('t')`,
+      add: `alter table t add extra${index} int default ${x}`,
       rename,
       retype: "alter table t alter part type bigint",
       compile: "select herald.compile_watches()",
@@ -135,6 +135,7 @@ async function watchInPairs(client: pg.Client, { channel, columns, condition, pl
 async function play(client: pg.Client, given: Scenario): Promise<number> {
   await client.query(setupOf(given));
   await watchInPairs(client, given);
+  await client.query("select herald.check_shapes(); delete from herald.pending_reloads");
   const notified: pg.Notification[] = [];
   client.removeAllListeners("notification").on("notification", (message) => notified.push(message));
 
@@ -151,20 +152,25 @@ async function play(client: pg.Client, given: Scenario): Promise<number> {
       rows
         .filter(({ channel }) => channel[0] === letter)
         .map(({ channel, payload }) => `${channel.slice(1)} ${payload.replace(/,"seq":\d+}$/, "}")}`);
-    // The channels of a truncate or a reload come in no order.
-    const inOrder = (sent: string[]) => (/truncate|reload/.test(statement) ? sent.sort() : sent);
+    // The channels of a truncate come in no order.
+    const inOrder = (sent: string[]) => (/truncate/.test(statement) ? sent.sort() : sent);
     expect(inOrder(sentOn("d")), statement).toEqual(inOrder(sentOn("c")));
     expect(inOrder(sentOn("f")), statement).toEqual(inOrder(sentOn("e")));
 
     for (const { channel, payload } of rows.filter(({ channel }) => channel[0] === "c")) {
       const change = JSON.parse(payload);
-      const copy = change.op === "reload" ? await load(client, channel) : (copies.get(channel) ?? new Map());
+      const copy = copies.get(channel) ?? new Map();
       copies.set(channel, copy);
       if (change.op === "truncate") copy.clear();
       copy.delete(JSON.stringify(change.oldKey ?? change.key));
       if (change.new) copy.set(JSON.stringify(change.key), change.new);
       messages++;
     }
+    const reloads = await reloaded({ query: async (sql) => [await client.query(sql)].flat().at(-1).rows });
+    if (reloads.some((template) => template[0] === "c"))
+      for (const channel of copies.keys()) copies.set(channel, await load(client, channel));
+    // A reload would hide a wrong message, so only an ALTER may cause one.
+    if (!statement.startsWith("alter")) expect(reloads, statement).toEqual([]);
   }
 
   for (const [channel, copy] of copies) expect(copy, channel).toEqual(await load(client, channel));

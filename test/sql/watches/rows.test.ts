@@ -2,7 +2,7 @@
 import { expect, inject, test } from "vitest";
 import { install } from "../../../src/schema/install.ts";
 import { type Database, freshDatabase } from "../../support/database.ts";
-import { installed, logged, newRole } from "../servers.ts";
+import { installed, logged, newRole, reloaded } from "../servers.ts";
 
 const TABLE = "create table t (id int primary key, tenant text, note text); create index on t (tenant, id);";
 const WATCH = "select herald.watch('t', 't.{tenant}', rows => true);";
@@ -165,27 +165,22 @@ test("rows are refused without a key, without every operation, or on a channel t
   expect(await db.problems()).toEqual([expect.stringContaining("create index on public.t (note, id);")]);
 });
 
-test("reload, a changed watch and unwatch tell each channel to load again, and an unchanged watch does not", async () => {
-  const db = await database(`${TABLE} insert into t values (1, 'a'), (2, 'b'); ${WATCH}`);
+test("reload, a changed watch and unwatch reload the template, and an unchanged watch does not", async () => {
+  const db = await database(`${TABLE} ${WATCH}`);
   const told = async (sql: string) => {
     await db.query(sql);
-    return (await logged(db)).map(({ channel, op, txid }) => `${channel} ${op} ${typeof txid}`).sort();
+    return reloaded(db);
   };
-  const both = ["t.a reload string", "t.b reload string"];
-  expect(await told("select herald.reload('t')")).toEqual(both);
+  expect(await reloaded(db)).toEqual([]);
+  expect(await told("select herald.reload('t')")).toEqual(["t.{1}"]);
   expect(await told(WATCH)).toEqual([]);
-  expect(await told("select herald.watch('t', 't.{tenant}', '{note}', rows => true)")).toEqual(both);
-  expect(await told("select herald.unwatch('t')")).toEqual(both);
+  expect(await told("select herald.watch('t', 't.{tenant}', '{note}', rows => true)")).toEqual(["t.{1}"]);
+  expect(await told("select herald.watch('t', 't.{note}', '{note}', rows => true)")).toEqual(["t.{1}"]);
+  expect(await told("select herald.unwatch('t')")).toEqual(["t.{1}"]);
   await expect(db.query("select herald.reload('t')")).rejects.toThrow(/no watch with rows/);
-});
-
-test("a watch that moves to another column tells the channels that gain their first rows", async () => {
-  const db = await database(`${TABLE} insert into t values (1, 'a', 'b'); ${WATCH}`);
-  await db.query("select herald.watch('t', 't.{note}', rows => true)");
-  expect((await logged(db)).map(({ channel, op }) => `${channel} ${op}`)).toEqual([
-    "t.a reload",
-    "t.b reload",
-  ]);
+  // Whoever has listened since the unwatch has missed the changes in between.
+  expect(await told(WATCH)).toEqual(["t.{1}"]);
+  expect(await logged(db)).toEqual([]);
 });
 
 test("a watch whose condition has lost a column is still listed, with that problem", async () => {
