@@ -82,7 +82,7 @@ async function checkInstall(source: string): Promise<void> {
   await project.install([source], { node: node20 });
   const unwanted = ["wrangler", "workerd", "typescript", "esbuild", "vitest", "node"];
   assert.deepEqual(
-    [...unwanted, "postgres", "pg-listen", "react"].filter((name) => project.has(name)),
+    [...unwanted, "postgres", "pg-listen", "socket.io-adapter", "react"].filter((name) => project.has(name)),
     [],
   );
   assert.ok(project.has("pgherald/sql/migrations/001_schema.sql"));
@@ -167,7 +167,7 @@ async function followTutorial(tarball: string): Promise<void> {
 async function checkPeers(): Promise<void> {
   const without = await bundleWorker();
   const types = ["@types/react", "@types/react-dom", "@cloudflare/workers-types"];
-  await project.install(["postgres", "react", "react-dom", ...types].map(pinned));
+  await project.install(["postgres", "socket.io", "react", "react-dom", ...types].map(pinned));
   const marker = "node_modules/postgres/";
   assert.ok(!without.includes(marker) && (await bundleWorker()).includes(marker));
   const worker = [
