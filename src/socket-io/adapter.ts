@@ -54,6 +54,8 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
     const settings = nsp.server.opts.connectionStateRecovery;
     if (settings) this.#recovery = new Recovery(this, link, settings.maxDisconnectionDuration);
     link.join(nsp.name, this);
+    // Early releases of Socket.IO 4.8 do not call it.
+    this.init();
     // A client that was let in before the server can hear the others would miss their broadcasts.
     nsp.use((_, next) => void link.ready.then(() => next()));
   }

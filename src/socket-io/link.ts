@@ -9,7 +9,6 @@ import type { Herald, Subscription } from "../core/herald.ts";
 import type { Timing } from "../core/timing.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { logDriver } from "../log/driver.ts";
-import { cursorBeforeLast } from "../log/pages.ts";
 import { MAX_UNSENT_BYTES } from "./bundles.ts";
 import { LogWriter } from "./log-writer.ts";
 import { encode, type ServerMessage } from "./messages.ts";
@@ -117,14 +116,19 @@ export class Link {
     else this.report(new HeraldError("CLOSED", "A Socket.IO message was not sent. Emit before io.close()."));
   }
 
-  async listen(channel: string, since: string, signal: AbortSignal): Promise<Subscription> {
-    return (await this.#herald).listen(channel, { since, signal });
+  async listen(channels: string | string[], since: string, signal?: AbortSignal): Promise<Subscription> {
+    return (await this.#herald).listen(channels, { since, signal });
   }
 
-  /** A cursor from which a subscription gets the last message of `channel`, if it has one, and all later ones. */
-  async cursorBeforeLast(channel: string): Promise<string> {
+  /** A cursor from which a subscription gets the last message of each channel that has one, and all later ones. */
+  async cursorBeforeLast(channels: string[]): Promise<string> {
     const now = this.stream.place.after;
-    return (await cursorBeforeLast(this.#side.driver.query, channel)) ?? now;
+    const [row] = await this.#side.driver.query<{ cursor: string | null }>(
+      `select herald.cursor_at(min(herald.last_on(channel)) - 1) as cursor
+       from json_array_elements_text($1::text::json) channel`,
+      [JSON.stringify(channels)],
+    );
+    return row?.cursor ?? now;
   }
 
   /** The dispatcher waits for a database or a schema by itself. This also waits for a grant. */

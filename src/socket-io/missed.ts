@@ -1,10 +1,10 @@
 // Works out what one returning client has missed: first from the log, and then from the live stream.
 import { MessageType } from "socket.io-adapter";
-import type { Link } from "./link.ts";
 import { replayablePacket, type ServerMessage, withOffset } from "./messages.ts";
 import type { Packet } from "./server-types.ts";
 import type { SavedSession } from "./sessions.ts";
-import { isSameMessage, type Place, placeAfter, type Repeats, Stream } from "./stream.ts";
+import type { SharedReplays, Visit } from "./shared-replays.ts";
+import { isSameMessage, type Place, placeAfter, type Repeats } from "./stream.ts";
 
 /** A client that has missed more starts afresh, since all of it would wait in memory for its connection. */
 const MAX_MISSED_PACKETS = 100_000;
@@ -17,28 +17,27 @@ export class Missed {
   isExact = true;
   /** Set once Socket.IO has been given the rooms, after which they cannot change. */
   hasFixedRooms = false;
-  readonly #link: Link;
+  readonly #replays: SharedReplays;
   readonly #namespace: string;
   readonly #session: SavedSession;
 
-  constructor(link: Link, namespace: string, session: SavedSession) {
-    this.#link = link;
+  constructor(replays: SharedReplays, namespace: string, session: SavedSession) {
+    this.#replays = replays;
     this.#namespace = namespace;
     this.#session = session;
     this.rooms = new Set(session.rooms);
   }
 
-  /** Reads all that the client missed, through the bundle that holds the mark. Gives the reader, if that went well. */
-  async readLog(offset: string, markId: string, signal: AbortSignal): Promise<Stream | undefined> {
+  /** Reads all that the client missed, through the bundle that holds the mark. Gives what was known there. */
+  async readLog(offset: string, markId: string, signal: AbortSignal): Promise<Repeats | undefined> {
     const { deliveries, place, repeats } = this.#session;
     const isMark = (message: ServerMessage): boolean => message.type === "mark" && message.id === markId;
     if (offset !== deliveries.last) await this.#readUnreceived(offset, isMark, signal);
     if (!this.isExact) return undefined;
-    const stream = await this.#replay(place, repeats, signal, (message, at) => {
+    return this.#replay(place, repeats, signal, (message, at) => {
       this.take(message, at);
       return isMark(message);
     });
-    return this.isExact ? stream : undefined;
   }
 
   /** Takes the next message that was sent while the client was away. */
@@ -83,27 +82,21 @@ export class Missed {
     });
   }
 
-  /** Passes each message after `start` to `visit`, through the first bundle in which that returns true. */
+  /** Ends early once the result cannot be exact. */
   async #replay(
     start: Place,
     repeats: Repeats,
     signal: AbortSignal,
-    visit: (message: ServerMessage, offset: string) => boolean,
-  ): Promise<Stream> {
-    let isDone = false;
-    const message = (each: ServerMessage, offset: string): void => {
-      if (visit(each, offset)) isDone = true;
-    };
-    const gap = (): void => {
-      this.isExact = false;
-    };
-    const stream = new Stream({ message, gap }, start, repeats);
-    for await (const event of await this.#link.listen(this.#link.channel, start.after, signal)) {
-      stream.read(event);
-      if (isDone || !this.isExact) break;
-    }
-    if (!isDone) gap();
-    return stream;
+    visit: Visit,
+  ): Promise<Repeats | undefined> {
+    const known = await this.#replays.read(
+      start,
+      repeats,
+      (message, at) => !this.isExact || visit(message, at),
+      signal,
+    );
+    if (!known) this.isExact = false;
+    return this.isExact ? known : undefined;
   }
 
   #isAddressed(message: ServerMessage): boolean {

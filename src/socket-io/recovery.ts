@@ -7,7 +7,9 @@ import type { Link } from "./link.ts";
 import type { ServerMessage } from "./messages.ts";
 import { Missed } from "./missed.ts";
 import type { Packet, Socket } from "./server-types.ts";
-import { claimSession, type Deliveries, saveSession, sessionKey } from "./sessions.ts";
+import { type Deliveries, type SavedSession, Sessions, sessionKey } from "./sessions.ts";
+import { SharedReplays } from "./shared-replays.ts";
+import { hasRead } from "./stream.ts";
 
 /** After this long, a returning client is connected without its session. */
 const RESTORE_TIMEOUT_MS = 15_000;
@@ -38,6 +40,8 @@ const noneAfter = (last: string | undefined): Deliveries => ({
 export class Recovery {
   readonly #adapter: Adapter;
   readonly #link: Link;
+  readonly #replays: SharedReplays;
+  readonly #sessions: Sessions;
   readonly #namespace: string;
   readonly #maxAwayMs: number;
   readonly #tracked = new Map<string, Tracked>();
@@ -50,6 +54,8 @@ export class Recovery {
   constructor(adapter: Adapter, link: Link, maxAwayMs: number) {
     this.#adapter = adapter;
     this.#link = link;
+    this.#sessions = new Sessions(link);
+    this.#replays = new SharedReplays(link);
     this.#namespace = adapter.nsp.name;
     this.#maxAwayMs = maxAwayMs;
     const roomsChanged = (_: string, id: string): void => {
@@ -127,7 +133,7 @@ export class Recovery {
     const { place, repeats } = this.#link.stream;
     const expiresAt = Math.min(Date.now() + this.#maxAwayMs, Number.MAX_SAFE_INTEGER);
     try {
-      saveSession(this.#link, key, { sid, rooms, data, expiresAt, deliveries, place, repeats });
+      this.#sessions.save(key, { sid, rooms, data, expiresAt, deliveries, place, repeats });
     } catch (error) {
       this.#link.report(error);
     }
@@ -155,12 +161,12 @@ export class Recovery {
     const key = sessionKey(nsp, pid);
     await abortable(this.#link.ready, signal);
     this.#release(key);
-    const session = await claimSession(this.#link, key, () => this.#askHolder(key), signal);
+    const session = (await this.#sessions.claim(key, signal)) ?? (await this.#claimFromHolder(key, signal));
     if (!session || session.expiresAt < Date.now()) return undefined;
 
     // The replay ends at a mark, and the live messages that follow the mark wait until it has.
     const { sid, data } = session;
-    const missed = new Missed(this.#link, nsp, session);
+    const missed = new Missed(this.#replays, nsp, session);
     const held: [ServerMessage, string][] = [];
     const returning: Returning = { missed, hear() {} };
     const id = randomUUID();
@@ -177,8 +183,8 @@ export class Recovery {
       const replayed = await missed.readLog(offset, id, signal);
       if (!replayed) return undefined;
       await abortable(marked, signal);
-      this.#link.stream.learn(replayed.repeats);
-      for (const [message, at] of held) if (!replayed.hasRead(at)) missed.take(message, at);
+      this.#link.stream.learn(replayed);
+      for (const [message, at] of held) if (!hasRead(replayed, at)) missed.take(message, at);
       returning.hear = (message, at) => missed.take(message, at);
       missed.hasFixedRooms = true;
       isRestored = missed.isExact;
@@ -194,8 +200,11 @@ export class Recovery {
     this.#socketsByKey.get(key)?.conn.close(true);
   }
 
-  /** Each server writes in order, so once it has answered a later request, it has saved the session if it held it. */
-  async #askHolder(key: string): Promise<void> {
+  /**
+   * A client can be back before its old server has noticed that it left. Each server writes in order, so once it has
+   * answered a request that follows the release, it has saved the session if it held it.
+   */
+  async #claimFromHolder(key: string, signal: AbortSignal): Promise<SavedSession | undefined> {
     this.#link.send({ type: "release", nsp: this.#namespace, key });
     const nobody = {
       rooms: new Set([key]),
@@ -203,5 +212,6 @@ export class Recovery {
       flags: { timeout: RELEASE_TIMEOUT_MS },
     };
     await this.#adapter.fetchSockets(nobody).catch(() => {});
+    return this.#sessions.claim(key, signal);
   }
 }

@@ -1,5 +1,6 @@
 // Keeps the session of a client that has gone in the log, on a channel of its own, until one server claims it.
 import { createHash, randomUUID } from "node:crypto";
+import { abortable } from "../core/async/time.ts";
 import { HeraldError } from "../core/errors.ts";
 import { MAX_LOG_PAYLOAD_BYTES } from "../log/publish.ts";
 import type { Link } from "./link.ts";
@@ -27,7 +28,16 @@ export interface SavedSession {
   readonly repeats: Repeats;
 }
 
+interface Claim {
+  readonly channel: string;
+  readonly signal: AbortSignal;
+  resolve(session: SavedSession | undefined): void;
+  reject(error: unknown): void;
+}
+
 const CLAIM = "claim ";
+/** Few enough that the log's reader still filters by channel in Postgres. */
+const MAX_CLAIMS_AT_ONCE = 200;
 
 /** Stands for a session in the log. `pid` itself would let any reader of the log take the session over. */
 export const sessionKey = (namespace: string, pid: string): string =>
@@ -35,46 +45,76 @@ export const sessionKey = (namespace: string, pid: string): string =>
     .update(JSON.stringify([namespace, pid]))
     .digest("base64url");
 
-const channelOf = (link: Link, key: string): string => `${link.channel}.session.${key}`;
+export class Sessions {
+  readonly #link: Link;
+  readonly #waiting: Claim[] = [];
+  #isClaiming = false;
 
-export function saveSession(link: Link, key: string, session: SavedSession): void {
-  const text = encode(session);
-  if (text.length > MAX_LOG_PAYLOAD_BYTES) {
-    throw new HeraldError(
-      "PAYLOAD_TOO_LARGE",
-      `The session of socket ${session.sid} has ${text.length} bytes, and the limit is ${MAX_LOG_PAYLOAD_BYTES}, ` +
-        "so it cannot be recovered. Keep less in socket.data.",
+  constructor(link: Link) {
+    this.#link = link;
+  }
+
+  save(key: string, session: SavedSession): void {
+    const text = encode(session);
+    if (text.length > MAX_LOG_PAYLOAD_BYTES) {
+      throw new HeraldError(
+        "PAYLOAD_TOO_LARGE",
+        `The session of socket ${session.sid} has ${text.length} bytes, and the limit is ${MAX_LOG_PAYLOAD_BYTES}, ` +
+          "so it cannot be recovered. Keep less in socket.data.",
+      );
+    }
+    this.#link.write(text, this.#channelOf(key));
+  }
+
+  /** Writes a claim, and takes the session that stands just before it, so the log's order lets only one claim win. */
+  claim(key: string, signal: AbortSignal): Promise<SavedSession | undefined> {
+    return new Promise((resolve, reject) => {
+      this.#waiting.push({ channel: this.#channelOf(key), signal, resolve, reject });
+      if (!this.#isClaiming) void this.#claimWaiting();
+    });
+  }
+
+  #channelOf(key: string): string {
+    return `${this.#link.channel}.session.${key}`;
+  }
+
+  /** The claims of a crowd share their subscriptions and queries. */
+  async #claimWaiting(): Promise<void> {
+    this.#isClaiming = true;
+    while (this.#waiting.length) {
+      const claims = this.#waiting.splice(0, MAX_CLAIMS_AT_ONCE).filter(({ signal }) => !signal.aborted);
+      try {
+        if (claims.length) await this.#claimAll(claims);
+      } catch (error) {
+        for (const { reject } of claims) reject(error);
+      }
+    }
+    this.#isClaiming = false;
+  }
+
+  async #claimAll(claims: Claim[]): Promise<void> {
+    const link = this.#link;
+    // The newest claim is the last to give up.
+    const { signal } = claims.at(-1) as Claim;
+    const channels = claims.map(({ channel }) => channel);
+    const events = await link.listen(
+      channels,
+      await abortable(link.cursorBeforeLast(channels), signal),
+      signal,
     );
+    const open = new Map(claims.map((claim) => [CLAIM + randomUUID(), claim]));
+    for (const [payload, { channel }] of open) link.write(payload, channel);
+    const saved = new Map<string, string>();
+    for await (const event of events) {
+      if (event.type === "gap") saved.clear();
+      else if (!event.payload.startsWith(CLAIM)) saved.set(event.channel, event.payload);
+      else {
+        open.get(event.payload)?.resolve(decodeAll<SavedSession>(saved.get(event.channel) ?? "")[0]);
+        open.delete(event.payload);
+        saved.delete(event.channel);
+        if (!open.size) return;
+      }
+    }
+    for (const { resolve } of open.values()) resolve(undefined);
   }
-  link.write(text, channelOf(link, key));
-}
-
-/**
- * Writes a claim, and takes the session that stands just before it, so the log's order lets only one claim win.
- * If there is none, the client may be back before its old server has noticed that it left. `askHolder` has that
- * server save the session, and a second claim follows.
- */
-export async function claimSession(
-  link: Link,
-  key: string,
-  askHolder: () => Promise<void>,
-  signal: AbortSignal,
-): Promise<SavedSession | undefined> {
-  const channel = channelOf(link, key);
-  const events = await link.listen(channel, await link.cursorBeforeLast(channel), signal);
-  const mine = `${CLAIM}${randomUUID()} `;
-  let attempt = 1;
-  let saved: string | undefined;
-  link.write(mine + attempt, channel);
-  for await (const event of events) {
-    if (event.type === "gap") return undefined;
-    const { payload } = event;
-    if (!payload.startsWith(mine)) saved = payload.startsWith(CLAIM) ? undefined : payload;
-    if (payload !== mine + attempt) continue;
-    if (saved) return decodeAll<SavedSession>(saved)[0];
-    if (++attempt > 2) return undefined;
-    await askHolder();
-    link.write(mine + attempt, channel);
-  }
-  return undefined;
 }

@@ -39,6 +39,12 @@ export function placeAfter(offset: string): Place | undefined {
 export const isSameMessage = (offset: string, other: string): boolean =>
   offset.endsWith(other.slice(other.lastIndexOf("~")));
 
+/** Whether a reader that knows `repeats` has read the bundle of the message that has `offset`. */
+export function hasRead({ numbers }: Repeats, offset: string): boolean {
+  const [sender, number] = offset.slice(offset.lastIndexOf("~") + 1).split(".");
+  return numbers.some(([other, last]) => other === sender && Number(number) <= last);
+}
+
 function keepNewest(numbers: Map<string, number>, sender: string, number: number): void {
   numbers.delete(sender);
   numbers.set(sender, number);
@@ -78,12 +84,6 @@ export class Stream {
   /** Takes the subscription's cursor, which moves on while the channel is quiet. */
   advance(cursor: string | undefined): void {
     if (cursor && !this.#isInsideBundle) this.#after = cursor;
-  }
-
-  /** Whether it has read the bundle of the message that has `offset`. */
-  hasRead(offset: string): boolean {
-    const [sender = "", number] = offset.slice(offset.lastIndexOf("~") + 1).split(".");
-    return Number(number) <= (this.#numbers.get(sender) ?? 0);
   }
 
   /**
