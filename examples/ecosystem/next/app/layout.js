@@ -1,7 +1,6 @@
 // The frame of every page, with the one client that they share.
 import Link from "next/link";
 import { HeraldProvider } from "pgherald/react";
-import { Suspense } from "react";
 
 export default function Layout({ children }) {
   return (
@@ -10,9 +9,7 @@ export default function Layout({ children }) {
         <nav>
           <Link href="/">Board</Link> · <Link href="/count">Count</Link>
         </nav>
-        <HeraldProvider url={process.env.HERALD_URL ?? "ws://127.0.0.1:8787/ws"}>
-          <Suspense>{children}</Suspense>
-        </HeraldProvider>
+        <HeraldProvider url={process.env.HERALD_URL ?? "ws://127.0.0.1:8787/ws"}>{children}</HeraldProvider>
       </body>
     </html>
   );
