@@ -1,4 +1,4 @@
-// The clusters of `npm run check:awkward`, and which of the durable, group and trigger suites run on each.
+// The clusters of `npm run check:awkward`, and which of the database suites run on each.
 import type { ClusterOptions } from "../../dev/postgres.ts";
 
 /**
@@ -56,4 +56,9 @@ export const AWKWARD_RUNS: Record<string, { cluster: ClusterOptions; include: st
   // Many of these truncate a table with a channel for each tenant, which is refused above READ COMMITTED.
   schema: { cluster: { settings }, include: [SCHEMA_SUITES] },
   latin1: { cluster: { encoding: "LATIN1" }, include: [LOG_SUITES, SCHEMA_SUITES] },
+  // The oldest version that is supported.
+  "postgresql-14": {
+    cluster: { version: 14 },
+    include: [LOG_SUITES, SCHEMA_SUITES, "test/{drizzle,queries}/**/*.test.ts"],
+  },
 };

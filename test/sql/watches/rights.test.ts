@@ -12,6 +12,8 @@ const WHOAMI = `create type mood as enum ('ok'); alter table t add who mood defa
 /** A table with an owner of its own, and a writer. Neither has any right to the log. */
 async function owned(table = TABLE) {
   const db = await installed(inject("postgresUrl"), table);
+  // Before PostgreSQL 15, everyone has this right.
+  await db.query("revoke create on schema public from public");
   const [owner, writer] = [await newRole(db), await newRole(db)];
   await db.query(
     `alter table t owner to ${owner.name}; grant insert, update, delete, truncate on t to ${writer.name}`,

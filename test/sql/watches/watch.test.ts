@@ -76,9 +76,12 @@ onEachServer((url) => {
           "with gone as (delete from t where id = 2 returning id) insert into t select id + 1 from gone",
         ),
       ).toEqual(["t delete 2", "t insert 3"]);
+      // MERGE came with PostgreSQL 15.
+      const [{ server_version_num: version }] = await db.query("show server_version_num");
+      const merge = `merge into t using (values (3), (4)) v (id) on t.id = v.id
+        when matched then delete when not matched then insert values (v.id)`;
       expect(
-        await db.brief(`merge into t using (values (3), (4)) v (id) on t.id = v.id
-          when matched then delete when not matched then insert values (v.id)`),
+        await db.brief(version >= 150000 ? merge : "delete from t where id = 3; insert into t values (4)"),
       ).toEqual(["t delete 3", "t insert 4"]);
       expect(await db.brief("copy t (id) from program 'echo 5'")).toEqual(["t insert 5"]);
       expect(await db.brief("update parent set id = 2")).toEqual(["t update 1", "t update 4", "t update 5"]);
