@@ -7,6 +7,7 @@ import { isAtOrBefore } from "../core/cursor.ts";
 import type { MessageEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Gap } from "../core/events.ts";
+import { concernedBy } from "../drivers/reloads.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import { RESIGN_MS } from "../leader/election.ts";
 import { report } from "../leader/leadership.ts";
@@ -135,8 +136,9 @@ class ActiveMember<Data> {
       const page = await readPage(this.#session.query, filter, cursor);
       for (const entry of page.entries) {
         const message = entry.type === "gap" ? entry.unreadable : entry;
-        if (!message) return this.#runner.drained();
-        if (!settledBefore.delete(entry.cursor as string)) await this.#send(message, message === entry);
+        if (entry.type === "gap" && entry.template) await this.#reportReload(entry.template, stopping);
+        else if (!message) return this.#runner.drained();
+        else if (!settledBefore.delete(entry.cursor as string)) await this.#send(message, message === entry);
         if (stopping.aborted) return;
       }
       cursor = page.cursor;
@@ -167,6 +169,17 @@ class ActiveMember<Data> {
     if (!this.#oneAtATime) return this.#runner.send(entry, settle);
     await this.#runner.send(entry, settle, () => this.#store.countAttempt(cursor));
     await this.#runner.drained();
+  }
+
+  /** The gap stands in its place: after every message before it has settled, and before any later one begins. */
+  async #reportReload(template: string, stopping: AbortSignal): Promise<void> {
+    if (!this.#config.channels.some(concernedBy(template))) return;
+    await this.#runner.drained();
+    if (stopping.aborted) return;
+    await this.#reportGap(
+      { type: "gap", reason: "unreported" },
+      `may have missed changes on ${JSON.stringify(template)}, because their table was altered or muted. Rebuild its state.`,
+    );
   }
 
   async #reportMissed({ cursor, missed, told, lostPlace }: GroupPosition): Promise<void> {

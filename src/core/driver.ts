@@ -61,6 +61,20 @@ export interface RowsRequest {
   readonly txid?: string | undefined;
 }
 
+/** What a column's JSON does not show: that it holds numbers, any JSON, or an enum with these labels in this order. */
+export type ColumnType = "number" | "json" | readonly string[];
+
+/** A column that is not listed is in order as text. */
+export type ColumnTypes = Readonly<Record<string, ColumnType>>;
+
+/** What a copy must know besides the rows. */
+export interface RowsDescription {
+  /** The names that the source's own changes carry. */
+  readonly schema?: string;
+  readonly table?: string;
+  readonly types?: ColumnTypes;
+}
+
 export interface RowsPage {
   /** The JSON text of `[key, row]` pairs. It stays text so that no number is rounded on the way. */
   readonly rows: string;
@@ -70,6 +84,8 @@ export interface RowsPage {
    * check, it is the cursor of the last of them.
    */
   readonly fence?: string | undefined;
+  /** On the last page, from version 0.2.0. */
+  readonly description?: RowsDescription | undefined;
 }
 
 /** Who wants an answer, for a driver that shares its work between many. A driver may ignore all of it. */

@@ -26,8 +26,9 @@ export interface Message<Data = unknown> {
  * - `overflow`: the reader was too slow.
  * - `expired`: a cursor was too old, or from another log.
  * - `invalid`: the channel's codec or schema refused a payload.
+ * - `unreported`: a watched table may have changed with no message, as in a migration or under `herald.mute`.
  */
-export type GapReason = "reconnect" | "overflow" | "expired" | "invalid";
+export type GapReason = "reconnect" | "overflow" | "expired" | "invalid" | "unreported";
 
 /** Stands in the stream exactly where messages are, or may be, missing. */
 export interface Gap {

@@ -8,8 +8,10 @@ import { type Topic, topicText } from "../core/topics.ts";
 import { cannotConnect } from "./connection-errors.ts";
 import { encodingRefusal, statements } from "./listen-statements.ts";
 import { checkNotifyPayload, MAX_NOTIFY_CHANNEL_BYTES } from "./notify-limits.ts";
+import { NotifyWatches } from "./notify-watches.ts";
 import { BATCH_ROWS, batchParams, Outbox } from "./outbox.ts";
 import { QuestionPool, type QuestionSessions } from "./question-pool.ts";
+import { RELOAD_CHANNEL } from "./reloads.ts";
 import { inspectSession, PIN_SETTINGS, type SessionFacts, STAY_WHEN_IDLE } from "./session-settings.ts";
 import type { Query, SqlConnection, SqlDriver } from "./sql-driver.ts";
 import { executeOn } from "./transactions.ts";
@@ -95,11 +97,14 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
   const events: RawConnectionEvents = {
     notification(channel, payload, processId) {
       if (channel === probeChannel) hear();
+      else if (channel === RELOAD_CHANNEL) watches.reload(payload);
       else sink.deliver({ type: "message", channel, payload, data: undefined, processId });
     },
     lost: (error) => sink.lost(error),
   };
-  const session = await transport.open(events, signal, false);
+  const turns = new Turns();
+  const watches = new NotifyWatches((text, params) => session.query(text, params), turns, sink);
+  const session: RawConnection = await transport.open(events, signal, false);
   let facts: SessionFacts;
   try {
     facts = await abortable(inspectSession(session.query), signal);
@@ -109,11 +114,11 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
     await session.close(false);
     throw error;
   }
-  const turns = new Turns();
   let isPinned = false;
   let isTouched = facts.endsWhenIdle;
   const run = async (verb: "listen" | "unlisten", topics: readonly Topic[]): Promise<void> => {
     if (topics.length) await session.query(statements(verb, topics));
+    await watches[verb](topics.map(topicText));
   };
   const listenable = async (topics: readonly Topic[]): Promise<readonly Topic[]> => {
     if (facts.encoding === "UTF8") return topics;
@@ -128,7 +133,11 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
   return {
     listen: (topics) => turns.run(async () => run("listen", await listenable(topics))),
     unlisten: (topics) => turns.run(async () => run("unlisten", await listenable(topics))),
-    ping: () => turns.run(async () => void (await session.query("select 1"))),
+    ping: () =>
+      turns.run(async () => {
+        await session.query("select 1");
+        await watches.lookForSchema();
+      }),
     query: (text, params) =>
       turns.run(async () => {
         // A session that only listens keeps its settings, so that it can go back to the user's pool.
@@ -140,6 +149,7 @@ async function connect(transport: Transport, sink: Sink, context: ConnectContext
         return session.query(text, params);
       }),
     close() {
+      watches.stop();
       const wasLost = signal.aborted && signal.reason?.code !== "CLOSED";
       if (wasLost) transport.distrust();
       return session.close(!isTouched && !wasLost);

@@ -19,6 +19,7 @@ import type { HeraldError } from "../core/errors.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
 import type { QuestionRunner } from "../drivers/question-pool.ts";
+import { concernedBy } from "../drivers/reloads.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
@@ -55,12 +56,13 @@ export async function openLogConnection(
   }
 }
 
-/** An unreadable message concerns only the `topics` that match it, and any other gap concerns `all`. */
+/** An unreadable message and a reload concern only the `topics` that match them, and any other gap concerns `all`. */
 function addressed(
-  { unreadable, ...gap }: LogGap,
+  { unreadable, template, ...gap }: LogGap,
   topics: TopicMap<Topic>,
   all?: readonly Topic[],
 ): GapEntry {
+  if (template) return { ...gap, topics: [...topics.values()].filter(concernedBy(template)) };
   const concerned = unreadable ? topics.match(unreadable.channel) : all;
   return concerned ? { ...gap, topics: concerned } : gap;
 }
@@ -164,7 +166,9 @@ class LogConnection implements Connection {
     for (const topic of topics) asked.set(topic, topic);
     return {
       ...page,
-      entries: page.entries.map((entry) => (entry.type === "gap" ? addressed(entry, asked, topics) : entry)),
+      entries: page.entries
+        .map((entry) => (entry.type === "gap" ? addressed(entry, asked, topics) : entry))
+        .filter((entry) => entry.type === "message" || entry.reason !== "unreported" || entry.topics?.length),
     };
   }
 

@@ -8,7 +8,7 @@ import type { Filter } from "./filter.ts";
 const MAX_PAGE_ROWS = 1_000;
 
 interface Row {
-  kind: "expired" | "message" | "unreadable" | "more" | "end";
+  kind: "expired" | "message" | "unreadable" | "unreported" | "more" | "end";
   cursor: string;
   channel: string;
   payload: string;
@@ -19,6 +19,8 @@ interface Row {
 export interface LogGap extends GapEntry {
   /** Set if the gap stands for a message that Postgres cannot send as UTF-8: that message, with its bytes escaped. */
   readonly unreadable?: MessageEntry;
+  /** Set if the gap is a reload: the template whose channels it concerns. A page has every reload, whatever its filter. */
+  readonly template?: string;
 }
 
 interface LogPage extends Page {
@@ -37,7 +39,7 @@ export async function readPage(
   until: string | null = null,
 ): Promise<LogPage> {
   const rows = await query<Row>(
-    "select * from herald.read($1, $2::text::jsonb, $3, $4::text::int, null, $6::text::jsonb, true, $5)",
+    "select * from herald.read($1, $2::text::jsonb, $3, $4::text::int, null, $6::text::jsonb, true, $5, true)",
     [
       parseCursor(after) ? after : "",
       names,
@@ -50,6 +52,7 @@ export async function readPage(
   const entries: (MessageEntry | LogGap)[] = [];
   for (const { kind, cursor, channel, payload, id, continues } of rows) {
     if (kind === "expired") entries.push({ type: "gap", reason: "expired", cursor });
+    if (kind === "unreported") entries.push({ type: "gap", reason: "unreported", cursor, template: channel });
     if (kind !== "message" && kind !== "unreadable") continue;
     const message: MessageEntry = { type: "message", channel, payload, cursor, id };
     if (continues) message.continues = true;

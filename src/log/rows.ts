@@ -1,5 +1,5 @@
 // Reads the rows of a channel from Postgres, a page at a time, and holds a load to the limits on a channel.
-import type { RowsPage, RowsRequest } from "../core/driver.ts";
+import type { RowsDescription, RowsPage, RowsRequest } from "../core/driver.ts";
 import { type ErrorCode, HeraldError, messageOf } from "../core/errors.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 import { MAX_CHANNEL_ROWS } from "../live/row-copy.ts";
@@ -25,6 +25,7 @@ interface PageRow {
   row_count: number;
   bytes: number;
   next: string | null;
+  description: RowsDescription | null;
   epoch: string;
 }
 
@@ -47,7 +48,7 @@ export async function readRows(
   { channel, after, txid }: RowsRequest,
 ): Promise<RowsPage> {
   if (txid !== undefined) {
-    if (!(await hasEnded(fences, txid))) return { rows: "[]" };
+    if (!(await hasEnded(fences, txid, channel))) return { rows: "[]" };
     await flush();
     return { rows: "[]", fence: (await readFence(fences, channel)).fence };
   }
@@ -57,11 +58,12 @@ export async function readRows(
   const read = await readPage(pages, channel, position);
   const rows = Number(rowsBefore) + read.row_count;
   const bytes = Number(bytesBefore) + read.bytes;
-  if (rows > MAX_CHANNEL_ROWS || bytes > MAX_LOAD_BYTES) {
-    const limit = rows > MAX_CHANNEL_ROWS ? "100,000 rows" : "64 MiB of rows";
+  // The first page has counted the channel's rows, so this many means that they have been replaced or added to since.
+  if (rows > MAX_CHANNEL_ROWS) throw lostPlace();
+  if (bytes > MAX_LOAD_BYTES) {
     throw new HeraldError(
       "LIMIT_EXCEEDED",
-      `Channel ${JSON.stringify(channel)} has over ${limit}. Split it with a {column} in the watch's channel, or narrow the watch's columns or condition.`,
+      `Channel ${JSON.stringify(channel)} has over 64 MiB of rows. Split it with a {column} in the watch's channel, or narrow the watch's columns or condition.`,
     );
   }
   await flush();
@@ -69,7 +71,7 @@ export async function readRows(
   // What this page or an earlier one saw may have been taken back, and no stream that is behind would notice.
   if (epoch !== read.epoch) throw new HeraldError("CONNECTION_FAILED", "The log was replaced during a load.");
   if (!isIntact) throw lostPlace();
-  if (read.next === null) return { rows: read.page, fence };
+  if (read.next === null) return { rows: read.page, fence, description: read.description ?? undefined };
   return { rows: read.page, next: `${rows} ${bytes} ${fence} ${read.next}` };
 }
 
@@ -81,10 +83,11 @@ async function readFence(query: Query, channel: string, earlier: string | null =
   return row as FenceRow;
 }
 
-async function hasEnded(query: Query, txid: string): Promise<boolean> {
+/** The transaction may have altered the channel's table, so its shape is compared too. */
+async function hasEnded(query: Query, txid: string, channel: string): Promise<boolean> {
   const [row] = await query<{ ended: boolean }>(
-    "select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot()) as ended",
-    [txid],
+    "select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot()) as ended, herald.check_shapes($2)",
+    [txid, channel],
   );
   return !!row?.ended;
 }
@@ -92,7 +95,7 @@ async function hasEnded(query: Query, txid: string): Promise<boolean> {
 async function readPage(query: Query, channel: string, position: string | null): Promise<PageRow> {
   try {
     const [row] = await query<PageRow>(
-      `select page, row_count, octet_length(page) as bytes, next, herald.epoch() as epoch
+      `select page, row_count, octet_length(page) as bytes, next, description::json, herald.epoch() as epoch
        from herald.read_rows($1, $2, ${PAGE_ROWS}, ${PAGE_BYTES})`,
       [channel, position],
     );

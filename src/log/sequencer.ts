@@ -3,6 +3,7 @@ import { sleep } from "../core/async/time.ts";
 import { Wakeup } from "../core/async/wakeup.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
 import { DEFAULT_POLL_MS, winElection } from "../leader/election.ts";
+import { checkWatches } from "./check-watches.ts";
 
 /** Where readers hear that the log has grown, and where a sleeping sequencer hears of a commit. */
 export const LOG_CHANNEL = "herald.log";
@@ -73,7 +74,7 @@ export class Sequencer {
     }
   }
 
-  /** Stands for election and then sequences, until `signal` aborts. The caller resigns. */
+  /** Stands for election and then sequences and checks the watches, until `signal` aborts. The caller resigns. */
   async run(signal: AbortSignal): Promise<void> {
     let heardAt = performance.now();
     const hear = (): void => {
@@ -89,7 +90,7 @@ export class Sequencer {
     await winElection(this.#session, { name: "sequencer", pollMs: DEFAULT_POLL_MS, standBy }, signal);
     if (signal.aborted) return;
     this.#elected = true;
-    await this.#lead(signal);
+    await Promise.all([this.#lead(signal), checkWatches(this.#session.query, signal)]);
   }
 
   async #lead(signal: AbortSignal): Promise<void> {

@@ -12,10 +12,10 @@ async function countLoads(db) {
   await db.query(`
     create sequence loads;
     alter function herald.read_rows rename to uncounted_rows;
-    create function herald.read_rows(text, text, int, int, out page text, out row_count int, out next text)
+    create function herald.read_rows(text, text, int, int, out page text, out row_count int, out next text, out description text)
     language sql as $$
       select nextval('public.loads'); select pg_advisory_xact_lock_shared(7);
-      select page, row_count, next from herald.uncounted_rows($1, $2, $3, $4)
+      select page, row_count, next, description from herald.uncounted_rows($1, $2, $3, $4)
     $$`);
   return async () =>
     (await db.query("select (case when is_called then last_value else 0 end)::int as n from loads"))[0].n;
@@ -139,7 +139,7 @@ test("without durable mode, the error says so", async () => {
 test("a channel may have 100,000 rows, and one more ends it beside a bystander who notices nothing", async () => {
   const { db, connect, write, settled } = await startRows("the gateway in Node");
   await write(
-    `set local session_replication_role = replica; ${fill(100_000)}; ${fill(1, 2)}; analyze accounts`,
+    `select herald.mute('accounts'); ${fill(100_000)}; ${fill(1, 2)}; analyze accounts`,
   );
   const client = await connect();
   const [full, bystander] = await Promise.all([liveRows(client, "shop.1"), liveRows(client, "shop.2")]);
@@ -184,7 +184,7 @@ test("rows stay right through nested triggers, swapped keys, big numbers, time z
     "update odd set id = 3 - id where id < 3",
     "update odd set id = 200 where id = 1",
     "truncate low",
-    "alter table odd add extra text default 'x'; select herald.reload('odd')",
+    "alter table odd add extra text default 'x'",
   ]) {
     await live.awaitTransaction(await write(sql));
     const fresh = await liveRows(await connect(), "odd");

@@ -104,6 +104,7 @@ function describeGap({ reason, dropped }: Gap): string {
     overflow: "the output was read too slowly",
     expired: "the cursor is too old, or from another log",
     invalid: "a payload was refused",
+    unreported: "the table may have changed with no message",
   }[reason];
   return `gap (${reason}): ${dropped ? `missed ${counted(dropped, "message")}` : "messages may be missing"}, as ${cause}`;
 }

@@ -1,7 +1,6 @@
 // JSON that never rounds a number: one that JavaScript cannot hold is read as a string of its digits.
 
 const LONG_EXPONENT = /\d[eE][+-]?\d\d\d/;
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 
 const significantDigits = (number: string): string | undefined =>
   /[1-9](.*[1-9])?/.exec(number.replace(/e.*|\D/gi, ""))?.[0];
@@ -27,9 +26,30 @@ function rounds(token: string): boolean {
   );
 }
 
+/** The index just after the string that opens at `start`. A regular expression would run out of stack on millions of escapes. */
+function endOfString(text: string, start: number): number {
+  for (let quote = text.indexOf('"', start + 1); quote > 0; quote = text.indexOf('"', quote + 1)) {
+    let backslashes = 0;
+    while (text[quote - backslashes - 1] === "\\") backslashes++;
+    if (backslashes % 2 === 0) return quote + 1;
+  }
+  return text.length;
+}
+
 /** JSON text with each of its numbers replaced. */
-export const replaceNumbers = (text: string, replace: (digits: string) => string): string =>
-  text.replace(STRING_OR_NUMBER, (token) => (token[0] === '"' ? token : replace(token)));
+export function replaceNumbers(text: string, replace: (digits: string) => string): string {
+  const quoteOrNumber = /"|-?\d[\d.eE+-]*/g;
+  let result = "";
+  let copied = 0;
+  for (let match = quoteOrNumber.exec(text); match; match = quoteOrNumber.exec(text)) {
+    if (match[0] === '"') quoteOrNumber.lastIndex = endOfString(text, match.index);
+    else {
+      result += text.slice(copied, match.index) + replace(match[0]);
+      copied = quoteOrNumber.lastIndex;
+    }
+  }
+  return result + text.slice(copied);
+}
 
 /** As `JSON.parse`, and it throws for the same texts. */
 export function parseJson(text: string): unknown {

@@ -72,7 +72,7 @@ export class Dispatcher {
       middleware: [],
       closed: false,
       dropped: 0,
-      gaps: { reconnect: 0, overflow: 0, expired: 0, invalid: 0 },
+      gaps: { reconnect: 0, overflow: 0, expired: 0, invalid: 0, unreported: 0 },
       busy: 0,
       done: () => {
         if (!--this.#context.busy) this.#idle?.();

@@ -35,7 +35,7 @@ const FAMILIES: [string, Numeric<GatewayFigures>, string][] = [
 
 export function gatewayMetrics(gateways: [labels: string, figures: GatewayFigures][]): string {
   const gaps = gateways.flatMap(([labels, figures]) =>
-    (["reconnect", "overflow", "expired"] as const).map(
+    (["reconnect", "overflow", "expired", "unreported"] as const).map(
       (reason): Sample => [`${labels && `${labels},`}reason="${reason}"`, figures.gaps[reason] ?? 0],
     ),
   );

@@ -61,3 +61,8 @@ test("whatever JavaScript writes as JSON is read back the same, short of whole n
     { seed: 4, numRuns: 1000 },
   );
 });
+
+test("a long number is found behind millions of escapes", () => {
+  const text = `${'"'.repeat(4_000_000)}\\`;
+  expect(parseJson(`[${JSON.stringify(text)},12345678901234567890]`)).toEqual([text, "12345678901234567890"]);
+});

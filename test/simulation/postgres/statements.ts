@@ -39,6 +39,7 @@ const LOG: Record<string, Statement> = {
     return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more: false, asleep: !moved }];
   },
   // No message grows old in a simulation. Pruning is one of its faults.
+  "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
   "herald.prune()": () => [{ pruned: 0 }],
   "herald.read(": ([after, names, pattern, maxRows, until], { tables, pageSizes }) =>
     tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), until),
