@@ -54,7 +54,7 @@ async function writeAndBreak(world: World, journal: Journal, struck: string[]): 
     }
     const [name, fault] = random.pick(faults);
     const ms = Math.ceil(random.duration(2, 5 * plan.paceMs));
-    const target = fault(world, ms);
+    const target = await fault(world, ms);
     if (!target) continue;
     journal.note("FAULT", `${name} (${target}), ${ms} ms`);
     struck.push(name);

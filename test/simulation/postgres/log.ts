@@ -34,7 +34,7 @@ export function wantsOf(names: string | null, pattern: string | null): Wants {
 }
 
 /** The number in a cursor that has a stamp. */
-const numberIn = (cursor: string): number => Number(/\.(\d+)\./.exec(cursor)?.[1]);
+export const numberIn = (cursor: string): number => Number(/\.(\d+)\./.exec(cursor)?.[1]);
 
 /** Its arrays are replaced and never changed, so a shallow copy is a backup. */
 export class Log {

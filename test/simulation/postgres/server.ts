@@ -7,7 +7,7 @@ import type { End } from "../runtime/network.ts";
 import { running } from "../runtime/running.ts";
 import { type Machine, Process } from "../runtime/scheduler.ts";
 import type { Database, Session } from "./database.ts";
-import { questionsOn, sharedReadRows } from "./questions.ts";
+import { questionsOn } from "./questions.ts";
 import { execute } from "./statements.ts";
 
 /** What a client has the server do. The rows that it gives are the reply. */
@@ -89,18 +89,22 @@ function openSession(sink?: Sink): SqlConnection {
   };
   return {
     query: (text, params = []) =>
-      send(
-        (database, session) =>
-          sharedReadRows(text, params[0] as string, database.tables.log) ??
-          execute(text, params, database, session),
-      ),
+      send((database, session) => {
+        const rows = execute(text, params, database, session);
+        if (running.logsWire)
+          running.log(
+            `to ${end.process.machine.name}:`,
+            text.replace(/\s+/g, " "),
+            JSON.stringify([params, rows]),
+          );
+        return rows;
+      }),
     listen: change("add"),
     unlisten: change("delete"),
     ping: () => send(() => []),
-    async close() {
+    async close() 
       end.close();
-      failWaiting();
-    },
+      failWaiting();,
   };
 }
 

@@ -2,7 +2,7 @@
 import { SCHEMA_VERSION } from "../../../src/schema/version.ts";
 import type { Database, Session } from "./database.ts";
 import { Group } from "./group.ts";
-import { wantsOf } from "./log.ts";
+import { type Log, numberIn, wantsOf } from "./log.ts";
 
 /** A parameter is null only where its statement says so. */
 type Params = readonly [string, string, string, string, string, string, string, string];
@@ -67,6 +67,20 @@ const ROWS: Record<string, Statement> = {
 /** The simulation has one group, which is made before the first backup and so never goes missing. */
 const groupOf = ({ tables }: Database): Group => tables.group as Group;
 
+const acknowledge =
+  (placeOf: (log: Log, cursor: string) => number | undefined): Statement =>
+  ([, through, ahead, told], database) => {
+    const { log } = database.tables;
+    const places = (JSON.parse(ahead) as string[]).flatMap((cursor) => log.placeOf(cursor) ?? []);
+    groupOf(database).acknowledge(log, placeOf(log, through), places, Number(told));
+    return [{ found: true }];
+  };
+
+/** What only a mutation of the source sends. */
+const MUTATED: Record<string, Statement> = {
+  "herald.acknowledge($1, herald.number_in(": acknowledge((_, cursor) => numberIn(cursor)),
+};
+
 const GROUPS: Record<string, Statement> = {
   "herald.join_group("([, , names, pattern, , active], { tables }) {
     const { log, group } = tables;
@@ -82,12 +96,7 @@ const GROUPS: Record<string, Statement> = {
     const ahead = group.ahead.map((seq) => database.tables.log.cursorAt(seq));
     return [{ cursor, ahead, missed, told, lostPlace, deaths: openTerms - 1 }];
   },
-  "herald.acknowledge("([, through, ahead, told], database) {
-    const { log } = database.tables;
-    const places = (JSON.parse(ahead) as string[]).flatMap((cursor) => log.placeOf(cursor) ?? []);
-    groupOf(database).acknowledge(log, log.placeOf(through), places, Number(told));
-    return [{ found: true }];
-  },
+  "herald.acknowledge($1, herald.place_of(": acknowledge((log, cursor) => log.placeOf(cursor)),
   "herald.acknowledge_lost_place("([, cursor], database) {
     const group = groupOf(database);
     if (group.cursor !== cursor) return [];
@@ -109,7 +118,7 @@ const GROUPS: Record<string, Statement> = {
 /** The statements whose answers depend only on the tables. model.test.ts holds them against real Postgres. */
 export const TABLE_STATEMENTS = { ...LOG, ...ROWS, ...GROUPS };
 
-const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS });
+const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS, ...MUTATED });
 
 const known = new Map<string, Statement>();
 

@@ -9,6 +9,8 @@ interface Running {
   fetch(request: Request): Promise<Response>;
   /** Hears what a process writes to the console. */
   log(...values: unknown[]): void;
+  /** Whether each frame and each statement is logged too. */
+  logsWire?: boolean | undefined;
 }
 
 export const running = {} as Running;

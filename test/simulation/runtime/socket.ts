@@ -64,6 +64,7 @@ export class Socket {
 
   send(text: string): void {
     if (this.readyState !== OPEN) throw new TypeError("This socket is closed.");
+    if (running.logsWire) running.log(`to ${this.#end?.peer.process.machine.name}: ${text}`);
     this.#transmit(text);
   }
 
