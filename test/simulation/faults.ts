@@ -1,7 +1,8 @@
 // The faults of the network, the processes and the readers, and which of all faults a world can suffer.
 import { sleep } from "../../src/core/async/time.ts";
 import { HIBERNATE_AFTER_MS } from "./hosts.ts";
-import { LOG_FAULTS } from "./rewinds.ts";
+import type { Plan } from "./plan.ts";
+import { LOG_FAULTS, restoreAheadOfStreams } from "./rewinds.ts";
 import type { DurableObjectHost } from "./runtime/durable-object.ts";
 import type { End } from "./runtime/network.ts";
 import { running } from "./runtime/running.ts";
@@ -116,12 +117,24 @@ const GROUP_FAULTS: Record<string, Fault> = {
   },
 };
 
-/** The faults that a world can suffer, by name. */
-export const faultsOf = ({ plan }: World): Record<string, Fault> => ({
-  ...NETWORK_FAULTS,
-  ...PROCESS_FAULTS,
-  ...READER_FAULTS,
-  ...(plan.bridges > 0 && EDGE_FAULTS),
-  ...(plan.groupMembers > 0 && GROUP_FAULTS),
-  ...(plan.mode === "durable" && LOG_FAULTS),
-});
+/** These meet the most code that can go wrong. */
+const FAVOURITES = /restore|fail over|lag|leave|hibernate/;
+
+/**
+ * The kinds of fault for one seed, by name. It has only some, so that those meet each other often. Some seeds have
+ * only one way to go back, since the gap of one rewind can hide that another had none.
+ */
+export function drawFaults({ mode, bridges, groupMembers }: Plan): [string, Fault][] {
+  const { random } = running.scheduler;
+  const kinds = Object.entries({
+    ...NETWORK_FAULTS,
+    ...PROCESS_FAULTS,
+    ...READER_FAULTS,
+    ...(bridges > 0 && EDGE_FAULTS),
+    ...(groupMembers > 0 && GROUP_FAULTS),
+    ...(mode === "durable" && LOG_FAULTS),
+  }).filter(([name]) => random.chance(FAVOURITES.test(name) ? 0.65 : 0.25));
+  if (mode !== "durable" || random.chance(0.7)) return kinds;
+  const others = kinds.filter(([name]) => !(name in LOG_FAULTS)).slice(0, random.between(0, 2));
+  return [...others, ["restore ahead of the streams", restoreAheadOfStreams]];
+}

@@ -52,10 +52,10 @@ export const MUTATIONS: Record<string, Mutation> = {
         file: "src/history/overlap.ts",
         text: "if (entry.cursor === next)",
         replacement: `const [[, seq, stamp], [, nextSeq, nextStamp]] = [entry.cursor, next].map((each) => String(each).split("."));
-          if (seq === nextSeq && stamp <= nextStamp)`,
+          if (seq === nextSeq && (!stamp || stamp <= nextStamp))`,
       },
     ],
-    causes: /: loss/,
+    causes: /: (loss|hidden rewind)/,
   },
   // Other channels carry the stream past the fence of rows that a restore has taken back.
   "fence-by-number": {

@@ -19,10 +19,14 @@ function restore(world: World, backup: number): string {
   const { postgres, writer, plan } = world;
   const { database } = postgres;
   const before = database.tables.log.head;
+  const { written } = database.tables;
   writer.rewind(() => database.restore(backup));
   const { log } = database.tables;
   const what = `from ${before} to ${log.head}, with ${log.pending.length} pending`;
-  if (random.chance(0.7)) {
+  if (random.chance(0.3)) {
+    // The application makes its lost writes again, so each number goes to the same channel as before.
+    for (const { channel } of written.slice(database.tables.written.length)) writer.write([channel], 1);
+  } else if (random.chance(0.7)) {
     const channels = random.chance(0.5) ? plan.channels : [random.pick(plan.channels)];
     const refilled = before + random.between(-1, 2);
     while (log.head + log.pending.length < refilled) writer.write(channels);
@@ -39,7 +43,7 @@ function failOver(world: World, backup: number, downMs: number): string {
 }
 
 /** Readers resume and load while the live streams lag, and then the log goes back to where those streams stand. */
-const restoreAheadOfStreams: Fault = async (world, ms) => {
+export const restoreAheadOfStreams: Fault = async (world, ms) => {
   const { random } = running.scheduler;
   const { postgres, machines, visitors, writer, plan } = world;
   const lagMs = random.between(5, 30) * plan.maxDelayMs;
@@ -47,9 +51,11 @@ const restoreAheadOfStreams: Fault = async (world, ms) => {
   const backup = postgres.database.backups.length;
   for (let count = random.between(1, 4); count > 0; count--) writer.write(plan.channels);
   sequence(world);
-  for (const visitor of visitors) if (!visitor.isAway && random.chance(0.7)) sendAway(visitor, 0);
+  const present = () => visitors.filter(({ isAway }) => !isAway);
+  for (let count = random.between(1, 3); count > 0; count--) strike(present(), (visitor) => sendAway(visitor, 0));
   await sleep(lagMs);
-  return random.chance(0.5) ? `in place, ${restore(world, backup)}` : failOver(world, backup, ms / 10);
+  if (random.chance(0.5)) return failOver(world, backup, ms / 10);
+  return `in place, its clock moves by ${stepClock(postgres.machine)} ms, ${restore(world, backup)}`;
 };
 
 export const LOG_FAULTS: Record<string, Fault> = {

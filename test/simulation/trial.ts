@@ -5,7 +5,7 @@ import { check } from "../chaos/checker.ts";
 import { Journal } from "../chaos/journal.ts";
 import type { Recorder } from "../chaos/listeners.ts";
 import { CHANNELS } from "../chaos/writers.ts";
-import { faultsOf } from "./faults.ts";
+import { drawFaults } from "./faults.ts";
 import { drawPlan, type Plan } from "./plan.ts";
 import type { Step } from "./postgres/database.ts";
 import { Network } from "./runtime/network.ts";
@@ -35,13 +35,11 @@ async function awaitAll<Item>(late: () => Item[], patienceMs: number): Promise<I
   return late();
 }
 
-/** Each seed has only some kinds of fault, so that those meet each other often. Resolves when the last has healed. */
+/** Resolves when the last fault has healed. */
 async function writeAndBreak(world: World, journal: Journal, struck: string[]): Promise<void> {
   const { random } = running.scheduler;
   const { plan, writer, postgres } = world;
-  const faults = Object.entries(faultsOf(world)).filter(([name]) =>
-    random.chance(/restore|fail over|lag|leave|hibernate/.test(name) ? 0.65 : 0.25),
-  );
+  const faults = drawFaults(plan);
   let healedAt = 0;
   postgres.database.backups.length = 0;
   postgres.database.backUp();

@@ -190,6 +190,8 @@ export class World {
       this.visitors.push({ name: subscriber.name, process, leave: () => subscriber.close(), comeBack });
       void subscriber.open();
     }
+    // A topic that another subscription holds is resumed with no new listen, which would bring the stream up to date.
+    if (random.chance(0.5)) void herald.listen([...allowed], () => {});
     if (!hearsAll) return;
     if (this.plan.channels.includes(VAULT_CHANNEL)) void herald.listen(VAULT_CHANNEL, () => {});
     if (random.chance(0.3)) return;

@@ -41,11 +41,10 @@ export class Writer {
     return written.map(({ id }) => id);
   }
 
-  /** Commits one transaction of any kind. */
-  write(channels: readonly string[]): void {
+  /** Commits one transaction of `length` messages, the first of which is on one of `channels`. */
+  write(channels: readonly string[], length: number = running.scheduler.random.pick([1, 1, 1, 2, 3])): void {
     const { random } = running.scheduler;
     const first = random.pick(channels);
-    const length = random.pick([1, 1, 1, 2, 3]);
     if (first === ITEMS_CHANNEL) this.#changeItems(length);
     else this.publish([first, ...Array.from({ length: length - 1 }, () => random.pick(CHANNELS))]);
   }
