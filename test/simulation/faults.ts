@@ -102,13 +102,31 @@ const EDGE_FAULTS: Record<string, Fault> = {
     return "every object";
   },
   "reset an object": resetObject(() => true),
-  "wipe a Hub": resetObject(
-    (id) => id.startsWith("hub"),
-    ({ storage }) => {
-      storage.rows = [];
-    },
-  ),
 };
+
+/** A seed has one of these. With NOTIFY, a Hub that is wiped and then restored repeats its old messages after its gap. */
+const HUB_STORAGE_FAULTS: Record<string, Fault>[] = [
+  {
+    "restore a Hub": ({ worker }, ms) =>
+      strike(worker?.objects.filter(({ id }) => id.startsWith("hub")) ?? [], (hub) => {
+        const { rows } = hub.storage;
+        setTimeout(() => {
+          running.log(`restores ${hub.id}`);
+          hub.storage.rows = rows;
+          hub.abort();
+        }, ms);
+        return hub.id;
+      }),
+  },
+  {
+    "wipe a Hub": resetObject(
+      (id) => id.startsWith("hub"),
+      ({ storage }) => {
+        storage.rows = [];
+      },
+    ),
+  },
+];
 
 const GROUP_FAULTS: Record<string, Fault> = {
   "keep the handlers busy": ({ group }, ms) => {
@@ -130,7 +148,7 @@ export function drawFaults({ mode, bridges, groupMembers }: Plan): [string, Faul
     ...NETWORK_FAULTS,
     ...PROCESS_FAULTS,
     ...READER_FAULTS,
-    ...(bridges > 0 && EDGE_FAULTS),
+    ...(bridges > 0 && { ...EDGE_FAULTS, ...random.pick(HUB_STORAGE_FAULTS) }),
     ...(groupMembers > 0 && GROUP_FAULTS),
     ...(mode === "durable" && LOG_FAULTS),
   }).filter(([name]) => random.chance(FAVOURITES.test(name) ? 0.65 : 0.25));

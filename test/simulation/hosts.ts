@@ -4,7 +4,7 @@ import { startBridge } from "../../src/index.ts";
 import { createGateway } from "../../src/server.ts";
 import { CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
 import type { Plan } from "./plan.ts";
-import { postgres } from "./postgres/server.ts";
+import { postgresDriver } from "./postgres/server.ts";
 import { DurableObjectHost, type ObjectClass } from "./runtime/durable-object.ts";
 import { httpServer, SimulatedRequest, SimulatedResponse, sendRequest } from "./runtime/http.ts";
 import { running } from "./runtime/running.ts";
@@ -18,7 +18,6 @@ export interface Closable {
 }
 
 export const EDGE_HOST = "edge";
-export const REGIONS = ["weur", "apac"];
 
 export const HIBERNATE_AFTER_MS = 10_000;
 
@@ -36,7 +35,7 @@ const edge: Edge = createEdge({ authorize });
 
 /** Serves the current process's machine by its name. */
 export async function startNodeGateway({ mode, timing, limits }: Plan): Promise<Closable> {
-  const gateway = await createGateway(postgres, {
+  const gateway = await createGateway(postgresDriver(), {
     ...timing,
     ...limits,
     durable: mode === "durable",
@@ -58,7 +57,7 @@ export async function startNodeGateway({ mode, timing, limits }: Plan): Promise<
 }
 
 export const startNodeBridge = ({ mode, timing, limits }: Plan): Promise<Closable> =>
-  startBridge(postgres, {
+  startBridge(postgresDriver(), {
     ...timing,
     edge: `http://${EDGE_HOST}`,
     secret: SECRET,
@@ -77,14 +76,18 @@ export class Worker {
   readonly #env: object;
   readonly #addMachine: (name: string) => Machine;
 
-  constructor({ limits, cells, parkAfterMs }: Plan, addMachine: (name: string) => Machine) {
+  constructor(
+    { limits, cells, regions, maxHubChannels, parkAfterMs }: Plan,
+    addMachine: (name: string) => Machine,
+  ) {
     this.#addMachine = addMachine;
     this.#env = {
       HERALD_HUB: this.#namespace("", edge.Hub),
       HERALD_GATEWAY: this.#namespace("gateway ", edge.Gateway),
       HERALD_BRIDGE_SECRET: SECRET,
       HERALD_PUBLIC_CHANNELS: PUBLIC_CHANNELS.join(),
-      HERALD_REGIONS: REGIONS.join(),
+      HERALD_REGIONS: regions.join(),
+      HERALD_MAX_HUB_CHANNELS: maxHubChannels,
       HERALD_CELLS: cells,
       HERALD_PARK_AFTER_MS: parkAfterMs,
       HERALD_WINDOW_MS: limits.windowMs,

@@ -12,6 +12,9 @@ export interface Plan {
   /** With none there is no edge. */
   readonly bridges: number;
   readonly cells: number;
+  readonly regions: readonly string[];
+  /** Past this many, a Hub follows the bridge's whole allow-list. */
+  readonly maxHubChannels: number;
   readonly browsers: number;
   readonly eventReaders: number;
   /** Whether a dispatcher in Node listens to Postgres itself. */
@@ -30,6 +33,9 @@ export interface Plan {
 }
 
 const MiB = 1024 * 1024;
+
+/** When so many resume at once, an edge Gateway fills its ring for all of them. */
+const CROWD = 36;
 
 /** The parts in each kind of run. A run with few parts is cheap, and its faults strike the same ones again and again. */
 const LAYOUTS = [
@@ -55,13 +61,19 @@ export function drawPlan(random: Random): Plan {
   };
   const mode = parts.groupMembers || random.chance(0.85) ? "durable" : "notify";
   const hasGateway = parts.nodeGateways + parts.bridges > 0;
+  const isCrowded = parts.bridges > 0 && !parts.nodeGateways && random.chance(0.015);
   const rarely = <Value>(rare: Value, usual: Value): Value => (random.chance(0.25) ? rare : usual);
-  const logChannels = [ITEMS_CHANNEL, ITEMS_CHANNEL, ...rarely([VAULT_CHANNEL], [])];
+  const maxHubChannels = mode === "durable" ? rarely(2, 10_000) : 10_000;
+  // A Hub that follows the whole allow-list gives the gap of an unreadable message to every reader.
+  const hasVault = random.chance(0.3) && (maxHubChannels > 2 || !parts.bridges);
+  const logChannels = [ITEMS_CHANNEL, ITEMS_CHANNEL, ...(hasVault ? [VAULT_CHANNEL] : [])];
   return {
     ...parts,
     mode,
-    cells: rarely(2, 1),
-    browsers: hasGateway ? random.between(1, 2) : 0,
+    cells: isCrowded ? 1 : rarely(2, 1),
+    browsers: isCrowded ? CROWD : hasGateway ? random.between(1, 2) : 0,
+    regions: isCrowded ? ["weur"] : ["weur", "apac"],
+    maxHubChannels,
     eventReaders: hasGateway ? random.between(0, 1) : 0,
     channels: [...CHANNELS, random.pick(CHANNELS), ...(mode === "durable" ? logChannels : [])],
     timing: random.pick([

@@ -1,14 +1,14 @@
 // The readers that only the simulation has: a copy of the watched table, and a consumer group.
 import { sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
-import { consume, type LiveRows, liveRows } from "../../src/index.ts";
+import { consume, type LiveRows, liveRows, preloadRows } from "../../src/index.ts";
 import type { Journal } from "../chaos/journal.ts";
 import { type Listenable, Recorder } from "../chaos/listeners.ts";
 import { CHANNELS } from "../chaos/writers.ts";
 import type { Closable } from "./hosts.ts";
 import type { Plan } from "./plan.ts";
 import type { Item } from "./postgres/database.ts";
-import { postgres } from "./postgres/server.ts";
+import { postgresDriver } from "./postgres/server.ts";
 import { running } from "./runtime/running.ts";
 import { ITEMS_CHANNEL } from "./writer.ts";
 
@@ -42,7 +42,7 @@ export class Viewer {
     const fail = (error: unknown): void =>
       void (signal.aborted || this.#journal.fail(this.name, messageOf(error)));
     let place = this.#states.length - 1;
-    const copy = await liveRows<Item>(this.#herald, ITEMS_CHANNEL, { signal }).catch(fail);
+    const copy = await this.#load(signal).catch(fail);
     if (!copy) return;
     this.#copy = copy;
     const look = (): void => {
@@ -56,6 +56,16 @@ export class Viewer {
     look();
     copy.on("change", look);
     copy.on("status", look);
+  }
+
+  /** Some copies start from rows that were loaded a while before, as a page that a server has rendered does. */
+  async #load(signal: AbortSignal): Promise<LiveRows<Item>> {
+    const { random } = running.scheduler;
+    const initial = random.chance(0.3)
+      ? await preloadRows(this.#herald, ITEMS_CHANNEL, { signal, timeoutMs: Infinity })
+      : undefined;
+    if (initial) await sleep(random.duration(1, 1000), signal);
+    return liveRows<Item>(this.#herald, ITEMS_CHANNEL, { signal, initial });
   }
 
   close(): void {
@@ -76,7 +86,7 @@ export class ConsumerGroup extends Recorder {
 
   async startMember({ timing }: Plan): Promise<Closable> {
     const isFirst = this.#started++ === 0;
-    const member = await consume(postgres, {
+    const member = await consume(postgresDriver(), {
       ...timing,
       group: "simulation",
       channels: { pattern: "chaos.*" },

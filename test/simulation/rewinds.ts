@@ -52,7 +52,8 @@ export const restoreAheadOfStreams: Fault = async (world, ms) => {
   for (let count = random.between(1, 4); count > 0; count--) writer.write(plan.channels);
   sequence(world);
   const present = () => visitors.filter(({ isAway }) => !isAway);
-  for (let count = random.between(1, 3); count > 0; count--) strike(present(), (visitor) => sendAway(visitor, 0));
+  for (let count = random.between(1, 3); count > 0; count--)
+    strike(present(), (visitor) => sendAway(visitor, 0));
   await sleep(lagMs);
   if (random.chance(0.5)) return failOver(world, backup, ms / 10);
   return `in place, its clock moves by ${stepClock(postgres.machine)} ms, ${restore(world, backup)}`;

@@ -5,10 +5,10 @@ import { EventReader } from "../chaos/event-reader.ts";
 import type { Journal } from "../chaos/journal.ts";
 import { type Habits, type Listenable, type Recorder, Subscriber } from "../chaos/listeners.ts";
 import { CHANNELS, PRIVATE_CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
-import { type Closable, EDGE_HOST, REGIONS, startNodeBridge, startNodeGateway, Worker } from "./hosts.ts";
+import { type Closable, EDGE_HOST, startNodeBridge, startNodeGateway, Worker } from "./hosts.ts";
 import type { Plan } from "./plan.ts";
 import { Database } from "./postgres/database.ts";
-import { PostgresServer, postgres } from "./postgres/server.ts";
+import { PostgresServer, postgresDriver } from "./postgres/server.ts";
 import { ConsumerGroup, Viewer } from "./readers.ts";
 import { START_MS } from "./runtime/globals.ts";
 import { sendRequest } from "./runtime/http.ts";
@@ -127,15 +127,15 @@ export class World {
   async #openNodeListener(name: string): Promise<void> {
     const { mode, timing } = this.plan;
     const durable = mode === "durable";
-    const herald = await connect(postgres, { ...timing, durable, lazy: true, onError: running.log });
+    const herald = await connect(postgresDriver(), { ...timing, durable, lazy: true, onError: running.log });
     this.#read(name, herald, CHANNELS, durable);
   }
 
   async #openBrowser(name: string): Promise<void> {
     const { random } = running.scheduler;
-    const isSignedIn = name.endsWith("0");
+    const isSignedIn = name === "browser0";
     const journal = this.#journal;
-    const client = await connectClient(`ws://${BALANCER}/ws?region=${random.pick(REGIONS)}`, {
+    const client = await connectClient(`ws://${BALANCER}/ws?region=${random.pick(this.plan.regions)}`, {
       ...this.plan.timing,
       lazy: true,
       onError: running.log,

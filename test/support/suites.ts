@@ -1,7 +1,8 @@
 // What the vitest configurations share.
 
 /** These start whole programs: the CLI, both hosts and the examples. That takes too long for every `npm test`. */
-export const SYSTEM_SUITES = "test/{bridge,chaos,cli,conformance,examples,system}/**/*.test.ts";
+export const SYSTEM_SUITES =
+  "test/{{bridge,chaos,cli,conformance,examples,system}/**/*,simulation/mutations}.test.ts";
 
 export const IN_NODE = {
   globalSetup: ["test/support/global-setup.ts"],

@@ -3,11 +3,11 @@ import type { Sink } from "../../../src/core/driver.ts";
 import { HeraldError } from "../../../src/core/errors.ts";
 import { topicText } from "../../../src/core/topics.ts";
 import type { Query, SqlConnection, SqlDriver } from "../../../src/drivers/sql-driver.ts";
+import { Templates, UNKNOWN_TABLE } from "../../../src/questions/templates.ts";
 import type { End } from "../runtime/network.ts";
 import { running } from "../runtime/running.ts";
 import { type Machine, Process } from "../runtime/scheduler.ts";
 import type { Database, Session } from "./database.ts";
-import { questionsOn } from "./questions.ts";
 import { execute } from "./statements.ts";
 
 /** What a client has the server do. The rows that it gives are the reply. */
@@ -102,9 +102,10 @@ function openSession(sink?: Sink): SqlConnection {
     listen: change("add"),
     unlisten: change("delete"),
     ping: () => send(() => []),
-    async close() 
+    async close() {
       end.close();
-      failWaiting();,
+      failWaiting();
+    },
   };
 }
 
@@ -113,8 +114,7 @@ const queryApart: Query = async <Row>(text: string, params?: readonly (string | 
   return session.query<Row>(text, params).finally(session.close);
 };
 
-/** It keeps nothing between calls, so every process can use this one. */
-export const postgres: SqlDriver = {
+export const postgresDriver = (): SqlDriver => ({
   sql: true,
   async connect(sink) {
     const session = openSession(sink);
@@ -122,6 +122,7 @@ export const postgres: SqlDriver = {
     return session;
   },
   query: queryApart,
-  questions: questionsOn(queryApart),
+  // No statement of the model is slow or locked, so none needs to wait for a turn.
+  questions: { templates: new Templates(), queryFor: () => queryApart, tableOf: async () => UNKNOWN_TABLE },
   close: async () => {},
-};
+});

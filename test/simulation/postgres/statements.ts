@@ -15,6 +15,8 @@ const SETUP: Record<string, Statement> = {
   "herald.has_right(": () => [{ listen: true, read: true, publish: true }],
   "set_config('idle_session_timeout'": () => [{}],
   "current_setting('server_encoding')": () => [{ encoding: "SQL_ASCII" }],
+  // No table is altered in a simulation.
+  "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
   " as term": (_, database) => [{ term: Math.floor(database.clock / 1000) }],
 };
 
@@ -41,7 +43,14 @@ const LOG: Record<string, Statement> = {
   // No message grows old in a simulation. Pruning is one of its faults.
   "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
   "herald.prune()": () => [{ pruned: 0 }],
-  "herald.read(": ([after, names, pattern, maxRows, until], { tables, pageSizes }) =>
+  " as kept": ([cursors], { tables }) =>
+    cursors.split(" ").flatMap((kept) => (tables.log.placeOf(kept) === undefined ? [] : { kept })),
+  " as first_row": ([pairs], { tables }) =>
+    pairs.split(" ").map((ends) => {
+      const [after = "", until = ""] = ends.split(",");
+      return { ends, ...tables.log.read(after, () => false, 1, until)[0] };
+    }),
+  "herald.read($1": ([after, names, pattern, maxRows, until], { tables, pageSizes }) =>
     tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), until),
   "herald.cursor_at(herald.head()) as cursor": (_, { tables: { log } }) => [
     { cursor: log.cursorAt(log.head) },
