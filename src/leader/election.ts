@@ -51,6 +51,14 @@ export async function winElection(
   }
 }
 
+/** Gives up the lock of `name` alone, and tells the candidates. */
+export async function stepDown(session: SharedConnection, name: string): Promise<void> {
+  await session.query(
+    `select pg_advisory_unlock(hashtextextended('herald.' || $1::text, 0)), pg_notify('${VACANCY_CHANNEL}', '')`,
+    [name],
+  );
+}
+
 /** Gives up every lock of the session, and tells the candidates. */
 export async function resign(session: SharedConnection): Promise<void> {
   await session.query(`select pg_advisory_unlock_all(); notify "${VACANCY_CHANNEL}"`);

@@ -12,7 +12,7 @@ export async function compileWatches(query: Query, preamble: string): Promise<vo
   for (const { id } of tables) await query(`${preamble} select herald.compile_watches(${Number(id)}::oid)`);
 }
 
-/** Drops the schema, which takes every watch's triggers, and then the functions that watches have in other schemas. */
+/** Drops the schema, which takes every watch's triggers, and then the functions that watches and queries have in other schemas. */
 export const DROP_SCHEMA = `
 do $$
 declare
@@ -22,6 +22,10 @@ begin
   if to_regclass('herald.watch_functions') is not null then
     outside := array(select concat_ws(', ', reporter, reader) from herald.watch_functions);
   end if;
+  outside := outside || array(
+    select oid::regprocedure::text from pg_proc
+    where proname ~ '^herald_query_[0-9a-f]{16}(_run|_route)?$' and pronamespace <> to_regnamespace('herald')
+  );
   drop schema if exists herald cascade;
   foreach functions in array outside loop
     begin

@@ -46,6 +46,7 @@ declare
   start bigint;
   last_seq bigint;
 begin
+  perform herald.close_unserved_channels();
   if herald.last_expired(1) is null then
     return 0;
   end if;

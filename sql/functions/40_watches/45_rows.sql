@@ -105,6 +105,17 @@ begin
 end
 $$;
 
+-- The kind of a type's values, as herald.describe_rows gives it, or null.
+create or replace function herald.value_kind(type oid) returns json
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select case
+    when oid = any ('{smallint,integer,bigint,numeric,real,double precision}'::regtype[]) then '"number"'::json
+    when oid = any ('{json,jsonb}'::regtype[]) then '"json"'
+    when typtype = 'e' then (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = pg_type.oid)
+  end
+  from pg_type where oid = (select case when type < 16384 then type else herald.base_type(type) end)
+$$;
+
 -- What a copy must know besides the rows, as JSON: the table that its messages name, and the kind of each column whose
 -- order or identity its JSON does not show. A kind is "number", "json", or an enum's labels in their order.
 create or replace function herald.describe_rows(watch herald.watch_definition) returns text
@@ -118,14 +129,7 @@ begin
   end if;
   return json_build_object('schema', names[1], 'table', names[2], 'types', (
     select coalesce(json_object_agg(attname, kind) filter (where kind is not null), '{}')
-    from pg_attribute, lateral (
-      select case
-        when oid = any ('{smallint,integer,bigint,numeric,real,double precision}'::regtype[]) then '"number"'::json
-        when oid = any ('{json,jsonb}'::regtype[]) then '"json"'
-        when typtype = 'e' then (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = pg_type.oid)
-      end
-      from pg_type where oid = (select case when atttypid < 16384 then atttypid else herald.base_type(atttypid) end)
-    ) as type (kind)
+    from pg_attribute, herald.value_kind(atttypid) as kind
     where attrelid = watch.root and attnum > 0 and not attisdropped and (sent is null or attname = any (sent::name[]))
   ));
 end
@@ -218,4 +222,4 @@ begin
 end
 $$;
 
-grant execute on function herald.may_have_digests, herald.page_sql, herald.describe_rows, herald.read_page to public;
+grant execute on function herald.may_have_digests, herald.page_sql, herald.value_kind, herald.describe_rows, herald.read_page to public;

@@ -17,10 +17,12 @@ begin
 end
 $$;
 
--- The template of the watch that has the channel's rows, or null. It takes no lock on a table.
+-- The template of the watch or the query that has the channel's rows, or null. It takes no lock on a table.
 create or replace function herald.rows_template(channel text) returns text
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  select herald.template(watch) from herald.rows_watches(channel) limit 1
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return coalesce((select herald.template(watch) from herald.rows_watches(channel) limit 1), herald.query_template(channel));
+end
 $$;
 
 -- Raises an error that has the client ask again, if the channel's shape has only just changed. A migration of several
@@ -60,6 +62,11 @@ begin
   into source
   from herald.rows_watches(channel) as w;
   if not found then
+    snapshot := pg_current_snapshot()::text;
+    select * into page, row_count, next, description from herald.read_query_page(channel, after, max_rows, max_bytes);
+    if page is not null then
+      return;
+    end if;
     perform herald.wait_out_migration(channel);
     raise exception 'No watch with rows has the channel "%". Watch its table with rows => true.', channel
       using errcode = 'undefined_object';

@@ -169,7 +169,8 @@ begin
       from (select herald.rival_watches(watch)) as rival (other)
       where not (herald.is_displaced(other) and pg_has_role((select relowner from pg_class where oid = (other).root), 'usage'))
       limit 1
-    )
+    ),
+    herald.rival_query(herald.template(watch))
   );
   if problem is not null then
     raise exception '% cannot be watched with rows. %', watch.root, problem using errcode = 'invalid_parameter_value';

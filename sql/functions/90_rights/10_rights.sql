@@ -4,10 +4,11 @@
 -- 'owner' is for nobody else, and 'public' for every role. A function that is not listed keeps the rights that its
 -- own file gives it.
 create or replace view herald.right_objects (right_name, names) as values
-  ('publish', array['publish', 'log_change', 'recheck']),
+  ('publish', array['publish', 'log_change', 'recheck', 'settle_query', 'create_note_function']),
   ('listen', array[
     'read', 'head', 'cursor_at', 'last_on', 'read_rows', 'sequence', 'take_turn', 'prune', 'maintain',
     'check_shapes', 'last_reload', 'check_watches', 'compile_outdated_watch',
+    'offer_query_work', 'take_query_turn', 'run_turn', 'tend_queries', 'refresh_query', 'query_has_reached',
     'log', 'log_state', 'log_status', 'settings'
   ]),
   ('read', array[
@@ -18,6 +19,7 @@ create or replace view herald.right_objects (right_name, names) as values
   ('rules', array['allow', 'store_rule', 'disallow']),
   ('public', array[
     'crash_marker', 'watch_permits',
+    'query_definitions', 'note_triggers', 'queries',
     'migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches', 'access_rules', 'rules'
   ]),
   ('owner', array[
@@ -26,6 +28,11 @@ create or replace view herald.right_objects (right_name, names) as values
     'reload_template', 'reloads_ahead_of', 'take_reloads', 'log_reloads',
     'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point', 'reload_count', 'reload_if_overtaken',
     'track_watch', 'track_new_watches', 'answer_request', 'end_request', 'wait_out_migration', 'reload_for_released',
+    'merge_notes', 'new_notes', 'runs_as_owner', 'query_surroundings', 'has_shape', 'is_current', 'settle_state',
+    'begin_run', 'locked_relations', 'result_failure', 'run_query', 'check_files', 'follow_notes', 'place_rows',
+    'query_message', 'close_channels', 'publish_result', 'keeps_order', 'has_query_reader', 'first_run',
+    'open_channel', 'read_query_page', 'channel_needs', 'read_changes', 'due_queries', 'close_idle_channels',
+    'sweep_queries', 'drop_note_functions', 'close_unserved_channels', 'reset_query_rights',
     'log_for_watch', 'require_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);
@@ -116,7 +123,7 @@ begin
     execute format('revoke all on %s from public', target);
   end loop;
   perform herald.set_right('public', 'public', true);
-  perform herald.reset_watch_rights();
+  perform herald.reset_watch_rights(), herald.reset_query_rights();
   grant usage on schema herald to public;
 end
 $$;
@@ -181,7 +188,9 @@ do $$
 declare
   store regclass;
 begin
-  foreach store in array array['herald.pending', 'herald.log', 'herald.dead_letters'] loop
+  foreach store in array array[
+    'herald.pending', 'herald.log', 'herald.dead_letters', 'herald.query_channels', 'herald.query_rows', 'herald.query_notes'
+  ] loop
     if not exists (select from pg_policy where polrelid = store and polname = 'granted') then
       execute format('create policy granted on %s using ((select herald.is_granted(%L)))', store, store);
     end if;
