@@ -10,6 +10,7 @@ import { addInit } from "./commands/init.ts";
 import { addInstall, addUninstall } from "./commands/install.ts";
 import { addListen } from "./commands/listen.ts";
 import { addNotify } from "./commands/notify.ts";
+import { addQuery } from "./commands/query.ts";
 import { addRows } from "./commands/rows.ts";
 import { addServe } from "./commands/serve.ts";
 import { addStatus } from "./commands/status.ts";
@@ -60,7 +61,7 @@ Exit codes: 0 for success, 1 for a failure, 2 for a wrong command line.`,
 
 const groups = {
   "Messages:": [addListen, addRows, addNotify],
-  "Schema:": [addInstall, addUninstall, addWatch, addUnwatch, addTypes],
+  "Schema:": [addInstall, addUninstall, addWatch, addUnwatch, addQuery, addTypes],
   "Browsers:": [addInit, addServe, addDev, addBridge, addToken],
   "Operations:": [addStatus, addDeadLetters, addDoctor],
 };

@@ -84,7 +84,7 @@ async function examine(found: FoundDatabase, options: Options, report: Report): 
       report(await trip);
     }
 
-    const hub = edge && (await checkEdge(edge, schema?.watches ?? [], report));
+    const hub = edge && (await checkEdge(edge, schema?.sources ?? [], report));
     if (edge && hub && reachable && channel !== undefined) {
       const trip = roundTrip({
         check: "client",

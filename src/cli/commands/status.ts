@@ -13,6 +13,7 @@ import {
   readRights,
 } from "../database/log-reports.ts";
 import { withDatabase } from "../database/open.ts";
+import { type LiveQuery, printQueries, readQueries } from "../database/queries.ts";
 import { printRules, type Rule, readRules } from "../database/rules.ts";
 import { countTables, printWatches, readWatches, type Watch } from "../database/watches.ts";
 import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge/reports.ts";
@@ -32,6 +33,7 @@ interface DatabaseStatus {
   schemaState: InstalledSchema["state"];
   queueUsage: number;
   watches: Watch[] | null;
+  queries: LiveQuery[] | null;
   rules: Rule[] | null;
   log: LogReport | null;
   groups: GroupReport[] | null;
@@ -45,7 +47,7 @@ export function addStatus(program: Command): void {
     .command("status")
     .summary("show watches, the queue, the log, groups and sockets")
     .description(
-      "Show the watched tables, the access rules, the notification queue, the log and each consumer group.",
+      "Show the watched tables, the live queries, the access rules, the notification queue, the log and each consumer group.",
     )
     .addOption(
       edgeOption("also show the sockets of this Worker or Node gateway (needs HERALD_BRIDGE_SECRET)"),
@@ -69,12 +71,18 @@ async function readDatabase(query: Query): Promise<DatabaseStatus> {
     schemaState,
     queueUsage: await readQueueUsage(query),
     watches: null,
+    queries: null,
     rules: null,
     log: null,
     groups: null,
   };
   if (schemaState !== "ready") return base;
-  const visible = { ...base, watches: await readWatches(query), rules: await readRules(query) };
+  const visible = {
+    ...base,
+    watches: await readWatches(query),
+    queries: await readQueries(query),
+    rules: await readRules(query),
+  };
   const { role, read, listen } = await readRights(query);
   if (read) return { ...visible, log: await readLog(query), groups: await readGroups(query) };
   const hidden = listen ? "the consumer groups" : "the log or its groups";
@@ -98,6 +106,7 @@ function printDatabase({
   schemaState,
   queueUsage,
   watches,
+  queries,
   rules,
   log,
   groups,
@@ -114,6 +123,10 @@ function printDatabase({
   }
   if (watches) line("Watches", countTables(watches));
   if (watches?.length) printWatches(watches, "  ");
+  if (queries?.length) {
+    line("Queries", `${queries.length} defined`);
+    printQueries(queries, "  ");
+  }
   if (rules?.length) {
     line("Rules", counted(rules.length, "rule"));
     printRules(rules, "  ");

@@ -4,7 +4,8 @@ import { withWildcards } from "../../core/topics.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { JsonTypes, propertyName } from "../database/json-types.ts";
 import { withSchema } from "../database/open.ts";
-import { readWatches, type Watch } from "../database/watches.ts";
+import { readQueries } from "../database/queries.ts";
+import { readWatches } from "../database/watches.ts";
 import { Failure } from "../failure.ts";
 import { examples, urlOption } from "../input/arguments.ts";
 import type { DatabaseOptions } from "../input/settings.ts";
@@ -20,7 +21,7 @@ export function addTypes(program: Command): void {
     .command("types")
     .summary("print the TypeScript types of the watched channels")
     .description(
-      "Print a TypeScript module with a type for each watch's rows, in the form that their JSON has.",
+      "Print a TypeScript module with a type for the rows of each watch and live query, in the form that their JSON has.",
     )
     .addOption(urlOption())
     .addHelpText("after", examples("pgherald types > src/herald-types.ts"))
@@ -30,9 +31,8 @@ export function addTypes(program: Command): void {
 }
 
 /** Such as `BillingInvoicesByBuyer`, with a number added if another watch has that name. */
-function typeName({ schema, table, name }: Watch, taken: Set<string>): string {
-  const words =
-    [schema === "public" ? "" : schema, table, name ?? ""].join(" ").match(/[\p{L}\p{Nd}]+/gu) ?? [];
+function typeName(label: string, taken: Set<string>): string {
+  const words = label.match(/[\p{L}\p{Nd}]+/gu) ?? [];
   const stem = words.map((word) => word.replace(/^./u, (first) => first.toUpperCase())).join("");
   const base = /^\p{L}/u.test(stem) ? stem : `Table${stem}`;
   let unique = base;
@@ -43,21 +43,42 @@ function typeName({ schema, table, name }: Watch, taken: Set<string>): string {
 
 async function writeModule(query: Query): Promise<string> {
   const watches = await readWatches(query);
-  if (!watches.length) throw new Failure("No table is watched. Start with: pgherald watch <table>");
+  const queries = await readQueries(query);
+  if (!watches.length && !queries.length)
+    throw new Failure("No table is watched. Start with: pgherald watch <table>");
   const types = new JsonTypes(query);
   const taken = new Set<string>();
   const sections = [OPENING];
   const changesByChannel = new Map<string, string[]>();
 
-  for (const watch of watches) {
-    const name = typeName(watch, taken);
-    const { row, key } = await types.ofWatch(watch);
+  const sources = [
+    ...watches.map((watch) => ({
+      label: [watch.schema === "public" ? "" : watch.schema, watch.table, watch.name ?? ""].join(" "),
+      template: watch.channel,
+      read: () => types.ofWatch(watch),
+    })),
+    ...queries.map((one) => ({
+      label: one.channel.replace(/\{[^}]*\}/g, " "),
+      template: one.channel,
+      read: () => types.ofQuery(one),
+    })),
+  ];
+  const unknown = queries.find(({ columns }) => !columns);
+  if (unknown) {
+    const cause =
+      unknown.problem ?? "It has not been compiled since the server crashed. Start a durable reader.";
+    throw new Failure(`The columns of the query ${unknown.channel} are not known. ${cause}`);
+  }
+
+  for (const { label, template, read } of sources) {
+    const name = typeName(label, taken);
+    const { row, key } = await read();
     sections.push(
       `export type ${name}Row = {\n${row.map((member) => `  ${member};\n`).join("")}};\n` +
         `export type ${name}Change = Change<${name}Row, ${key.length ? `{ ${key.join("; ")} }` : "never"}>;`,
     );
     // No pattern stands for a column that is only a piece of a dotted part.
-    const channel = withWildcards(watch.channel);
+    const channel = withWildcards(template);
     if (!channel.includes("{"))
       changesByChannel.set(channel, [...(changesByChannel.get(channel) ?? []), `${name}Change`]);
   }

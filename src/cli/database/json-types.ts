@@ -1,5 +1,6 @@
-// Reads the columns of watched tables, with the TypeScript type of the JSON that Postgres writes for each.
+// Reads the columns of watched tables and live queries, with the TypeScript type of the JSON that Postgres writes for each.
 import type { Query } from "../../drivers/sql-driver.ts";
+import type { LiveQuery } from "./queries.ts";
 import type { Watch } from "./watches.ts";
 
 interface Column {
@@ -80,6 +81,14 @@ export class JsonTypes {
     return {
       row: await this.#members(columns ? named(columns) : all),
       key: await this.#members(named(found?.key ?? [])),
+    };
+  }
+
+  async ofQuery({ columns, key }: LiveQuery): Promise<RowType> {
+    const all = (columns ?? []).map((column) => ({ ...column, virtual: false, dimensions: 0 }));
+    return {
+      row: await this.#members(all),
+      key: await this.#members(all.filter(({ name }) => key.includes(name))),
     };
   }
 

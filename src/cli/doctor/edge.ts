@@ -2,12 +2,18 @@
 import { HeraldError, messageOf } from "../../core/errors.ts";
 import { covers, parseTopic, RECHECK_CHANNEL } from "../../core/topics.ts";
 import type { EdgeHealth, HubStats } from "../../protocol/reports.ts";
-import { tableName, type Watch } from "../database/watches.ts";
 import { fetchHealth, fetchServerStats, fetchStats, NO_SERVER_STATS } from "../edge/reports.ts";
 import { Failure, UsageError } from "../failure.ts";
 import { requireBridgeSecret } from "../input/settings.ts";
 import { shellWord } from "../output/wording.ts";
 import type { Finding, Report } from "./finding.ts";
+
+/** A watch or a live query, as far as a gateway's settings concern it. */
+export interface ChannelSource {
+  readonly label: string;
+  readonly channel: string;
+  readonly durable: boolean;
+}
 
 /** Names the channels that the user chose, without pgherald's own. */
 const describeChannels = (allowed: readonly string[]): string =>
@@ -18,7 +24,7 @@ const describeChannels = (allowed: readonly string[]): string =>
 function checkBridge(
   edge: URL,
   { source, connected, unreachable, problem, durable, allowed }: HubStats,
-  watches: Watch[],
+  watches: ChannelSource[],
 ): Finding {
   const check = "bridge";
   if (unreachable) {
@@ -49,11 +55,11 @@ function checkWatches(
   check: "bridge" | "gateway",
   message: string,
   { durable, allowed, connected }: Pick<HubStats, "durable" | "allowed" | "connected">,
-  watches: Watch[],
+  watches: ChannelSource[],
 ): Finding {
   // A channel made from columns is taken as forwarded if any of its values could be.
   const grants = allowed.map(parseTopic);
-  const isForwarded = ({ channel }: Watch): boolean => {
+  const isForwarded = ({ channel }: ChannelSource): boolean => {
     const topic = parseTopic(channel.replace(/[^.]*\{[^}]*\}[^.]*/g, "*"));
     return grants.some((grant) => covers(grant, topic) || covers(topic, grant));
   };
@@ -72,7 +78,7 @@ function checkWatches(
   return {
     check,
     status: "warn",
-    message: `${message} It cannot hear ${unheard.map(tableName).join(", ")}, watched in the other mode.`,
+    message: `${message} It cannot hear ${unheard.map(({ label }) => label).join(", ")}, watched in the other mode.`,
     fix: `If browsers need those, give --durable to both the watch and the ${check}, or to neither.`,
   };
 }
@@ -81,7 +87,7 @@ function checkWatches(
 async function checkNodeGateway(
   edge: URL,
   { ok, durable = false }: EdgeHealth,
-  watches: Watch[],
+  watches: ChannelSource[],
   report: Report,
 ): Promise<{ durable: boolean } | undefined> {
   report({ check: "edge", status: "ok", message: `A pgherald gateway in Node answers at ${edge.href}` });
@@ -128,7 +134,7 @@ function explain(error: unknown): Finding {
 /** Gives the host's mode if messages can flow to it. */
 export async function checkEdge(
   edge: URL,
-  watches: Watch[],
+  watches: ChannelSource[],
   report: Report,
 ): Promise<{ durable: boolean } | undefined> {
   try {

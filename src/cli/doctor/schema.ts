@@ -11,9 +11,12 @@ import {
   readLog,
   readRights,
 } from "../database/log-reports.ts";
-import { readWatches, type Watch } from "../database/watches.ts";
+import { readQueries } from "../database/queries.ts";
+import { readWatches, tableName } from "../database/watches.ts";
 import { counted, formatDuration, shellWord } from "../output/wording.ts";
+import type { ChannelSource } from "./edge.ts";
 import type { Finding, Report } from "./finding.ts";
+import { checkQueries } from "./queries.ts";
 import { checkRules } from "./rules.ts";
 import { checkTriggers } from "./watches.ts";
 
@@ -105,25 +108,31 @@ function checkGroup({ name, active, lag, deadLetters, missed }: GroupReport): Fi
   ];
 }
 
-/** With `durable`, whatever a durable listener lacks is a failure. Gives the watches, and whether the log can be tried. */
+/** With `durable`, whatever a durable listener lacks is a failure. Gives what sends rows, and whether the log can be tried. */
 export async function checkSchema(
   query: Query,
   durable: boolean,
   report: Report,
-): Promise<{ watches: Watch[]; logUsable: boolean }> {
+): Promise<{ sources: ChannelSource[]; logUsable: boolean }> {
   const version = await checkVersion(query, durable);
   report(version);
-  if (version.status !== "ok") return { watches: [], logUsable: false };
+  if (version.status !== "ok") return { sources: [], logUsable: false };
 
   const watches = await readWatches(query);
   const hasWriters = watches.some((watch) => watch.durable);
   const rights = await readRights(query);
   report(checkGrants(rights, durable || hasWriters));
   for (const finding of await checkTriggers(query, watches)) report(finding);
+  const queries = await readQueries(query);
+  for (const finding of await checkQueries(query, queries)) report(finding);
   for (const finding of await checkRules(query)) report(finding);
   if (rights.listen) report(checkLog(await readLog(query), hasWriters));
   if (rights.read) {
     for (const finding of (await readGroups(query)).flatMap(checkGroup)) report(finding);
   }
-  return { watches, logUsable: rights.listen && rights.publish };
+  const sources = [
+    ...watches.map((watch) => ({ ...watch, label: tableName(watch) })),
+    ...queries.map(({ channel }) => ({ channel, durable: true, label: `the query ${channel}` })),
+  ];
+  return { sources, logUsable: rights.listen && rights.publish };
 }
