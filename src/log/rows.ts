@@ -15,6 +15,7 @@ const REFUSALS: Record<string, ErrorCode> = {
   "42704": "UNSUPPORTED",
   "55000": "UNSUPPORTED",
   "54000": "LIMIT_EXCEEDED",
+  "42602": "INVALID_CHANNEL",
 };
 
 /** What the earlier pages of a load have come to, their fence, and then the position that herald.read_rows gave. */
@@ -84,9 +85,11 @@ async function readFence(query: Query, channel: string, earlier: string | null =
 }
 
 /** The transaction may have altered the channel's table, so its shape is compared too. */
+/** A live query's rows follow a moment after the transaction, so on its channel this waits for them too. */
 async function hasEnded(query: Query, txid: string, channel: string): Promise<boolean> {
   const [row] = await query<{ ended: boolean }>(
-    "select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot()) as ended, herald.check_shapes($2)",
+    `select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot())
+       and herald.query_has_reached($2, $1::text::xid8) as ended, herald.check_shapes($2)`,
     [txid, channel],
   );
   return !!row?.ended;

@@ -12,6 +12,7 @@ type Statement = (params: Params, database: Database, session: Session) => objec
 const SETUP: Record<string, Statement> = {
   "has_schema_privilege(": () => [{ readable: true, functions: "schema_version" }],
   "herald.schema_version()": () => [{ version: SCHEMA_VERSION, intact: true, oldest: SCHEMA_VERSION }],
+  "herald.offer_query_work(": () => [{ needed: false }],
   "herald.has_right(": () => [{ listen: true, read: true, publish: true }],
   "set_config('idle_session_timeout'": () => [{}],
   "current_setting('server_encoding')": () => [{ encoding: "SQL_ASCII" }],
