@@ -6,7 +6,7 @@ import { HeraldError } from "../core/errors.ts";
 import { FairQueue, type Turn } from "../questions/fair-queue.ts";
 import { Postponed } from "../questions/postponing.ts";
 import { Templates, UNKNOWN_TABLE } from "../questions/templates.ts";
-import { type Query, withLiterals } from "./sql-driver.ts";
+import { type Query, type QuestionRunner, withLiterals } from "./sql-driver.ts";
 
 /** How many connections answer questions, at most. */
 export const QUESTION_CONNECTIONS = 4;
@@ -34,9 +34,9 @@ export interface QuestionSessions {
   readonly query: Query;
 }
 
-export type QuestionRunner = Pick<QuestionPool, "templates" | "queryFor" | "tableOf">;
+export type { QuestionRunner };
 
-export class QuestionPool {
+export class QuestionPool implements QuestionRunner {
   readonly templates = new Templates();
   readonly #sessions: QuestionSessions;
   readonly #queue = new FairQueue(QUESTION_CONNECTIONS);

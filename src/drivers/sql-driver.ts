@@ -1,7 +1,8 @@
 // What a driver adds when Postgres is behind it, so that the schema, the log and locks can be built on it.
 import { Turns } from "../core/async/turns.ts";
 import type { ConnectContext, Connection, Driver, Sink } from "../core/driver.ts";
-import type { QuestionRunner } from "./question-pool.ts";
+import type { Turn } from "../questions/fair-queue.ts";
+import type { Templates } from "../questions/templates.ts";
 
 /**
  * Runs SQL and gives its rows. Errors are the client library's own, with the SQLSTATE in `code`.
@@ -33,6 +34,13 @@ export function oneAtATime(run: Query): Query {
 export interface SqlConnection extends Connection {
   /** Runs on this session, after the calls made before it, and with the settings in `PIN_SETTINGS`. */
   readonly query: Query;
+}
+
+/** Runs what clients ask for. `QuestionPool` describes its members. */
+export interface QuestionRunner {
+  readonly templates: Templates;
+  queryFor(turn: Turn): Query;
+  tableOf(channel: string, asking: Pick<Turn, "asker" | "signal">): Promise<string>;
 }
 
 export interface SqlDriver extends Driver {

@@ -2,8 +2,7 @@
 import { withinAny } from "../core/async/abort-scope.ts";
 import type { Asking, RowsPage, RowsRequest } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
-import type { QuestionRunner } from "../drivers/question-pool.ts";
-import type { Query } from "../drivers/sql-driver.ts";
+import type { Query, QuestionRunner } from "../drivers/sql-driver.ts";
 import type { Answer } from "../protocol/bridge-frames.ts";
 import { Postponed, Postponements } from "../questions/postponing.ts";
 import { readRows } from "./rows.ts";

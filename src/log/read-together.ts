@@ -36,7 +36,15 @@ export async function readTogether(
     query,
     readers.filter((reader) => !isInLog(reader)),
   );
-  await sharePage(read, readers.filter(isInLog));
+  const inLog = readers.filter(isInLog);
+  await sharePage(read, inLog);
+  // A reader who is far behind may have filled the page before it reached the first one, whose turn this is.
+  const [first] = inLog;
+  if (first && !first.page)
+    await sharePage(
+      read,
+      inLog.filter(({ afterSeq }) => afterSeq >= first.afterSeq),
+    );
   return readers.map(({ page }) => page);
 }
 
@@ -72,12 +80,10 @@ async function placeStrays(query: Query, strays: readonly Reader[]): Promise<voi
   }
 }
 
-/** The page begins near the first reader, so that no reader who is far behind keeps it from reaching that one. */
 async function sharePage(
   read: (request: PageRequest) => Promise<Page>,
-  all: readonly Reader[],
+  readers: readonly Reader[],
 ): Promise<void> {
-  const readers = all.filter(({ afterSeq }) => afterSeq > (all[0] as Reader).afterSeq - PAGE_ENTRIES);
   if (!readers.length) return;
   const { after } = readers.reduce((best, reader) => (reader.afterSeq < best.afterSeq ? reader : best));
   const { until } = readers.reduce((best, reader) => (reader.untilSeq > best.untilSeq ? reader : best));

@@ -3,7 +3,8 @@
 -- Advisory locks, as (1751478881, n):
 --   1  "writing": shared by each transaction that has appended in silence; the sequencer's while it sleeps
 --   2  "wake me": the sequencer's while it dozes beside a long transaction that shares lock 1
--- They only decide who notifies. The numbering rests on the row lock of herald.log_state alone.
+--   3  "flushing": a reader's for one step of its flush, and never waited for
+-- They only decide who notifies, and whose turn it is. The numbering rests on the row lock of herald.log_state alone.
 --
 -- The sizes of these tables swing too fast for their statistics, and plans are kept, so the functions that read them
 -- leave the planner no choice but the indexes.

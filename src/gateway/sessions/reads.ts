@@ -35,6 +35,16 @@ interface Reader {
   readonly turns: Turns;
   /** The channel of each load that has no reply yet, by what cancels it. */
   readonly loads: Map<AbortController, string>;
+  lastReplyChars: number;
+}
+
+interface Attempt {
+  readonly session: Session;
+  readonly reader: Reader;
+  readonly frame: ReadFrame;
+  readonly signal: AbortSignal;
+  /** Whether an earlier attempt at this load ran out of time. */
+  readonly long: boolean;
 }
 
 const MAX_PAGE_ENTRIES = 1000;
@@ -45,6 +55,11 @@ const READ_AGAIN_MS = 100;
 const UNREAD_SHARE = 1 / 4;
 /** How often such a session is looked at, in the end. No host says when a socket has drained. */
 const MAX_UNREAD_PAUSE_MS = 250;
+/**
+ * The kernel takes megabytes for a socket that nobody reads. A client shows that it reads by asking for a channel's next
+ * page when it has the last, and one that asks earlier is served at the pace of a slow link.
+ */
+const EARLY_CHARS_PER_MS = 256;
 /** A reply of this length or more needs room among the gateway's pages. */
 const LARGE_REPLY_CHARS = 32 * 1024;
 
@@ -63,16 +78,16 @@ export class Reads {
 
   /** A load that is postponed gives up its turn, so that a locked table holds up no other load of the same session. */
   async answer(session: Session, frame: ReadFrame): Promise<void> {
-    const reader = this.#readers.get(session) ?? {
-      asker: `${++this.#askers}`,
-      turns: new Turns(),
-      loads: new Map(),
-    };
-    this.#readers.set(session, reader);
+    const reader = this.#readerOf(session);
     session.leaving ??= new AbortController();
+    const isPage = frame.type === "rows" && frame.txid === undefined;
+    const isEarly = isPage && [...reader.loads.values()].includes(frame.channel);
     const inTurn = (signal: AbortSignal, long: boolean): Promise<Answer> =>
-      reader.turns.run(() => this.#try(session, frame, { asker: reader.asker, signal, long }));
-    if (frame.type !== "rows") return void (await inTurn(session.leaving.signal, false));
+      reader.turns.run(async () => {
+        if (isEarly) await sleep(reader.lastReplyChars / EARLY_CHARS_PER_MS, signal);
+        return this.#reply({ session, reader, frame, signal, long });
+      });
+    if (!isPage) return void (await inTurn(session.leaving.signal, false));
 
     const cancel = new AbortController();
     reader.loads.set(cancel, frame.channel);
@@ -89,45 +104,64 @@ export class Reads {
       if (!this.#context.sessions.holds(session, channel)) cancel.abort();
   }
 
-  /** Replies, unless the answer that it gives is postponed. */
-  async #try(
-    session: Session,
-    frame: ReadFrame,
-    { asker, signal, long }: { asker: string; signal: AbortSignal; long: boolean },
-  ): Promise<Answer> {
-    const { sessions, fanOut, upstream, access } = this.#context;
+  #readerOf(session: Session): Reader {
+    const reader = this.#readers.get(session) ?? {
+      asker: `${++this.#askers}`,
+      turns: new Turns(),
+      loads: new Map(),
+      lastReplyChars: 0,
+    };
+    this.#readers.set(session, reader);
+    return reader;
+  }
+
+  /** Replies, unless the answer that it gives is postponed. No page is kept in memory while it waits for room. */
+  async #reply(attempt: Attempt): Promise<Answer> {
+    const { session, frame } = attempt;
+    const { fanOut, access } = this.#context;
     if (!session.closed) await this.#untilReady(session);
     const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
-    const holds = (topic: Topic): boolean => sessions.holds(session, topic);
     await access.decided(session, asked);
     while (!session.closed) {
-      if (!fanOut.budget.hasRoom) {
-        await fanOut.budget.untilRoom();
-        continue;
-      }
-      const topics = asked.filter(holds);
-      // A client from before 0.2.0 names no end for its read. It gets the one that a newer client would name.
-      const until = (frame.type === "read" && frame.until) || fanOut.cursor;
-      const answer = topics.length
-        ? await upstream.ask(toQuestion(frame, topics, until, long), signal, asker)
-        : {};
-      if (answer.postponed) return answer;
-      await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
-      // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
-      if (session.deadline <= Date.now()) sessions.expire(session);
-      else if (!topics.every(holds) || !fanOut.budget.hasRoom) continue;
-      else if (answer.failed && frame.type !== "rows")
-        sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
-      else if (frame.type === "read" && !frame.until && isStalled(frame.after, answer.page, until))
-        await sleep(READ_AGAIN_MS);
-      else {
-        const answered = new Set(topics);
-        const unheld = asked.filter((topic) => !answered.has(topic));
-        if (this.#send(session, toReply(frame, answer, unheld, until))) return { failed: !answer.rows };
-        await fanOut.budget.untilRoomForPage();
-      }
+      const outcome = fanOut.budget.hasRoom ? await this.#askOnce(attempt, asked) : "no room";
+      if (outcome === "no room") await fanOut.budget.untilRoom();
+      else if (outcome === "no room for a page") await fanOut.budget.untilRoomForPage();
+      else if (outcome === "stalled") await sleep(READ_AGAIN_MS);
+      else if (outcome !== "again") return outcome;
     }
     return { failed: true };
+  }
+
+  async #askOnce(
+    { session, reader, frame, signal, long }: Attempt,
+    asked: readonly Topic[],
+  ): Promise<Answer | "again" | "stalled" | "no room for a page"> {
+    const { sessions, fanOut, upstream, access } = this.#context;
+    const holds = (topic: Topic): boolean => sessions.holds(session, topic);
+    const topics = asked.filter(holds);
+    // A client from before 0.2.0 names no end for its read. It gets the one that a newer client would name.
+    const until = (frame.type === "read" && frame.until) || fanOut.cursor;
+    const question = toQuestion(frame, topics, until, long);
+    const answer = topics.length ? await upstream.ask(question, signal, reader.asker) : {};
+    if (answer.postponed) return answer;
+    await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
+    if (session.deadline <= Date.now()) sessions.expire(session);
+    // While it waited, its rights may have shrunk, or other replies may have filled the gateway's memory.
+    if (session.closed || !topics.every(holds) || !fanOut.budget.hasRoom) return "again";
+    if (answer.failed && frame.type !== "rows") {
+      sessions.close(session, CloseCode.restart, "The past could not be read. Connect again.");
+      return answer;
+    }
+    if (frame.type === "read" && !frame.until && isStalled(frame.after, answer.page, until)) return "stalled";
+    const answered = new Set(topics);
+    const unheld = asked.filter((topic) => !answered.has(topic));
+    const reply = toReply(frame, answer, unheld, until);
+    const text = typeof reply === "string" ? reply : JSON.stringify(reply);
+    if (text.length >= LARGE_REPLY_CHARS && !fanOut.budget.hasRoomForPage()) return "no room for a page";
+    reader.lastReplyChars = text.length;
+    session.send(text);
+    sessions.measure(session);
+    return { failed: !answer.rows };
   }
 
   async #untilReady(session: Session): Promise<void> {
@@ -137,16 +171,6 @@ export class Reads {
     const unread = (): number => (session.closed ? 0 : this.#context.sessions.measure(session));
     for (let pauseMs = 1; unread() > maxUnread; pauseMs *= 2)
       await sleep(Math.min(pauseMs, MAX_UNREAD_PAUSE_MS), session.leaving?.signal);
-  }
-
-  /** Returns whether there was room for `reply`. */
-  #send(session: Session, reply: ServerFrame | string): boolean {
-    const { sessions, fanOut } = this.#context;
-    const text = typeof reply === "string" ? reply : JSON.stringify(reply);
-    if (text.length >= LARGE_REPLY_CHARS && !fanOut.budget.hasRoomForPage()) return false;
-    session.send(text);
-    sessions.measure(session);
-    return true;
   }
 }
 

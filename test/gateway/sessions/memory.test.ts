@@ -98,7 +98,10 @@ test("a socket's next request is not asked before it has read the last reply", a
   await vi.advanceTimersByTimeAsync(10_000);
   expect([asked.length, socket.closedWith]).toEqual([1, undefined]);
   Object.assign(socket, { stalled: false, bufferedBytes: 0 });
-  await vi.advanceTimersByTimeAsync(1_000);
+  // It asked for them all without waiting for one, so they come at a slow link's pace.
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect(asked).toHaveLength(7);
+  await vi.advanceTimersByTimeAsync(50_000);
   expect(socket.texts.filter((text) => text.startsWith('{"type":"rows"'))).toHaveLength(30);
 });
 
