@@ -3,12 +3,13 @@ import type { Entry } from "../src/core/driver.ts";
 import type { ErrorCode } from "../src/core/errors.ts";
 import type { Topic } from "../src/core/topics.ts";
 import type { Answer, QuestionFrame } from "../src/protocol/bridge-frames.ts";
+import type { SignalsFrame } from "../src/protocol/rooms.ts";
 
 /**
  * A link speaks the lower of its two ends' versions, and an end that names none speaks 1. Version 2 adds `welcome`,
- * wide links, and questions that the Hub passes on to its source.
+ * wide links, and questions that the Hub passes on to its source. Version 3 adds signals.
  */
-export const LINK_VERSION = 2;
+export const LINK_VERSION = 3;
 
 export type UpFrame =
   /**
@@ -28,6 +29,7 @@ export type UpFrame =
   | { type: "drop"; topics: Topic[] }
   /** On a wide link, a `read` that names no topics is for everything that the link carries. */
   | QuestionFrame
+  | SignalsFrame
   /** The Gateway has sent this much more of the `events` text on to its clients. */
   | { type: "credit"; bytes: number }
   /** Asks to end the link and be woken. An `empty` Gateway has no sockets, and is forgotten. */
@@ -52,6 +54,7 @@ export type DownFrame =
   | { type: "synced"; cursor: string | undefined; durable: boolean; since?: WholeSince | undefined }
   | { type: "refused"; topic: Topic; code: ErrorCode }
   | ({ type: "answer"; id: number } & Answer)
+  | SignalsFrame
   | { type: "status"; up: boolean }
   /** The last frame. From here on the Hub wakes the Gateway when there is news. */
   | { type: "parked"; cursor: string | undefined };

@@ -9,6 +9,7 @@ export {
   useLiveRows,
 } from "./react/use-live-rows.ts";
 export { type LiveValueState, type UseLiveValueOptions, useLiveValue } from "./react/use-live-value.ts";
+export { type UseRoomOptions, type UseRoomResult, useRoom } from "./react/use-room.ts";
 export {
   type SubscriptionOptions,
   type SubscriptionState,

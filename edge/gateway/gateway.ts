@@ -92,9 +92,10 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     this.webSocketClose(socket);
   }
 
-  /** Closes dead sessions, makes sure that the Hub still knows this Gateway, and moves idle cursors on. */
+  /** Closes dead sessions, renews the lease of its members, makes sure that the Hub still knows this Gateway, and moves idle cursors on. */
   async alarm(): Promise<void> {
     this.#gateway.closeDeadSessions();
+    this.#gateway.rooms.renewLease();
     await this.#link.checkIn();
     if (this.#gateway.advanceIdleCursors()) this.#state.save();
     await this.#alarm.rang(this.#gateway.sessions.size > 0 || !this.#link.parked);

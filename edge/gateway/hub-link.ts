@@ -122,7 +122,7 @@ export class HubLink {
       attempt.heard = true;
       if (data === PONG) return pong?.();
       const frame = JSON.parse(data as string) as DownFrame;
-      if (frame.type === "events") this.#usedAt = Date.now();
+      if (frame.type === "events" || frame.type === "signals") this.#usedAt = Date.now();
       if (frame.type !== "status" && frame.type !== "welcome") this.#failures = 0;
       this.#listener.receive(frame, (data as string).length);
       if (frame.type === "parked") this.#park();

@@ -4,7 +4,10 @@ import { type Topic, topicKey } from "../../src/core/topics.ts";
 import type { VerifyToken } from "../../src/gateway/access/tokens.ts";
 import { GatewayCore } from "../../src/gateway/core.ts";
 import type { Upstream } from "../../src/gateway/host.ts";
+import { SignalQueue } from "../../src/gateway/rooms/signal-queue.ts";
+import { sweepIntervalMs } from "../../src/gateway/settings.ts";
 import { type Answer, isAboutPast, type Question, refusal } from "../../src/protocol/bridge-frames.ts";
+import type { Signal } from "../../src/protocol/rooms.ts";
 import { sharingEqual } from "../../src/questions/equal-questions.ts";
 import { QuestionLink } from "../../src/questions/question-link.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, LINK_VERSION } from "../link-frames.ts";
@@ -23,6 +26,8 @@ interface HubUpstreamContext {
 
 /** The Hub holds a page for each open question, so this bounds what it holds for a Gateway that reads slowly. */
 const OPEN_QUESTIONS = 32;
+/** The Hub handles about a thousand frames a second from all its Gateways, so signals share them. */
+const SIGNALS_PAUSE_MS = 20;
 
 /** During a deploy the Hub may still run older code, which would never answer. */
 const refuseForOlderHub = (question: Question): Answer | undefined =>
@@ -49,6 +54,13 @@ export class HubUpstream implements Upstream {
   readonly #askOnce = sharingEqual((question, asking) => this.#questions.ask(question, asking));
   readonly #resumes: Resumes;
   readonly #ringBytes: number;
+  readonly #signals = new SignalQueue(
+    (signals) => {
+      this.link.use()?.({ type: "signals", signals });
+      return SIGNALS_PAUSE_MS;
+    },
+    () => (this.#open?.version ?? 0) >= 3 && !!this.link.use(),
+  );
   #open: OpenLink | undefined;
   /** How far the Hub has sent the stream. The sessions may not have been sent all of it yet. */
   #received: string | undefined;
@@ -68,6 +80,7 @@ export class HubUpstream implements Upstream {
         verifyToken,
         upstream: this,
         onExhausted,
+        renewsLeaseMs: sweepIntervalMs(settings),
         onSent: () => this.#recordCursor(),
         // The Hub forgets a Gateway only when that Gateway parks with no sockets.
         onEmpty: () => void this.link.use(),
@@ -105,6 +118,11 @@ export class HubUpstream implements Upstream {
       : this.#askHub(question, signal, asker);
   }
 
+  signal(signals: readonly Signal[]): void {
+    this.link.use();
+    this.#signals.push(signals);
+  }
+
   #askHub(question: Question, signal: AbortSignal, asker?: string): Promise<Answer> {
     this.link.use();
     return this.#askOnce(question, { signal, asker });
@@ -125,7 +143,9 @@ export class HubUpstream implements Upstream {
   /** While Postgres is away, a subscription may wait for hours. That must not keep the Gateway from parking. */
   #isBusy(): boolean {
     const subscribing = this.gateway.sessions.waiting.size > 0 && this.#state.stored.up;
-    return subscribing || this.gateway.isSending || this.#questions.waiting > 0;
+    return (
+      subscribing || this.gateway.isSending || this.gateway.rooms.isWriting || this.#questions.waiting > 0
+    );
   }
 
   #recordCursor(): void {
@@ -171,6 +191,7 @@ export class HubUpstream implements Upstream {
     const open = this.#open as OpenLink;
     if (!open.version) this.#greeted(open, frame);
     if (frame.type === "answer") this.#questions.answer(frame.id, frame);
+    else if (frame.type === "signals") gateway.rooms.signals.deliver(frame.signals);
     else if (frame.type === "status") this.#setUp(frame.up);
     else if (frame.type === "refused") {
       this.#forget(frame.topic);
@@ -191,6 +212,7 @@ export class HubUpstream implements Upstream {
     open.version = welcome?.version ?? 1;
     if (open.version < 2) this.#questions.connect(open.send, refuseForOlderHub);
     this.#resumes.greeted(welcome?.wide);
+    this.#signals.flush();
   }
 
   #synced(open: OpenLink, { cursor, durable, since = [] }: DownFrame & { type: "synced" }): void {

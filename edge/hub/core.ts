@@ -48,7 +48,18 @@ export class HubCore {
     history.connect(source);
 
     const isReachable = (): boolean => this.#isReachable();
-    this.gateways = new Gateways({ interests, stream, followedTopics, history, wake, isUp, isReachable });
+    const hasRooms = (): boolean => !!this.#source?.hello.answers?.includes("members");
+    this.gateways = new Gateways({
+      interests,
+      stream,
+      followedTopics,
+      history,
+      wake,
+      isUp,
+      isReachable,
+      hasRooms,
+      signalSource: (frame) => hasRooms() && this.#source?.send(frame),
+    });
   }
 
   get source(): Source | undefined {
@@ -76,6 +87,7 @@ export class HubCore {
       acked: known ? acked : undefined,
       topics: this.#followedTopics.all(),
       rechecks: true,
+      signals: true,
     });
     this.#history.connect(source);
     this.interests.setSource(source.hello);
@@ -100,6 +112,7 @@ export class HubCore {
   receive(frame: Exclude<BridgeFrame, Hello>): void {
     if (!this.#source) return;
     if (frame.type === "batch") this.#take(frame, this.#source);
+    else if (frame.type === "signals") this.gateways.signals.route(frame.signals);
     else this.#history.questions.answer(frame.id, frame);
   }
 

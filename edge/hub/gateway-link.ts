@@ -7,6 +7,7 @@ import type { Topic } from "../../src/core/topics.ts";
 import { CatchUp } from "../../src/history/catch-up.ts";
 import type { QuestionFrame } from "../../src/protocol/bridge-frames.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
+import type { Signal } from "../../src/protocol/rooms.ts";
 import { OpenQuestions } from "../../src/questions/question-link.ts";
 import { type DownFrame, LINK_CREDIT_BYTES, type WholeSince } from "../link-frames.ts";
 import { closeSocket, sendText } from "../sockets.ts";
@@ -91,6 +92,11 @@ export class GatewayLink {
 
   send(frame: DownFrame): void {
     sendText(this.socket, JSON.stringify(frame));
+  }
+
+  /** A Gateway that is behind with the stream gets none, since they would come late and add to what it owes. */
+  sendSignals(signals: readonly Signal[]): void {
+    if (this.#credit > 0) this.send({ type: "signals", signals });
   }
 
   /** Starts carrying `topics`, which serve those that the Gateway has `named`. */

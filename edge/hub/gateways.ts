@@ -3,10 +3,12 @@ import type { Entry } from "../../src/core/driver.ts";
 import type { ErrorCode } from "../../src/core/errors.ts";
 import type { Topic } from "../../src/core/topics.ts";
 import { CloseCode } from "../../src/protocol/client-frames.ts";
+import { roomOf, type SignalsFrame } from "../../src/protocol/rooms.ts";
 import { LINK_VERSION, RENEW, type UpFrame } from "../link-frames.ts";
 import { closeSocket } from "../sockets.ts";
 import type { Followed, FollowedTopics } from "./followed-topics.ts";
 import { GatewayLink, type LinkContext } from "./gateway-link.ts";
+import { SignalRoutes } from "./signal-routes.ts";
 import { EVERYTHING } from "./stream.ts";
 import { type ChannelKeys, keysOf } from "./topic-filter.ts";
 
@@ -14,11 +16,15 @@ interface GatewaysContext extends LinkContext {
   readonly followedTopics: FollowedTopics;
   /** What clients are told about the source. */
   isReachable(): boolean;
+  /** Whether the source is one that knows rooms. */
+  hasRooms(): boolean;
+  signalSource(frame: SignalsFrame): void;
   /** The one-way call that makes a Gateway dial. */
   wake(name: string): Promise<unknown>;
 }
 
 export class Gateways {
+  readonly signals: SignalRoutes;
   readonly #context: GatewaysContext;
   /** By the Gateway's name. A Gateway that has an interest and no link is parked. */
   readonly #links = new Map<string, GatewayLink>();
@@ -27,6 +33,8 @@ export class Gateways {
 
   constructor(context: GatewaysContext) {
     this.#context = context;
+    const { followedTopics } = context;
+    this.signals = new SignalRoutes({ followedTopics, links: this.#links, wake: (name) => this.wake(name) });
   }
 
   /** How many of the ring's entries the slowest link has yet to pass. */
@@ -52,6 +60,10 @@ export class Gateways {
     else if (frame.type === "credit") link.credit(frame.bytes);
     else if (frame.type === "ask" || frame.type === "cancel") link.answer(frame);
     else if (frame.type === "park") this.#parkSoon(link, frame.empty);
+    else if (frame.type === "signals") {
+      this.signals.route(frame.signals, link.name);
+      this.#context.signalSource(frame);
+    }
   }
 
   /** A link ended without parking, so the Gateway's place is unknown until it dials again. */
@@ -101,8 +113,10 @@ export class Gateways {
   }
 
   /** Ends a topic that the source will not listen to. A Gateway that is not told now asks again, and hears of it then. */
-  refuse(followed: Followed, code: ErrorCode): void {
+  refuse(followed: Followed, given: ErrorCode): void {
     const { followedTopics, interests } = this.#context;
+    // An older bridge takes a room's channel for one that is not on its allow-list.
+    const code = roomOf(followed.topic) && !this.#context.hasRooms() ? "UNSUPPORTED" : given;
     interests.allowList?.remove(followed.topic);
     for (const name of [...followed.gateways]) {
       const interest = interests.of(name);
@@ -195,6 +209,7 @@ export class Gateways {
     link.send({ type: "status", up: this.#context.isReachable() });
     for (const followed of this.#want(link, topics)) link.active.add(followed);
     link.pump();
+    this.signals.linked(name);
   }
 
   /**

@@ -7,7 +7,8 @@ import type { GapReason } from "../core/events.ts";
 import type { Feed } from "../core/feed/feed.ts";
 import { TopicHold } from "../core/feed/topic-hold.ts";
 import { resolveTiming } from "../core/timing.ts";
-import { RECHECK_CHANNEL, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
+import { RECHECK_CHANNEL, ROOM_PREFIX, type Topic, TopicMap, topicKey, topicText } from "../core/topics.ts";
+import { type HearSignals, signalBusOf } from "../log/signal-bus.ts";
 import {
   type Batch,
   BRIDGE_VERSION,
@@ -64,6 +65,11 @@ export class Relay {
   #send: Send | undefined;
   #advancing: Timer | undefined;
   #stopped = false;
+  #hubTakesSignals = false;
+  readonly #hearSignals: HearSignals = (heard) => {
+    const signals = heard.filter(([room]) => this.#ticketCounts.get(ROOM_PREFIX + room));
+    if (signals.length && this.#hubTakesSignals) this.#send?.({ type: "signals", signals });
+  };
 
   /** Given a driver, it opens a connection of its own. */
   constructor(source: Driver | SharedFeed, options: RelayOptions) {
@@ -96,8 +102,10 @@ export class Relay {
       statusChanged: () => void (this.#begun ? this.#stamp() : this.#begin()),
     };
     shared.listeners.add(listener);
+    signalBusOf(driver)?.hearers.add(this.#hearSignals);
     this.#leave = async () => {
       shared.listeners.delete(listener);
+      signalBusOf(driver)?.hearers.delete(this.#hearSignals);
       if (shared !== source) await shared.feed.close();
     };
     this.#answering = {
@@ -137,6 +145,7 @@ export class Relay {
           ...this.#answering,
           channels: [...this.#options.channels, ...(frame.rechecks ? [RECHECK_CHANNEL] : [])],
         };
+        this.#hubTakesSignals = !!frame.signals;
         this.#welcome(frame.acked, frame.topics, send);
         return;
       case "listen":
@@ -148,6 +157,9 @@ export class Relay {
         return;
       case "ack":
         this.batches.acknowledge(frame.number);
+        return;
+      case "signals":
+        signalBusOf(this.#driver)?.send(frame.signals, this.#hearSignals);
         return;
       case "ask":
       case "cancel":

@@ -4,7 +4,7 @@ import type { Connection, Driver } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import { byteLength, type Topic, topicKey } from "../core/topics.ts";
 import { PROTOCOL_VERSION, type ServerFrame } from "../protocol/client-frames.ts";
-import { openGatewaySocket, type SendLimits, type Socket } from "./socket.ts";
+import { type GatewaySocket, openGatewaySocket, type SendLimits, type Socket } from "./socket.ts";
 import { keepAuthorized, type TokenRenewal, type TokenSource } from "./token.ts";
 
 export interface SocketOptions {
@@ -15,6 +15,10 @@ export interface SocketOptions {
   readonly token?: TokenSource;
   /** For a runtime with no WebSocket of its own, such as Node 20: pass that of `ws`. Default: the global one. */
   readonly WebSocket?: (new (url: string) => Socket) | undefined;
+}
+
+export interface GatewayConnection extends Connection {
+  readonly socket: GatewaySocket;
 }
 
 interface WebSocketDriver extends Driver {
@@ -101,7 +105,7 @@ export function websocketDriver(
       lastToken = undefined;
       await newestRenewal?.renew();
     },
-    async connect(sink, context): Promise<Connection> {
+    async connect(sink, context): Promise<GatewayConnection> {
       let hasRows = false;
       /** Whether a token function's token was accepted on this socket, and no subscription has used it yet. */
       let isTokenUnused = false;
@@ -159,6 +163,7 @@ export function websocketDriver(
         );
       };
       return {
+        socket: gateway,
         listen: (topics) => change("subscribe", topics),
         unlisten: (topics) =>
           change(

@@ -14,7 +14,7 @@ export interface Socket {
 }
 
 /** The fields of the four events that are read here. */
-interface SocketEvent {
+interface RawEvent {
   data: string;
   code: number;
   reason: string;
@@ -31,7 +31,14 @@ export interface SendLimits {
 /** After a quiet spell, frames go out unpaced until they have used up this much time. */
 const BURST_MS = 2_500;
 
+/** A frame, or the last moment at which the socket can still send. */
+export type SocketEvent = ServerFrame | { type: "ending"; reason: unknown };
+
 export interface GatewaySocket {
+  /** For the parts that are imported apart, such as rooms. None may throw. */
+  readonly listeners: Set<(event: SocketEvent) => void>;
+  /** Sends at once, ahead of any request that waits for its turn. */
+  send(text: string): void;
   /** Resolves with the reply. Requests go out in the order of the calls. */
   request<Type extends ServerFrame["type"]>(frame: ClientFrame): Promise<ServerFrame & { type: Type }>;
   ping(): Promise<void>;
@@ -55,12 +62,13 @@ export async function openGatewaySocket(
 ): Promise<GatewaySocket> {
   const replies = new Map<unknown, (frame: ServerFrame) => void>();
   const pongs: (() => void)[] = [];
+  const listeners: GatewaySocket["listeners"] = new Set();
   let opened = false;
   let lastId = 0;
   let dueAt = 0;
   let turn: Promise<unknown> | undefined;
 
-  const on = (type: "message" | "error" | "close", handle: (event: SocketEvent) => void): void =>
+  const on = (type: "message" | "error" | "close", handle: (event: RawEvent) => void): void =>
     socket.addEventListener(type, handle as (event: unknown) => void);
   const lose = (why: string, cause?: unknown, code: ErrorCode = "CONNECTION_FAILED"): HeraldError => {
     const advice = opened ? "" : " Check that the gateway runs and serves this path.";
@@ -70,6 +78,7 @@ export async function openGatewaySocket(
   };
 
   signal.addEventListener("abort", () => {
+    for (const hear of listeners) hear({ type: "ending", reason: signal.reason });
     socket.close(1000);
     // Without this, `ws` waits half a minute for a dead link to answer, and keeps the process alive.
     socket.terminate?.();
@@ -90,6 +99,7 @@ export async function openGatewaySocket(
     try {
       const frame: ServerFrame & { id?: number } = parseServerFrame(data);
       listener.frame(frame);
+      for (const hear of listeners) hear(frame);
       replies.get(frame.id)?.(frame);
       replies.delete(frame.id);
     } catch (cause) {
@@ -100,6 +110,8 @@ export async function openGatewaySocket(
   opened = true;
 
   return {
+    listeners,
+    send: (text) => socket.send(text),
     async request(frame) {
       const id = ++lastId;
       const answer = new Promise<ServerFrame>((resolve) => replies.set(id, resolve));

@@ -10,6 +10,12 @@ export const MAX_CHANNEL_BYTES = 255;
 /** The channel on which `herald.recheck` reaches gateways. No pattern matches it, and no client may have it. */
 export const RECHECK_CHANNEL = "herald.recheck";
 
+/** Begins the channel that carries a room's members. No pattern matches one, so only that room's clients hear it. */
+export const ROOM_PREFIX = "herald.room.";
+
+const isReserved = (channel: string): boolean =>
+  channel === RECHECK_CHANNEL || channel.startsWith(ROOM_PREFIX);
+
 const encoder = new TextEncoder();
 
 /** The size of `text` in UTF-8. */
@@ -62,7 +68,7 @@ export function checkTopic(topic: unknown, maxBytes: number = MAX_CHANNEL_BYTES)
 export function covers(grant: Topic, topic: Topic): boolean {
   if (typeof grant === "string")
     return grant === topicText(topic) && (grant === topic || !/[*>]/.test(grant));
-  if (topic === RECHECK_CHANNEL) return false;
+  if (typeof topic === "string" && isReserved(topic)) return false;
   const granted = grant.pattern.split(".");
   const asked = topicText(topic).split(".");
   for (const [index, part] of granted.entries()) {
@@ -114,8 +120,7 @@ export class TopicMap<Value> {
   match(channel: string): Value[] {
     const named = this.#values.get(channel);
     const found = named === undefined ? [] : [named];
-    if (this.hasPatterns && channel !== RECHECK_CHANNEL)
-      collect(this.#patterns, channel.split("."), 0, found);
+    if (this.hasPatterns && !isReserved(channel)) collect(this.#patterns, channel.split("."), 0, found);
     return found;
   }
 }

@@ -7,6 +7,7 @@ import type { GatewayFigures } from "../protocol/reports.ts";
 import { Access } from "./access/access.ts";
 import { FanOut } from "./delivery/fan-out.ts";
 import type { GatewayHost } from "./host.ts";
+import { Rooms } from "./rooms/rooms.ts";
 import { topicsInQuery } from "./sessions/admission.ts";
 import { Requests } from "./sessions/requests.ts";
 import { Session, type SessionSocket } from "./sessions/session.ts";
@@ -16,6 +17,7 @@ import { type GatewayState, newGatewayState } from "./state.ts";
 
 export class GatewayCore {
   readonly sessions: SessionTable;
+  readonly rooms: Rooms;
   readonly #host: GatewayHost;
   readonly #state: GatewayState;
   readonly #subscriptions: Subscriptions;
@@ -33,6 +35,7 @@ export class GatewayCore {
         this.#unwanted.push(topic);
         this.#updateUpstreamSoon();
       },
+      memberChanged: (session) => rooms.review(session),
       emptied: () => {
         this.#unwanted.push(...access.emptied());
         this.#updateUpstreamSoon();
@@ -42,14 +45,16 @@ export class GatewayCore {
     const subscriptions = new Subscriptions(sessions, state.counts, settings);
     const access = new Access(host, state, sessions, subscriptions, () => this.#updateUpstreamSoon());
     const fanOut = new FanOut(sessions, state.counts, host);
+    const rooms = new Rooms(host, state, sessions, subscriptions);
     fanOut.cursor = cursor;
+    this.rooms = rooms;
     this.sessions = sessions;
     this.#host = host;
     this.#state = state;
     this.#subscriptions = subscriptions;
     this.#access = access;
     this.#fanOut = fanOut;
-    this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, access, upstream });
+    this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, access, rooms, upstream });
   }
 
   /** How far the sessions have been sent the stream. */
@@ -88,6 +93,7 @@ export class GatewayCore {
   /** Takes over the sessions of an earlier gateway, and ends what the present settings no longer allow them. */
   adopt(sessions: Iterable<Session>): void {
     for (const session of sessions) this.sessions.add(session);
+    this.rooms.adopt();
     this.#access.reviewAdopted();
   }
 

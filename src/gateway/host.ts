@@ -1,6 +1,7 @@
 // What a gateway needs from the runtime that hosts it: an upstream for messages, besides each session's socket.
 import type { Topic } from "../core/topics.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
+import type { Signal } from "../protocol/rooms.ts";
 import type { VerifyToken } from "./access/tokens.ts";
 import type { GatewaySettings } from "./settings.ts";
 
@@ -15,6 +16,8 @@ export interface Upstream {
   drop(topics: Topic[]): void;
   /** Asks about the past. It never rejects: a failure, or an aborted `signal`, gives a failed answer. `asker` is charged for it. */
   ask(question: Question, signal: AbortSignal, asker?: string): Promise<Answer>;
+  /** Passes signals on to other gateways, or drops them. Theirs come to `GatewayCore.rooms.signals`. */
+  signal?(signals: readonly Signal[]): void;
 }
 
 export interface GatewayHost {
@@ -25,6 +28,8 @@ export interface GatewayHost {
   clockMs?(): number;
   /** Whether sockets that are sent the same text share one copy of it, which allows larger rounds. */
   readonly sharesFrames?: boolean;
+  /** A host that sleeps calls `Rooms.renewLease` this often. Default: the gateway keeps a timer while it has members. */
+  readonly renewsLeaseMs?: number;
   /** Called after each round of sending, when `GatewayCore.cursor` may have moved. */
   onSent?(): void;
   /** Called when the last session has closed. */

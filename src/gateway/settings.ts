@@ -15,6 +15,7 @@ export const MiB = 1024 * 1024;
 // Written out, because an inferred type makes the Worker's declarations import Node's entry point and its types.
 export interface GatewaySettings {
   readonly publicChannels: Topic[];
+  readonly rooms: Topic[];
   readonly origins: string[] | undefined;
   readonly jwtSecret: string | undefined;
   readonly jwksUrl: URL | undefined;
@@ -38,6 +39,7 @@ export function readGatewaySettings(reader: SettingsReader): GatewaySettings {
   const jwksUrl = text("HERALD_JWKS_URL");
   return {
     publicChannels: topics("HERALD_PUBLIC_CHANNELS", ""),
+    rooms: topics("HERALD_ROOMS", ""),
     origins: list("HERALD_ALLOWED_ORIGINS", (entry, name) => parseOrigin(entry, name, reader)),
     jwtSecret: text("HERALD_JWT_SECRET"),
     jwksUrl: jwksUrl === undefined ? undefined : url(jwksUrl, "HERALD_JWKS_URL"),

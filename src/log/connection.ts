@@ -23,12 +23,14 @@ import { concernedBy } from "../drivers/reloads.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
+import { roomOf } from "../protocol/rooms.ts";
 import { ClientReads } from "./client-reads.ts";
 import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
 import { cursorBeforeLast, headCursor, type LogGap, readPage } from "./pages.ts";
 import { readTogether } from "./read-together.ts";
 import { forbidden, rightsOf } from "./rights.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
+import type { SignalBus } from "./signal-bus.ts";
 
 /** Three times the longest that a reader goes without a query, whatever its heartbeat is. */
 const LEASE_MS = 15_000;
@@ -42,11 +44,12 @@ const MAX_FILTERED_TOPICS = 256;
 /** A role that may only publish gets a connection too, on which every listen is refused. */
 export async function openLogConnection(
   sql: SqlDriver,
+  signals: SignalBus,
   sink: Sink,
   context: ConnectContext,
 ): Promise<Connection> {
   const session = await openSharedConnection(sql, context, (error) => sink.lost(error));
-  const connection = new LogConnection(session, sql.questions, sink, context.signal);
+  const connection = new LogConnection(session, sql.questions, signals, sink, context.signal);
   try {
     await abortable(connection.start(), context.signal);
     return connection;
@@ -70,6 +73,7 @@ function addressed(
 class LogConnection implements Connection {
   readonly #session: SharedConnection;
   readonly #reads: ClientReads;
+  readonly #signals: SignalBus;
   readonly #sink: Sink;
   readonly #sequencer: Sequencer;
   readonly #ended = new AbortController();
@@ -83,8 +87,15 @@ class LogConnection implements Connection {
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
   readonly #turns = new Turns();
 
-  constructor(session: SharedConnection, questions: QuestionRunner, sink: Sink, signal: AbortSignal) {
+  constructor(
+    session: SharedConnection,
+    questions: QuestionRunner,
+    signals: SignalBus,
+    sink: Sink,
+    signal: AbortSignal,
+  ) {
     this.#session = session;
+    this.#signals = signals;
     this.#sink = sink;
     this.#sequencer = new Sequencer(session);
     this.#reads = new ClientReads(questions, () => this.#sequencer.flush(), signal);
@@ -118,6 +129,7 @@ class LogConnection implements Connection {
         await this.#startReading();
       }
       const accepted = await this.#storable(query, topics, (topic, error) => this.#sink.refuse(topic, error));
+      if (accepted.some(roomOf)) await this.#signals.listenOn(this.#session, this.#ended.signal);
       // What was committed earlier must get its numbers first, or days of backlog would arrive as news.
       await this.#sequencer.flush();
       const head = await headCursor(query);

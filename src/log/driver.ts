@@ -3,16 +3,21 @@ import type { Driver } from "../core/driver.ts";
 import type { SqlDriver } from "../drivers/sql-driver.ts";
 import { openLogConnection } from "./connection.ts";
 import { publisher } from "./publish.ts";
+import { SignalBus } from "./signal-bus.ts";
 
 /** Each connection is one session of `sql`. Closing this driver closes `sql`. */
-export function logDriver(sql: SqlDriver): Driver & Pick<SqlDriver, "questions"> {
+export function logDriver(
+  sql: SqlDriver,
+): Driver & Pick<SqlDriver, "questions"> & { readonly signals: SignalBus } {
+  const signals = new SignalBus(sql.query);
   return {
     cursors: true,
     patterns: true,
     durable: true,
-    connect: (sink, context) => openLogConnection(sql, sink, context),
+    connect: (sink, context) => openLogConnection(sql, signals, sink, context),
     notify: publisher(sql),
     questions: sql.questions,
+    signals,
     close: () => sql.close(),
   };
 }

@@ -3,6 +3,7 @@ import type { MessageEntry, Page, PageRequest, RowsPage, RowsRequest } from "../
 import type { ErrorCode } from "../core/errors.ts";
 import type { GapReason } from "../core/events.ts";
 import { type Topic, topicText } from "../core/topics.ts";
+import type { MemberOutcome, MembersWrite, SignalsFrame } from "./rooms.ts";
 
 export const BRIDGE_VERSION = 1;
 
@@ -77,7 +78,9 @@ export type Question =
   | { type: "reads"; reads: readonly PageRequest[] }
   /** `long` says that an earlier try ran out of time. */
   | ({ type: "rows"; long?: boolean | undefined } & RowsRequest)
-  | { type: "beforeLast"; channel: string };
+  | { type: "beforeLast"; channel: string }
+  /** The one question that writes. A source that answers it also takes signals. */
+  | ({ type: "members" } & MembersWrite);
 
 export interface Answer {
   page?: Page | undefined;
@@ -89,6 +92,8 @@ export interface Answer {
   cursor?: string | undefined;
   /** For each check of an `allowed` question, the verdict on each of its topics. */
   allowed?: Verdict[][] | undefined;
+  /** For each change of a `members` question, what became of it. */
+  outcomes?: MemberOutcome[] | undefined;
   /** The checks whose rule was locked or too slow. The topics that need that rule have no verdict. */
   stalled?: number[] | undefined;
   /** Why a load has failed for now: its table is locked, or it needs one of the slots for long work. */
@@ -113,7 +118,7 @@ export type QuestionFrame =
   | { type: "ask"; id: number; question: Question; asker?: string | undefined }
   | { type: "cancel"; id: number };
 
-export type BridgeFrame = Hello | Batch | ({ type: "answer"; id: number } & Answer);
+export type BridgeFrame = Hello | Batch | SignalsFrame | ({ type: "answer"; id: number } & Answer);
 
 export type HubFrame =
   /** `acked` is the session's last stored batch, and is absent if the Hub does not know the session. */
@@ -123,10 +128,13 @@ export type HubFrame =
       topics: [Ticket, Topic][];
       /** Whether the Worker keeps the channel of rechecks from its clients, and so may have it. */
       rechecks?: boolean | undefined;
+      /** Whether the Hub takes signals. An older one closes the socket over them. */
+      signals?: boolean | undefined;
     }
   | { type: "listen"; topics: [Ticket, Topic][] }
   | { type: "unlisten"; tickets: Ticket[] }
   | { type: "ack"; number: number }
+  | SignalsFrame
   | QuestionFrame;
 
 /** Only the Hub sends it, and only to a bridge: another bridge was elected later. */

@@ -23,7 +23,13 @@ export type ClientFrame =
   /** Reply: `rows` or `error`. The socket must hold the channel, and `subscribed` must have said `rows`. */
   | ({ type: "rows"; id?: number } & RowsRequest)
   /** Reply: `position`. */
-  | { type: "beforeLast"; id?: number; channel: string };
+  | { type: "beforeLast"; id?: number; channel: string }
+  /** Joins a room whose channel the socket holds, or replaces the member's state. Reply: `joined` or `error`. */
+  | { type: "join"; id?: number; room: string; key: string; turn: number; state: object }
+  /** Reply: `left`. */
+  | { type: "leave"; id?: number; room: string }
+  /** It has no reply, but for an `error` that names the room. */
+  | { type: "signal"; room: string; data: unknown };
 
 export type ServerFrame =
   /** The live stream, complete up to `cursor`. With no events, it only moves an idle cursor on. */
@@ -36,6 +42,8 @@ export type ServerFrame =
       cursor?: string;
       durable?: boolean;
       rows?: true | undefined;
+      /** In reply to a `subscribe` with no topics: the gateway knows the frames of rooms. */
+      rooms?: true | undefined;
     }
   | { type: "unsubscribed"; id?: number; topics: readonly Topic[] }
   /** The topic was refused, or is no longer allowed. The socket and its other topics go on. */
@@ -46,8 +54,13 @@ export type ServerFrame =
   | { type: "position"; id?: number; cursor?: string }
   /** `expiresInMs` is relative, so a client's clock need not be right. Send a fresh token before then. */
   | { type: "authorized"; id?: number; expiresInMs?: number }
+  /** `member` is the member's id. Its row shows the state once that has this `turn` or a later one. */
+  | { type: "joined"; id?: number; member: string; turn: number }
+  | { type: "left"; id?: number }
+  /** It may include the client's own. */
+  | { type: "signals"; room: string; signals: [from: string, data: unknown][] }
   /** A request failed. After a token that was not accepted, earlier rights stay until they expire. */
-  | { type: "error"; id?: number; code: ErrorCode; message: string }
+  | { type: "error"; id?: number; room?: string; code: ErrorCode; message: string }
   /** Whether messages can flow from Postgres. A new socket takes it as true until it is told otherwise. */
   | { type: "status"; bridge: boolean };
 

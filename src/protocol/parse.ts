@@ -2,6 +2,7 @@
 import { parseCursor } from "../core/cursor.ts";
 import type { BridgeFrame } from "./bridge-frames.ts";
 import type { ClientFrame } from "./client-frames.ts";
+import type { Signal } from "./rooms.ts";
 
 type Check = (value: unknown) => boolean;
 type Shape = Record<string, Check>;
@@ -32,6 +33,11 @@ const transactionId: Check = (value) => typeof value === "string" && /^\d{1,19}$
 const id = optional(whole);
 const logPage: Check = (page) =>
   isRecord(page) && list(isRecord)(page.entries) && cursor(page.cursor) && flag(page.more);
+const given: Check = (value) => value !== undefined;
+/** Long enough that nobody guesses one. */
+const memberKey: Check = (value) => typeof value === "string" && value.length >= 16 && value.length <= 128;
+
+export const isSignalList = list(tuple(text, text, given)) as (value: unknown) => value is Signal[];
 
 const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
   auth: { id, token: (value) => value === null || text(value) },
@@ -46,6 +52,9 @@ const CLIENT_SHAPES: Record<ClientFrame["type"], Shape> = {
   },
   beforeLast: { id, channel: text },
   rows: { id, channel: text, after: optional(text), txid: optional(transactionId) },
+  join: { id, room: text, key: memberKey, turn: whole, state: isRecord },
+  leave: { id, room: text },
+  signal: { room: text, data: given },
 };
 
 const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
@@ -69,12 +78,14 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     refused: list(tuple(whole, text)),
     up: flag,
   },
+  signals: { signals: isSignalList },
   answer: {
     id: whole,
     page: optional(logPage),
     pages: optional(list((page) => page === null || logPage(page))),
     template: optional(text),
     stalled: optional(list(whole)),
+    outcomes: optional(list((outcome) => outcome === null || whole(outcome) || text(outcome))),
     postponed: optional(text),
     cursor: optional(cursor),
     allowed: optional(list(list((verdict) => verdict === null || flag(verdict)))),

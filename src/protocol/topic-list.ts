@@ -11,6 +11,7 @@ import {
   topicText,
   withWildcards,
 } from "../core/topics.ts";
+import { roomOf } from "./rooms.ts";
 
 /** The entries of a list written with commas or line ends, without stray spaces, a BOM or empty ones. */
 export const splitList = (text: string): string[] =>
@@ -46,8 +47,9 @@ export const distinct = (topics: readonly Topic[]): Topic[] => [
   ...new Map(topics.map((topic) => [topicKey(topic), topic])).values(),
 ];
 
+/** Whatever allows a channel also allows the members of its room. */
 export const allows = (grants: readonly Topic[], topic: Topic): boolean =>
-  grants.some((grant) => covers(grant, topic));
+  grants.some((grant) => covers(grant, roomOf(topic) ?? topic));
 
 /** Whether `list` allows `topic` without having it as an entry, so that there is no end to topics like it. */
 export const isUnderPattern = (list: readonly Topic[], topic: Topic): boolean =>

@@ -4,8 +4,10 @@ import { HeraldError } from "../core/errors.ts";
 import type { Feed } from "../core/feed/feed.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
 import { type Answer, cutPage, type Question, refusal, weigh } from "../protocol/bridge-frames.ts";
+import { roomOf } from "../protocol/rooms.ts";
 import { allows } from "../protocol/topic-list.ts";
 import type { Turn } from "./fair-queue.ts";
+import { writeMembers } from "./member-answers.ts";
 import { Postponed } from "./postponing.ts";
 import { checkRules, type RuleQuery } from "./rule-answers.ts";
 import type { Templates } from "./templates.ts";
@@ -17,6 +19,7 @@ export const ANSWERED_QUESTIONS: readonly Question["type"][] = [
   "beforeLast",
   "rows",
   "allowed",
+  "members",
 ];
 
 /** The pages of one answer stop at about this size. The readers who get none ask again. */
@@ -49,6 +52,7 @@ export function topicRefusal(
   } catch (error) {
     return error as HeraldError;
   }
+  if (roomOf(topic) && !driver.durable) return new HeraldError("UNSUPPORTED", "Rooms need durable mode.");
   if (typeof topic === "string" || driver.patterns) return undefined;
   return new HeraldError("UNSUPPORTED", "Patterns need durable mode.");
 }
@@ -82,6 +86,11 @@ export async function answerQuestion(
         const query = driver.questions?.queryFor({ table: "{rules}", ...asking });
         const source = { driver, query, serves, error: context.error };
         return await feed.ask(() => checkRules(question.checks, source), signal);
+      }
+      case "members": {
+        const query = driver.durable && driver.questions?.queryFor({ table: "{members}", ...asking });
+        if (!query) return refusal("UNSUPPORTED", "Rooms need durable mode. Start it with --durable.");
+        return await feed.ask(() => writeMembers(question, query, serves), signal);
       }
       case "rows": {
         const answer = await answerRows(question, asking, context);

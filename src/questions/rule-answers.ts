@@ -3,8 +3,9 @@
 import { HeraldError } from "../core/errors.ts";
 import { type Topic, topicText } from "../core/topics.ts";
 import type { AccessCheck, Answer, Verdict } from "../protocol/bridge-frames.ts";
+import { roomOf } from "../protocol/rooms.ts";
 
-export type RuleQuery = <Row>(text: string) => Promise<Row[]>;
+export type RuleQuery = <Row>(text: string, params?: readonly (string | null)[]) => Promise<Row[]>;
 
 interface RuleSource {
   /** Stands for the database, from one batch to the next. */
@@ -33,7 +34,7 @@ const REPORT_EVERY_MS = 10_000;
 const sources = new WeakMap<object, { installed: boolean; reportedAt: number }>();
 
 /** JSON in ASCII, which every database encoding can take. */
-const asciiJson = (value: unknown): string =>
+export const asciiJson = (value: unknown): string =>
   JSON.stringify(value).replace(
     /[^ -~]/g,
     (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`,
@@ -71,7 +72,7 @@ export async function checkRules(checks: readonly AccessCheck[], source: RuleSou
   /** The topics whose own rule gave no answer in time. Unless another rule allows one, it has no verdict. */
   const stalled = new Set<(typeof open)[number]>();
   while (open.length) {
-    const asked = open.map(({ check, topic }) => [check, asciiJson(topicText(topic))]);
+    const asked = open.map(({ check, topic }) => [check, asciiJson(roomOf(topic) ?? topicText(topic))]);
     const outcome = await one<Outcome>(
       query,
       `set local statement_timeout = ${STATEMENT_TIMEOUT_MS}; set local lock_timeout = ${LOCK_TIMEOUT_MS};

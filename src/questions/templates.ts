@@ -1,5 +1,5 @@
 // Remembers the templates that channels have turned out to belong to, so that their loads can be told apart by table.
-import { TopicMap } from "../core/topics.ts";
+import { ROOM_PREFIX, TopicMap } from "../core/topics.ts";
 
 /** The table of all channels whose template is not known, or that have none. */
 export const UNKNOWN_TABLE = "";
@@ -9,6 +9,7 @@ export class Templates {
   readonly #known = new TopicMap<string>();
 
   of(channel: string): string {
+    if (channel.startsWith(ROOM_PREFIX)) return "{rooms}";
     return this.#known.match(channel)[0] ?? UNKNOWN_TABLE;
   }
 

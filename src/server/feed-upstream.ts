@@ -11,8 +11,10 @@ import type { Upstream } from "../gateway/host.ts";
 import { newGatewayState } from "../gateway/state.ts";
 import { PAGE_ENTRIES } from "../history/catch-up.ts";
 import { GatewayRing } from "../history/gateway-ring.ts";
+import { type HearSignals, type SignalBus, signalBusOf } from "../log/signal-bus.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { ServerStats } from "../protocol/reports.ts";
+import type { Signal } from "../protocol/rooms.ts";
 import { type AnswerContext, answerQuestion, topicRefusal } from "../questions/answers.ts";
 import { type Ask, sharingEqual } from "../questions/equal-questions.ts";
 import { ReadBatches } from "../questions/read-batches.ts";
@@ -44,6 +46,8 @@ export class FeedUpstream implements Upstream {
   readonly #logReads: ReadBatches;
   readonly #askPostgres: Ask;
   readonly #source: AnswerContext;
+  readonly #signals: SignalBus | undefined;
+  readonly #hearSignals: HearSignals = (signals) => this.gateway.rooms.signals.deliver(signals);
   readonly #closing = new AbortController();
   /** The topics that Postgres has begun to deliver since the last `follow` was confirmed. */
   readonly #starting = new Map<string, Topic>();
@@ -59,6 +63,8 @@ export class FeedUpstream implements Upstream {
       { settings, verifyToken, upstream: this, clockMs: () => performance.now(), sharesFrames: true },
       this.#state,
     );
+    this.#signals = signalBusOf(driver);
+    this.#signals?.hearers.add(this.#hearSignals);
     this.#ring = new GatewayRing({ maxBytes: settings.windowBytes, maxAgeMs: settings.windowMs });
     this.#stream = new PacedStream({
       durable,
@@ -154,7 +160,12 @@ export class FeedUpstream implements Upstream {
     return this.#askPostgres(question, { signal, asker });
   }
 
+  signal(signals: readonly Signal[]): void {
+    this.#signals?.send(signals, this.#hearSignals);
+  }
+
   async close(): Promise<void> {
+    this.gateway.rooms.close();
     this.#closing.abort();
     this.#topics.close();
     await this.feed.close();

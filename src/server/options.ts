@@ -17,6 +17,8 @@ export interface SettingOptions {
   readonly publicChannels?: List<Topic>;
   /** The only channels that may leave the database, whatever a token grants. Default: all. */
   readonly channels?: List<Topic>;
+  /** The channels that are also rooms, for the clients that may hear them. It needs `durable`. Default: none. */
+  readonly rooms?: List<Topic>;
   /** The origins whose pages may connect. Default: any. */
   readonly allowedOrigins?: List;
   /** Verifies tokens that are signed with a shared secret, which must have at least 32 bytes. */

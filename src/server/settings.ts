@@ -10,6 +10,7 @@ import type { GatewayOptions, SettingOptions } from "./options.ts";
 export const SETTING_NAMES: Record<keyof SettingOptions, string> = {
   publicChannels: "HERALD_PUBLIC_CHANNELS",
   channels: "HERALD_DATABASE_CHANNELS",
+  rooms: "HERALD_ROOMS",
   allowedOrigins: "HERALD_ALLOWED_ORIGINS",
   jwtSecret: "HERALD_JWT_SECRET",
   jwksUrl: "HERALD_JWKS_URL",

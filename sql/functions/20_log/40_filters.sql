@@ -40,11 +40,12 @@ begin
 end
 $$;
 
--- No pattern matches the channel of rechecks. Null stands for false. It has no SET clause, so that the planner can
--- inline it.
+-- No pattern matches the channel of rechecks, or those of rooms. Null stands for false. It has no SET clause, so that
+-- the planner can inline it.
 create or replace function herald.wants(names jsonb, pattern text, tree jsonb, channel text) returns boolean
 language sql immutable parallel safe
-return jsonb_exists(names, channel) or (channel ~ pattern or herald.in_tree(tree, channel)) and channel <> 'herald.recheck';
+return jsonb_exists(names, channel)
+  or (channel ~ pattern or herald.in_tree(tree, channel)) and channel <> 'herald.recheck' and not starts_with(channel, 'herald.room.');
 
 -- herald.group_status calls them with the rights of whoever reads it.
 grant execute on function herald.in_tree, herald.wants to public;

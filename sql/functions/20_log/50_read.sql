@@ -64,6 +64,8 @@ declare
   max_scanned constant integer := case when tree is null then 20000 else 4000 end;
   -- The first release never sets `check_text`, and would pass rechecks on to a client with a wide pattern.
   knows_rechecks constant boolean := check_text;
+  -- Likewise, a reader from before 0.2.0 would take the members of rooms for messages.
+  knows_rooms constant boolean := knows_reloads;
   bytes_left integer := 1024 * 1024;
   rows_left integer := greatest(max_rows, 1);
   head bigint := case when until is null then herald.head() else herald.place_of(until) end;
@@ -113,7 +115,8 @@ begin
       select * from herald.log
       where seqs is null and seq > place and seq <= horizon
         and case
-          when names is null then knows_rechecks or log.channel <> 'herald.recheck'
+          when names is null then (knows_rechecks or log.channel <> 'herald.recheck')
+            and (knows_rooms or not starts_with(log.channel, 'herald.room.'))
           else herald.wants(names, pattern, tree, log.channel) or log.channel = 'herald.reload'
         end
       order by seq limit rows_left

@@ -47,6 +47,7 @@ declare
   last_seq bigint;
 begin
   perform herald.close_unserved_channels();
+  perform herald.sweep_members();
   if herald.last_expired(1) is null then
     return 0;
   end if;

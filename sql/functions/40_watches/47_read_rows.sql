@@ -57,6 +57,11 @@ begin
   if (max_rows between 1 and 10000 and max_bytes between 1 and 8 * 1024 * 1024) is not true then
     raise exception 'A page holds 1 to 10000 rows, and 1 to 8388608 bytes.' using errcode = 'invalid_parameter_value';
   end if;
+  if herald.room_of(channel) is not null then
+    snapshot := pg_current_snapshot()::text;
+    select * into page, row_count, next from herald.read_members(herald.room_of(channel), after, max_rows, max_bytes);
+    return;
+  end if;
   select (watch).root, reporter, (select reader from herald.watch_functions f where f.reporter = w.reporter),
     count(*) over () as rivals
   into source

@@ -9,13 +9,14 @@ create or replace view herald.right_objects (right_name, names) as values
     'read', 'head', 'cursor_at', 'last_on', 'read_rows', 'sequence', 'take_turn', 'prune', 'maintain',
     'check_shapes', 'last_reload', 'check_watches', 'compile_outdated_watch',
     'offer_query_work', 'take_query_turn', 'run_turn', 'tend_queries', 'refresh_query', 'query_has_reached',
-    'log', 'log_state', 'log_status', 'settings'
+    'log', 'log_state', 'log_status', 'settings', 'members'
   ]),
   ('read', array[
     'acknowledge', 'acknowledge_lost_place', 'join_group', 'set_open_terms', 'count_attempt', 'count_letter_attempt',
     'add_dead_letter', 'retry_dead_letters', 'discard_dead_letters', 'drop_group',
     'groups', 'group_status', 'dead_letters'
   ]),
+  ('rooms', array['write_members', 'signal_channel']),
   ('rules', array['allow', 'store_rule', 'disallow']),
   ('public', array[
     'crash_marker', 'watch_permits',
@@ -33,6 +34,8 @@ create or replace view herald.right_objects (right_name, names) as values
     'query_message', 'close_channels', 'publish_result', 'keeps_order', 'has_query_reader', 'first_run',
     'open_channel', 'read_query_page', 'channel_needs', 'read_changes', 'due_queries', 'close_idle_channels',
     'sweep_queries', 'drop_note_functions', 'close_unserved_channels', 'reset_query_rights',
+    'member_json', 'log_member', 'report_member', 'read_members', 'room_grace', 'sweep_members',
+    'parse_member_change', 'change_member', 'grant_rooms', 'revoke_rooms',
     'log_for_watch', 'require_definer', 'set_right', 'settle_rights', 'reset_public_rights', 'reset_watch_rights',
     'grant_listen', 'revoke_listen', 'grant_read', 'revoke_read', 'grant_publish', 'revoke_publish'
   ]);
@@ -112,6 +115,17 @@ return herald.set_right(role, 'rules', true);
 create or replace function herald.revoke_rules(role name) returns void
 language sql set search_path = pg_catalog, pg_temp
 return herald.set_right(role, 'rules', false);
+
+-- A gateway or bridge that keeps rooms must also listen.
+create or replace function herald.grant_rooms(role name) returns void
+language sql set search_path = pg_catalog, pg_temp as $$
+  select herald.set_right(role, 'listen', true);
+  select herald.set_right(role, 'rooms', true);
+$$;
+
+create or replace function herald.revoke_rooms(role name) returns void
+language sql set search_path = pg_catalog, pg_temp
+return herald.set_right(role, 'rooms', false);
 
 -- Gives PUBLIC what writers need, and takes the log from it. A restore without privileges undoes both.
 create or replace function herald.reset_public_rights() returns void

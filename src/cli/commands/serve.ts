@@ -29,6 +29,7 @@ interface Options extends DatabaseOptions, MetricsOptions {
   host: string;
   public?: string[];
   channels?: string[];
+  rooms?: string[];
   durable?: boolean;
   basePath?: string;
   page?: string;
@@ -56,6 +57,7 @@ export function addServe(program: Command): void {
       channelList,
     )
     .option("--channels <list>", "the only channels that may leave the database (default: all)", channelList)
+    .option("--rooms <list>", "the channels that are also rooms (default: HERALD_ROOMS)", channelList)
     .option("--durable", "serve the durable log instead of NOTIFY (default: HERALD_DURABLE)")
     .option("--base-path <path>", "put the routes under this path")
     .option("--page <file>", "also serve this HTML file at /, and the client at /pgherald.js")
@@ -78,6 +80,7 @@ function settingValues(options: Options): Record<string, unknown> {
   const flags: Record<string, unknown> = {
     HERALD_PUBLIC_CHANNELS: options.public,
     HERALD_DATABASE_CHANNELS: options.channels,
+    HERALD_ROOMS: options.rooms,
     HERALD_DURABLE: options.durable,
   };
   // `.dev.vars` opens channels for trying things out, which must not reach other machines by accident.

@@ -2,7 +2,7 @@
 
 import { reasonOf, throwIfAborted } from "../async/abort.ts";
 import { settlesWithin } from "../async/time.ts";
-import type { Driver, NotifyOptions, RowsPage, RowsRequest } from "../driver.ts";
+import type { Connection, Driver, NotifyOptions, RowsPage, RowsRequest } from "../driver.ts";
 import { checkNumber, closedError, HeraldError } from "../errors.ts";
 import type { HeraldEvent, Status } from "../events.ts";
 import { Feed } from "../feed/feed.ts";
@@ -211,9 +211,14 @@ export class Dispatcher {
     return this.#context.report;
   }
 
-  /** Reads a page of a channel's rows, waiting out reconnects and passing faults. */
+  /** Repeats a harmless request on the connection, waiting out reconnects and passing faults. */
+  ask<Answer>(request: (connection: Connection) => Promise<Answer>, signal: AbortSignal): Promise<Answer> {
+    return this.#context.feed.ask(request, signal);
+  }
+
+  /** Reads a page of a channel's rows. */
   rows(request: RowsRequest, signal: AbortSignal): Promise<RowsPage> {
-    return this.#context.feed.ask(
+    return this.ask(
       (connection) => connection.rows?.(request, { signal }) ?? Promise.reject(needsLog("live rows")),
       signal,
     );

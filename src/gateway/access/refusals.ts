@@ -48,6 +48,16 @@ export const NO_ROOM_FOR_CLAIMS: Refusal = {
     "The token does not grant this channel, and its claims do not fit the socket, so no rule was asked. Use a smaller token.",
 };
 
+export const NOT_A_ROOM: Refusal = {
+  code: "FORBIDDEN",
+  message: "This channel is not a room.",
+  advice: "It is not listed as a room. If it should be one, add it to HERALD_ROOMS (rooms in Node).",
+};
+
+export const NO_ROOMS_UPSTREAM: Omit<Refusal, "code"> = {
+  message: "Rooms need durable mode (--durable on the gateway or bridge), and pgherald 0.2.0 in the bridge.",
+};
+
 export const RESERVED: Refusal = {
   code: "FORBIDDEN",
   message: "This channel is pgherald's own. Use another name.",

@@ -6,12 +6,14 @@ import { HeraldError } from "../../core/errors.ts";
 import { fitsBytes } from "../../core/topics.ts";
 import { type ClientFrame, CloseCode } from "../../protocol/client-frames.ts";
 import { parseClientFrame } from "../../protocol/parse.ts";
+import type { Rooms } from "../rooms/rooms.ts";
 import { Reads, type ReadsContext } from "./reads.ts";
 import type { Session } from "./session.ts";
 import type { Subscriptions } from "./subscriptions.ts";
 
 interface RequestsContext extends ReadsContext {
   readonly subscriptions: Subscriptions;
+  readonly rooms: Rooms;
 }
 
 /** The burst is this many seconds' worth of frames. */
@@ -49,8 +51,14 @@ export class Requests {
     if (typeof frame === "string") return sessions.close(session, CloseCode.malformed, frame);
     if (this.closeIfFlooded(session)) return;
     session.state.heardAt = Date.now();
+    if (frame.type === "signal") {
+      // Signals have a rate of their own, so only those past it count as frames.
+      if (this.#context.rooms.signals.take(session, frame.room, frame.data)) session.bucket.charge(-1);
+      return;
+    }
     const chars = (data as string).length;
-    if (!session.frames?.pending && frame.type !== "auth") return void this.#carryOut(session, frame, chars);
+    const takesTime = frame.type === "auth" || frame.type === "join";
+    if (!session.frames?.pending && !takesTime) return void this.#carryOut(session, frame, chars);
     session.frames ??= new Turns();
     const { frames } = session;
     await this.#countWaiting(session, chars, () =>
@@ -90,10 +98,18 @@ export class Requests {
     return flooded;
   }
 
-  #carryOut(session: Session, frame: ClientFrame, chars: number): Promise<void> | undefined {
-    const { subscriptions, access } = this.#context;
-    if (frame.type === "auth") return access.authenticate(session, frame.id, frame.token);
-    if (frame.type === "subscribe") access.subscribe(session, frame.id, frame.topics);
+  #carryOut(
+    session: Session,
+    frame: Exclude<ClientFrame, { type: "signal" }>,
+    chars: number,
+  ): Promise<void> | undefined {
+    const { subscriptions, access, rooms } = this.#context;
+    const awaitReply = (reply: Promise<void>): void => void this.#countWaiting(session, chars, () => reply);
+    if (frame.type === "auth")
+      return access.authenticate(session, frame.id, frame.token).then(() => rooms.tokenChanged(session));
+    if (frame.type === "join") return rooms.join(session, frame, awaitReply);
+    if (frame.type === "leave") rooms.leave(session, frame.id, frame.room);
+    else if (frame.type === "subscribe") access.subscribe(session, frame.id, frame.topics);
     else if (frame.type === "unsubscribe") {
       subscriptions.unsubscribe(session, frame.topics);
       this.#reads.unsubscribed(session);

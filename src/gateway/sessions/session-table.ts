@@ -27,6 +27,8 @@ interface Placement {
 interface SessionTableListener {
   /** No session holds or waits for the topic any more. */
   unwanted(topic: Topic): void;
+  /** A session that is in a room has closed, or its topics may have changed. */
+  memberChanged(session: Session): void;
   /** The last session has closed. */
   emptied(): void;
 }
@@ -110,6 +112,7 @@ export class SessionTable {
     if (session.closed) return;
     session.save();
     this.#index(session);
+    if (session.state.seats) this.#listener.memberChanged(session);
   }
 
   /** Gives the session's unread bytes, and brings the total up to date. */
@@ -142,6 +145,7 @@ export class SessionTable {
     session.state.waiting = [];
     this.#index(session);
     this.#placements.delete(session);
+    if (session.state.seats) this.#listener.memberChanged(session);
     if (!this.size) this.#listener.emptied();
   }
 

@@ -36,6 +36,16 @@ export interface Identity {
   readonly subject?: string | undefined;
 }
 
+/** A session's membership of one room. */
+export interface Seat {
+  readonly room: string;
+  /** The member's id. */
+  readonly id: string;
+  /** The number of the client's latest `join`. */
+  turn: number;
+  sub?: string | undefined;
+}
+
 /** The part of a session that a host may store as JSON. Its field names are a stored format. */
 export interface SessionState {
   topics: Topic[];
@@ -45,6 +55,8 @@ export interface SessionState {
   expiresAt?: number | undefined;
   /** Absent without claims, and null if there was no room for them. */
   identity?: Identity | null | undefined;
+  /** Absent unless it is in a room. */
+  seats?: Seat[] | undefined;
   /** Whether frames are being withheld. Those are not stored, so such a session cannot be adopted. */
   unchecked?: true | undefined;
   /** Whether the last token was refused. */

@@ -2,11 +2,14 @@
 import type { ErrorCode, HeraldError } from "../../core/errors.ts";
 import { checkTopic, RECHECK_CHANNEL, type Topic, topicKey } from "../../core/topics.ts";
 import type { GatewayCounts } from "../../protocol/reports.ts";
+import { roomOf } from "../../protocol/rooms.ts";
 import { allows, distinct } from "../../protocol/topic-list.ts";
 import {
   adviser,
   BAD_TOKEN,
   NO_ROOM_FOR_CLAIMS,
+  NO_ROOMS_UPSTREAM,
+  NOT_A_ROOM,
   NOT_ALLOWED,
   RESERVED,
   type Refusal,
@@ -79,7 +82,7 @@ export class Subscriptions {
       }
     }
     if (!topics.length && !undecided.length) {
-      session.send({ type: "subscribed", id, topics });
+      session.send({ type: "subscribed", id, topics, rooms: !asked.length || undefined });
       return;
     }
     session.state.waiting.push({ id, topics, undecided: undecided.length ? undecided : undefined });
@@ -142,7 +145,10 @@ export class Subscriptions {
   /** Ends a session's `topics` with a refusal from the upstream. */
   end(session: Session, topics: readonly Topic[], code: ErrorCode): void {
     const words = UPSTREAM[code] ?? { message: "The database would not listen on this channel." };
-    for (const topic of topics) this.#sendRefusal(session, topic, { code, ...words });
+    for (const topic of topics) {
+      const isNoRooms = code === "UNSUPPORTED" && roomOf(topic);
+      this.#sendRefusal(session, topic, { code, ...(isNoRooms ? NO_ROOMS_UPSTREAM : words) });
+    }
     if (topics.length) this.unsubscribe(session, topics);
   }
 
@@ -208,6 +214,7 @@ export class Subscriptions {
       return error as HeraldError;
     }
     if (topic === RECHECK_CHANNEL) return RESERVED;
+    if (roomOf(topic) !== undefined && !allows(this.#settings.rooms, topic)) return NOT_A_ROOM;
     const expired = (state.expiresAt ?? Number.POSITIVE_INFINITY) <= Date.now();
     if (this.#sessions.isPublic(topic) || (!expired && allows(state.grants, topic))) return "granted";
     if (!expired && state.identity) return "ruled";
