@@ -27,6 +27,7 @@ import { roomOf } from "../protocol/rooms.ts";
 import { ClientReads } from "./client-reads.ts";
 import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
 import { cursorBeforeLast, headCursor, type LogGap, readPage } from "./pages.ts";
+import { QueryWorker } from "./query-worker.ts";
 import { readTogether } from "./read-together.ts";
 import { forbidden, rightsOf } from "./rights.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
@@ -49,7 +50,8 @@ export async function openLogConnection(
   context: ConnectContext,
 ): Promise<Connection> {
   const session = await openSharedConnection(sql, context, (error) => sink.lost(error));
-  const connection = new LogConnection(session, sql.questions, signals, sink, context.signal);
+  const worker = new QueryWorker(session, sql, context.onError);
+  const connection = new LogConnection(session, worker, sql.questions, signals, sink, context.signal);
   try {
     await abortable(connection.start(), context.signal);
     return connection;
@@ -76,6 +78,7 @@ class LogConnection implements Connection {
   readonly #signals: SignalBus;
   readonly #sink: Sink;
   readonly #sequencer: Sequencer;
+  readonly #worker: QueryWorker;
   readonly #ended = new AbortController();
   readonly #grown = new Wakeup();
   readonly #topics = new TopicMap<Topic>();
@@ -89,12 +92,14 @@ class LogConnection implements Connection {
 
   constructor(
     session: SharedConnection,
+    worker: QueryWorker,
     questions: QuestionRunner,
     signals: SignalBus,
     sink: Sink,
     signal: AbortSignal,
   ) {
     this.#session = session;
+    this.#worker = worker;
     this.#signals = signals;
     this.#sink = sink;
     this.#sequencer = new Sequencer(session);
@@ -112,10 +117,13 @@ class LogConnection implements Connection {
     await takeLease(this.#session, LEASE_MS);
     this.#encoding = await readEncoding(this.#session.query);
     await this.#session.listen(LOG_CHANNEL, this.#grown.wake, signal);
+    await this.#worker.offer(signal);
     this.#reading = true;
-    Promise.all([this.#sequencer.run(signal), this.#follow(signal)]).catch((error: unknown) => {
-      if (!signal.aborted) this.#sink.lost(error);
-    });
+    Promise.all([this.#sequencer.run(signal), this.#worker.run(signal), this.#follow(signal)]).catch(
+      (error: unknown) => {
+        if (!signal.aborted) this.#sink.lost(error);
+      },
+    );
   }
 
   listen(topics: readonly Topic[]): Promise<void> {
@@ -200,7 +208,8 @@ class LogConnection implements Connection {
 
   async close(): Promise<void> {
     this.#ended.abort();
-    if (this.#sequencer.elected) await settlesWithin(resign(this.#session), RESIGN_MS);
+    if (this.#sequencer.elected || this.#worker.elected)
+      await settlesWithin(resign(this.#session), RESIGN_MS);
     await this.#session.close();
   }
 

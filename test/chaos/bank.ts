@@ -1,4 +1,4 @@
-// Moves money between accounts, and holds live copies of them in which the total must never be seen to change.
+// Moves money between accounts, and holds live copies of them, of a join and of a total, in which the total must never be seen to change.
 import { isDeepStrictEqual } from "node:util";
 import * as fc from "fast-check";
 import { sleep } from "../../src/core/async/time.ts";
@@ -10,7 +10,6 @@ import { type Listenable, laggards } from "./listeners.ts";
 import { draw, mostly } from "./schedule.ts";
 import type { Writers } from "./writers.ts";
 
-export const BANK_CHANNEL = "bank";
 const ACCOUNTS = 20;
 const BALANCE = 1000;
 /** Only a transfer with more changes than a page of the log is sure to arrive in parts. */
@@ -21,12 +20,28 @@ export interface Account {
   balance: number;
   /** Every transfer adds to it, so its sum over the accounts tells which of two states is the later. */
   moves: number;
+  /** On a total: how many accounts it stands for. */
+  accounts?: number;
 }
+
+/** What each channel must come to equal. The first is a watch, and the others are live queries. */
+const VIEWS = {
+  bank: "select * from accounts order by id",
+  "bank.joined": `select s.id, a.balance, a.moves from seats s join accounts a on a.id = s.account order by s.id`,
+  "bank.total":
+    "select count(*)::int as accounts, sum(balance)::int as balance, sum(moves)::int as moves from accounts",
+};
+
+export const BANK_CHANNELS = Object.keys(VIEWS);
 
 const SCHEMA = `
   create table accounts (id integer primary key, balance integer not null, moves integer not null default 0);
   insert into accounts select id, ${BALANCE} from generate_series(0, ${ACCOUNTS - 1}) id;
-  select herald.watch('accounts', channel => '${BANK_CHANNEL}', rows => true)`;
+  select herald.watch('accounts', channel => 'bank', rows => true);
+  create table seats (id integer primary key, account integer not null unique);
+  insert into seats select 100 - id, id from accounts;
+  select herald.watch_query('bank.joined', '${VIEWS["bank.joined"]}', key => '{id}');
+  select herald.watch_query('bank.total', '${VIEWS["bank.total"]}')`;
 
 /** Takes 1 from an account in each of many updates. */
 const withdraw = (id: number, amount: number): string =>
@@ -48,7 +63,7 @@ const transfers = fc.record({
   pauseMs: fc.nat(100),
 });
 
-const sum = (rows: readonly Account[], column: keyof Account): number =>
+const sum = (rows: readonly Account[], column: "balance" | "moves"): number =>
   rows.reduce((total, row) => total + row[column], 0);
 
 /** Gives a judge for the states that one copy shows in turn. It names the fault of a state, if it has one. */
@@ -58,8 +73,9 @@ export function stateJudge(): (rows: readonly Account[], rewinds: number) => str
   return (rows, rewinds) => {
     const before = moves;
     moves = sum(rows, "moves");
-    if (rows.length !== ACCOUNTS || sum(rows, "balance") !== ACCOUNTS * BALANCE) {
-      return `half a transaction: ${rows.length} accounts hold ${sum(rows, "balance")}`;
+    const accounts = rows[0]?.accounts ?? rows.length;
+    if (accounts !== ACCOUNTS || sum(rows, "balance") !== ACCOUNTS * BALANCE) {
+      return `half a transaction: ${accounts} accounts hold ${sum(rows, "balance")}`;
     }
     return moves < before && ++stepsBack > rewinds ? `went back from ${before} moves to ${moves}` : undefined;
   };
@@ -70,7 +86,7 @@ export class Bank {
   states = 0;
   readonly #database: Database;
   readonly #journal: Journal;
-  readonly #sources = new Map<string, Listenable>();
+  readonly #sources = new Map<string, [source: Listenable, channel: string]>();
   readonly #copies = new Map<string, LiveRows<Account>>();
   readonly #leaving = new Map<string, AbortController>();
 
@@ -88,7 +104,7 @@ export class Bank {
   }
 
   addViewer(name: string, source: Listenable): void {
-    this.#sources.set(`${name}, rows`, source);
+    for (const channel of BANK_CHANNELS) this.#sources.set(`${name}, rows of ${channel}`, [source, channel]);
   }
 
   /** Loads a viewer's copy, and resolves once it is live or has been closed again. */
@@ -98,9 +114,8 @@ export class Bank {
     const { signal } = leaving;
     const fail = (error: unknown): void =>
       void (signal.aborted || this.#journal.fail(viewer, messageOf(error)));
-    const copy = await liveRows<Account>(this.#sources.get(viewer) as Listenable, BANK_CHANNEL, {
-      signal,
-    }).catch(fail);
+    const [source, channel] = this.#sources.get(viewer) as [Listenable, string];
+    const copy = await liveRows<Account>(source, channel, { signal }).catch(fail);
     if (!copy) return;
     const judge = stateJudge();
     const look = (): void => {
@@ -135,10 +150,13 @@ export class Bank {
   /** Once the writers have stopped, every copy must come to equal the table. */
   async awaitAgreement(patienceMs: number): Promise<void> {
     // The locks wait out a transaction whose writer has gone.
-    const table = await this.#database.query("select * from accounts order by id for update");
+    await this.#database.query("select from accounts for update");
+    const truths = new Map<string | undefined, unknown>();
+    for (const [channel, sql] of Object.entries(VIEWS)) truths.set(channel, await this.#database.query(sql));
     const agrees = (viewer: string): boolean => {
       const copy = this.#copies.get(viewer);
-      return copy?.status === "live" && isDeepStrictEqual(structuredClone(copy.rows), table);
+      const truth = truths.get(this.#sources.get(viewer)?.[1]);
+      return copy?.status === "live" && isDeepStrictEqual(structuredClone(copy.rows), truth);
     };
     for (const viewer of await laggards(this.viewers, agrees, patienceMs)) {
       this.#journal.fail(

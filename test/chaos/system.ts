@@ -6,7 +6,7 @@ import { buildRelease, CHECKOUT } from "../../scripts/releases/release.ts";
 import type { Client } from "../../src/client.ts";
 import { messageOf } from "../../src/core/errors.ts";
 import type { SlowReader } from "../../src/index.ts";
-import { BANK_CHANNEL, Bank } from "./bank.ts";
+import { BANK_CHANNELS, Bank } from "./bank.ts";
 import type { Denial } from "./checker.ts";
 import { load } from "./code.ts";
 import { Database } from "./database.ts";
@@ -201,7 +201,7 @@ export class System {
         database: await this.#toPostgres("bridge-postgres"),
         edge: (await this.#through("bridge-edge", url)).url,
         secret: SECRET,
-        channels: this.#durable ? `chaos.*,${BANK_CHANNEL}` : CHANNELS.join(),
+        channels: this.#durable ? `chaos.*,${BANK_CHANNELS}` : CHANNELS.join(),
       };
       this.bridges.push(this.#run(name, "bridge-main.ts", settings));
     }
@@ -252,7 +252,9 @@ export class System {
 
   /** A client whose token grants it every channel. */
   async #addClient(name: string, link: Link, url: string): Promise<void> {
-    const { client, tokens } = await this.#signIn(name, link, url, { channels: ["chaos.*", BANK_CHANNEL] });
+    const { client, tokens } = await this.#signIn(name, link, url, {
+      channels: ["chaos.*", ...BANK_CHANNELS],
+    });
     this.#addSubscribers(name, client, true, tokens.denials);
   }
 

@@ -100,10 +100,12 @@ begin
     source := one ->> 'source';
     value := format('(step%s.image ->> %L)', one ->> 'from', one ->> 'fromColumn');
     joins := joins || format(
-      E'\n      cross join lateral (select jsonb_build_object(%s) from %s%s as item where item.%I::%s = %s::%s'
+      E'\n      cross join lateral (select jsonb_build_object(%s) from %s%s as item where item.%I%s = %s::%s'
       '\n        union select image from noted where source = %s and image ->> %L = %s) as step%s (image)',
       (select string_agg(format('%L, concat(item.%I)', c.name, c.name), ', ') from herald.route_columns(route) as c where step = n),
-      case when pg_partition_root(source) is null then 'only ' end, source::regclass, one ->> 'column', one ->> 'family',
+      case when pg_partition_root(source) is null then 'only ' end, source::regclass, one ->> 'column',
+      -- A cast would hide an integer from its index, and a domain over an enum has no = without one.
+      '::' || nullif(one ->> 'family', 'bigint'),
       case when one ->> 'family' = 'text' then value else format('nullif(%s, '''')', value) end, one ->> 'family',
       array_position(sources, source), one ->> 'column', value, n
     );
