@@ -2,6 +2,7 @@
 
 import { withinAny } from "../../core/async/abort-scope.ts";
 import { sleep } from "../../core/async/time.ts";
+import { TokenBucket } from "../../core/async/token-bucket.ts";
 import { Turns } from "../../core/async/turns.ts";
 import { compareCursors, isAtOrBefore } from "../../core/cursor.ts";
 import type { Entry, Page } from "../../core/driver.ts";
@@ -35,6 +36,8 @@ interface Reader {
   readonly turns: Turns;
   /** The channel of each load that has no reply yet, by what cancels it. */
   readonly loads: Map<AbortController, string>;
+  /** The milliseconds that its reads of the past may still take without a pause. */
+  readonly replayMs: TokenBucket;
   lastReplyChars: number;
 }
 
@@ -60,6 +63,10 @@ const MAX_UNREAD_PAUSE_MS = 250;
  * page when it has the last, and one that asks earlier is served at the pace of a slow link.
  */
 const EARLY_CHARS_PER_MS = 256;
+/** A long replay would keep the gateway busy by itself, so it may take only this much of each second. */
+const REPLAY_MS_PER_SECOND = 300;
+/** A page that takes longer than this has waited for others or for the network, which costs the gateway nothing. */
+const MAX_PAGE_CHARGE_MS = 15;
 /** A reply of this length or more needs room among the gateway's pages. */
 const LARGE_REPLY_CHARS = 32 * 1024;
 
@@ -109,6 +116,7 @@ export class Reads {
       asker: `${++this.#askers}`,
       turns: new Turns(),
       loads: new Map(),
+      replayMs: new TokenBucket(REPLAY_MS_PER_SECOND, REPLAY_MS_PER_SECOND),
       lastReplyChars: 0,
     };
     this.#readers.set(session, reader);
@@ -117,9 +125,10 @@ export class Reads {
 
   /** Replies, unless the answer that it gives is postponed. No page is kept in memory while it waits for room. */
   async #reply(attempt: Attempt): Promise<Answer> {
-    const { session, frame } = attempt;
+    const { session, reader, frame } = attempt;
     const { fanOut, access } = this.#context;
-    if (!session.closed) await this.#untilReady(session);
+    if (!session.closed)
+      await this.#untilReady(session, frame.type === "read" ? reader.replayMs.msUntil(0) : 0);
     const asked = frame.type === "read" ? distinct(frame.topics) : [frame.channel];
     await access.decided(session, asked);
     while (!session.closed) {
@@ -142,7 +151,9 @@ export class Reads {
     // A client from before 0.2.0 names no end for its read. It gets the one that a newer client would name.
     const until = (frame.type === "read" && frame.until) || fanOut.cursor;
     const question = toQuestion(frame, topics, until, long);
+    const askedAt = Date.now();
     const answer = topics.length ? await upstream.ask(question, signal, reader.asker) : {};
+    if (answer.page?.more) reader.replayMs.charge(Math.min(Date.now() - askedAt, MAX_PAGE_CHARGE_MS));
     if (answer.postponed) return answer;
     await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
     if (session.deadline <= Date.now()) sessions.expire(session);
@@ -164,8 +175,8 @@ export class Reads {
     return { failed: !answer.rows };
   }
 
-  async #untilReady(session: Session): Promise<void> {
-    const waitMs = session.bucket?.msUntil(this.#spareFrames);
+  async #untilReady(session: Session, restMs: number): Promise<void> {
+    const waitMs = Math.max(restMs, session.bucket?.msUntil(this.#spareFrames) ?? 0);
     if (waitMs) await sleep(waitMs);
     const maxUnread = this.#context.settings.maxBufferedBytes * UNREAD_SHARE;
     const unread = (): number => (session.closed ? 0 : this.#context.sessions.measure(session));

@@ -116,3 +116,17 @@ test("any number of sockets that ask and never read leave room for the stream an
   await vi.advanceTimersByTimeAsync(5_100);
   expect([sockets[0].closedWith, bystander.closedWith]).toEqual([CloseCode.slow, undefined]);
 });
+
+test("a long replay rests between its pages, once it has had its share of the gateway's time", async () => {
+  const page = { entries: [], cursor: "log.0", more: true };
+  const upstream = {
+    ...rowsUpstream(),
+    ask: () => new Promise((answer) => setTimeout(answer, 10, { page })),
+  };
+  const [socket] = await startGateway({}, { upstream }).subscribed("channel=open.a");
+  for (let id = 0; id < 190; id++)
+    await socket.say({ type: "read", topics: ["open.a"], after: "log.0", until: "log.9" });
+  await vi.advanceTimersByTimeAsync(3_000);
+  // It has 300 ms to begin with, and as many in each second.
+  expect(Math.abs(socket.of("page").length - 120)).toBeLessThanOrEqual(2);
+});
