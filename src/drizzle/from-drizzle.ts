@@ -12,8 +12,8 @@ import {
 } from "drizzle-orm";
 import { toCamelCase, toSnakeCase } from "drizzle-orm/casing";
 import { HeraldError } from "../core/errors.ts";
-import type { ColumnMapping } from "../live/row-decoder.ts";
 import type { Columns } from "../live/row-table.ts";
+import { columnMapping } from "./column-mapping.ts";
 import { columnValue, expressionValue } from "./values.ts";
 import { asWritten, parseRows } from "./written-rows.ts";
 
@@ -56,7 +56,7 @@ export function fromDrizzle<Row>(
     }
     return row as Row;
   };
-  const mapping: ColumnMapping = { parse: parseRows, columnsOf: (key) => fields.get(key)?.columns ?? [key] };
+  const mapping = columnMapping(parseRows, (key) => fields.get(key)?.columns ?? [key]);
   return Object.assign(decode, { mapping });
 }
 

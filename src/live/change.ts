@@ -16,13 +16,17 @@ interface ChangeOf<Op, New, Old, Key> {
   readonly seq?: number;
   /** Only from a watch with `rows`: the writer's `pg_current_xact_id()::text`. */
   readonly txid?: string;
+  /** Only from a live query: the transactions whose writes led to this change. */
+  readonly txids?: readonly string[];
+  /** Only from a live query with ORDER BY: rows go from the lowest to the highest. */
+  readonly place?: number;
 }
 
 type Whole = { readonly truncated?: undefined };
 
 /**
  * The `data` of a message from `herald.watch`. Check `truncated` and `op` to learn which of `new` and `old` it has.
- * A `reload` comes only from a watch with `rows`, and means that any row may have changed.
+ * A `reload` means that any row may have changed. Only versions before 0.2.0 send it, where later ones give a gap.
  */
 export type Change<Row = Record<string, unknown>, Key = Partial<Row>> =
   | (ChangeOf<"insert", Row, null, Key> & Whole)

@@ -1,4 +1,5 @@
 // What `preloadRows` hands from a server to a browser, and how it is read there.
+import type { RowsDescription } from "../core/driver.ts";
 import type { Parse } from "./row-decoder.ts";
 import type { KeyedRow } from "./row-table.ts";
 
@@ -8,6 +9,7 @@ export interface InitialRows {
   readonly cursor: string;
   /** The JSON text of the rows and their keys. It stays text so that no number changes on the way. */
   readonly rows: string;
+  readonly description?: RowsDescription | undefined;
 }
 
 const parsed = new WeakMap<InitialRows, [Parse, KeyedRow[]]>();

@@ -3,6 +3,7 @@ import { reasonOf, throwIfAborted } from "../core/async/abort.ts";
 import { after } from "../core/async/time.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
 import { ASYNC_DISPOSE } from "../core/dispatch/subscription.ts";
+import type { ColumnTypes } from "../core/driver.ts";
 import { checkNumber, closedError, HeraldError } from "../core/errors.ts";
 import type { InitialRows } from "./initial-rows.ts";
 import { Listeners } from "./listeners.ts";
@@ -80,7 +81,7 @@ export async function openRows<Row>(
   channel: string,
   decoder: RowDecoder<Row>,
   { order, initial, signal }: OpenOptions,
-): Promise<LiveRows<Row> & { readonly json: readonly Columns[] }> {
+): Promise<LiveRows<Row> & { readonly json: readonly Columns[]; readonly types: ColumnTypes | undefined }> {
   throwIfAborted(signal);
   checkChannelName(channel);
   if (initial && !(initial.cursor && typeof initial.rows === "string"))
@@ -119,7 +120,7 @@ export async function openRows<Row>(
     }
     status = next;
     if (status === "closed") leave();
-    if (differences.length) sorted.move(differences);
+    if (differences.length) sorted.move(table, differences);
     return () => {
       // Any listener may close the rows, which is then the last that is reported.
       if (status === next && differences.length && isOpen)
@@ -137,7 +138,7 @@ export async function openRows<Row>(
     signal?.removeEventListener("abort", close);
     copy.listeners.delete(update);
     // The shared table may go on changing for other callers.
-    if (copy.listeners.size) table = new RowTable(table.rows);
+    if (copy.listeners.size) table = new RowTable(table);
     else {
       copy.close();
       if (shared.get(channel) === copy) shared.delete(channel);
@@ -189,6 +190,9 @@ export async function openRows<Row>(
     },
     get json() {
       return sorted.read(table);
+    },
+    get types() {
+      return table.types;
     },
     get status() {
       return status;
@@ -248,7 +252,7 @@ function dropped(table: RowTable, differences: readonly RowDifference[]): RowDif
 function toRowChange<Row>([before, after]: RowDifference, decoder: RowDecoder<Row>) {
   return {
     op: before ? (after ? "update" : "delete") : "insert",
-    key: decoder.key(...((after ?? before) as KeyedRow)),
+    key: decoder.key((after ?? before) as KeyedRow),
     new: after ? decoder.row(after[1]) : null,
     old: before ? decoder.row(before[1]) : null,
   };

@@ -34,10 +34,12 @@ export async function preloadRows(
   const timer = after(timeoutMs, () => copy.close(new HeraldError("TIMEOUT", late)));
   const loading = new Promise<InitialRows>((resolve, reject) => {
     const check = (): void => {
-      const { status, cursor, table } = copy;
+      const { status, cursor, table, description } = copy;
       if (status === "closed") reject(copy.error ?? closedError());
-      else if (cursor)
-        resolve({ channel, cursor, rows: unmarkNumbers(JSON.stringify([...table.rows.values()])) });
+      else if (cursor) {
+        const rows = unmarkNumbers(JSON.stringify([...table.rows.values()]));
+        resolve({ channel, cursor, rows, ...(description && { description }) });
+      }
     };
     copy.listeners.add(() => () => void nextTask().then(check));
   });

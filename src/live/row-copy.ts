@@ -11,7 +11,7 @@ import { Turns } from "../core/async/turns.ts";
 import { compareCursors, isAtOrBefore, parseCursor } from "../core/cursor.ts";
 import type { Dispatcher } from "../core/dispatch/dispatcher.ts";
 import type { Subscriber } from "../core/dispatch/subscription.ts";
-import type { RowsPage, RowsRequest } from "../core/driver.ts";
+import type { RowsDescription, RowsPage, RowsRequest } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
 import type { HeraldEvent } from "../core/events.ts";
 import type { Change } from "./change.ts";
@@ -25,6 +25,9 @@ export const MAX_CHANNEL_ROWS = 100_000;
 
 /** How many transaction ids are remembered. Postgres is asked about any other. */
 const MAX_REMEMBERED = 10_000;
+
+/** How often in a row a load may be refused a later page and start again, before that closes the copy. */
+const MAX_RESTARTS = 3;
 
 /** The pause before a load is made again because it was of another history, whose gap is usually on its way. */
 const LOAD_AGAIN_MS = 500;
@@ -43,6 +46,8 @@ export class RowCopy {
   readonly listeners: Set<(differences: readonly RowDifference[]) => () => void> = new Set();
   status: LiveStatus = "stale";
   error: HeraldError | undefined;
+  /** What the last load said about the rows, if its source says anything. */
+  description: RowsDescription | undefined;
   readonly #herald: Dispatcher;
   readonly #channel: string;
   readonly #parse: Parse;
@@ -55,8 +60,8 @@ export class RowCopy {
   readonly #requests = new Turns();
   /** The changes of a transaction whose last message has not come yet. */
   #unfinished: Change[] = [];
-  /** Whole transactions that have not been applied yet, because a load is running or their batch has not ended. */
-  #finished: Change[][] = [];
+  /** The changes of whole transactions that wait, because a load is running or their batch has not ended. */
+  #finished: Change[] = [];
 
   /** With `initial`, it replays from that cursor in place of its first load. */
   constructor(herald: Dispatcher, channel: string, parse: Parse, initial?: InitialRows) {
@@ -94,7 +99,7 @@ export class RowCopy {
       await sleep(pauseMs, signal);
       const { fence } = await this.#ask({ txid }, signal);
       if (!fence || !(await this.#pass(fence, signal))) continue;
-      if (!signal.aborted) this.#finished.push([{ txid } as Change]);
+      if (!signal.aborted) this.#finished.push({ txid } as Change);
       this.#update();
     }
   }
@@ -115,7 +120,7 @@ export class RowCopy {
       herald.connected ? nextTask().then(() => this.#update()) : this.#update(),
     );
     try {
-      if (initial) this.#resume(readInitial(initial, this.#parse));
+      if (initial) this.#resume(readInitial(initial, this.#parse), initial.description);
       else this.#reload();
       for await (const events of subscription.batches()) {
         for (const event of events) this.#take(event);
@@ -133,16 +138,21 @@ export class RowCopy {
       const change = changeIn(event.payload, this.#parse);
       // An older bridge or Worker sends no id, and does not say where a transaction ends either.
       if (change) this.#unfinished.push(event.id ? change : ({} as Change));
+      // Holding more changes than a channel can have rows costs more than a load, which also tells if it has too many.
+      if (this.#unfinished.length + this.#finished.length > MAX_CHANNEL_ROWS) {
+        this.#unfinished = [];
+        this.#reload();
+      }
       if (event.continues) return;
     }
     if (event.type === "gap") this.#arrived.clear();
     if (event.type === "gap" || this.#unfinished.some(needsLoad)) this.#reload();
-    else this.#finished.push(this.#unfinished);
+    else for (const change of this.#unfinished) this.#finished.push(change);
     this.#unfinished = [];
   }
 
   /** Whatever has arrived so far was committed before this load, which therefore sees it. */
-  async #reload(): Promise<void> {
+  async #reload(restarts = 0): Promise<void> {
     if (this.status === "closed") return;
     this.#load?.abort();
     this.#load = new AbortController();
@@ -171,25 +181,27 @@ export class RowCopy {
       }
     } catch (error) {
       if (signal.aborted) return;
-      // A page's position means nothing once the table's key has been altered.
-      return page && (error as HeraldError).code === "INVALID_OPTION"
-        ? this.#reload()
+      // A page's position means nothing once the table's key has been altered, or most of its rows replaced.
+      const hasLostPlace = page && (error as HeraldError).code === "INVALID_OPTION";
+      return hasLostPlace && restarts < MAX_RESTARTS
+        ? this.#reload(restarts + 1)
         : this.close(error as HeraldError);
     }
-    if (!signal.aborted) this.#endLoad(pages.flat());
+    if (!signal.aborted) this.#endLoad(pages.flat(), page.description);
   }
 
   /** Takes rows that were exact at the subscription's first cursor. If the source refuses that, a gap starts a load. */
-  async #resume(rows: readonly KeyedRow[]): Promise<void> {
+  async #resume(rows: readonly KeyedRow[], description: RowsDescription | undefined): Promise<void> {
     this.#load = new AbortController();
     const { signal } = this.#load;
     await this.#waitWhile(() => this.status !== "closed" && !this.#subscription?.isCaughtUp, signal);
-    if (!signal.aborted && this.status !== "closed") this.#endLoad(rows);
+    if (!signal.aborted && this.status !== "closed") this.#endLoad(rows, description);
   }
 
-  #endLoad(rows: readonly KeyedRow[]): void {
+  #endLoad(rows: readonly KeyedRow[], description: RowsDescription | undefined): void {
     this.#load = undefined;
-    this.table.replace(rows);
+    this.description = description;
+    this.table.replace(rows, description?.types);
     this.#update();
   }
 
@@ -220,17 +232,24 @@ export class RowCopy {
 
   #update(): void {
     if (this.status === "closed") return;
-    if (!this.#load) {
-      if (this.txids.size > MAX_REMEMBERED) this.txids.clear();
-      for (const change of this.#finished.splice(0).flat()) {
-        this.table.apply(change);
-        this.txids.add(change.txid);
-      }
-      // The load is refused, in the same words as for a channel that was too large from the start.
-      if (this.table.rows.size > MAX_CHANNEL_ROWS) this.#reload();
-    }
+    if (!this.#load) this.#applyFinished();
     this.status = this.#load || !this.#herald.connected ? "stale" : "live";
     this.#publish();
+  }
+
+  #applyFinished(): void {
+    const { schema, table } = this.description ?? {};
+    const changes = this.#finished.splice(0);
+    // An application may forward the changes of another table to this channel.
+    const own = changes.filter((change) => !table || (change.table === table && change.schema === schema));
+    if (this.table.sizeAfter(own) > MAX_CHANNEL_ROWS) {
+      // The load is refused, in the same words as for a channel that was too large from the start.
+      this.#reload();
+      return;
+    }
+    for (const change of own) this.table.apply(change);
+    if (this.txids.size > MAX_REMEMBERED) this.txids.clear();
+    for (const { txid, txids = [] } of changes) for (const id of [txid, ...txids]) this.txids.add(id);
   }
 
   #publish(): void {

@@ -4,7 +4,7 @@ import { validate } from "../core/codecs/channel-types.ts";
 import { parseJson } from "../core/codecs/json.ts";
 import { HeraldError, messageOf } from "../core/errors.ts";
 import { comparerOf, type OrderBy } from "./row-order.ts";
-import type { Columns } from "./row-table.ts";
+import type { Columns, KeyedRow } from "./row-table.ts";
 
 /** A function or a Standard Schema that makes a row from its JSON. It must be synchronous, and depend on the row alone. */
 // biome-ignore lint/suspicious/noExplicitAny: a function may declare the JSON that it expects.
@@ -13,17 +13,21 @@ export type Decode<Row> = ((row: any) => Row) | StandardSchemaV1<unknown, Row>;
 /** Reads the JSON text of rows or of a change. */
 export type Parse = (text: string) => unknown;
 
-/** What an adapter such as `fromDrizzle` adds to its function. */
+/** What an adapter such as `fromDrizzle` adds to its function, when a row's fields are not named as its columns are. */
 export interface ColumnMapping {
   readonly parse: Parse;
-  /** The names that a field's column may have. Sorting goes by that column, and so follows its type in Postgres. */
-  columnsOf(field: string): readonly string[];
+  /** An order of fields as an order of columns, which follows their types in Postgres. */
+  order(fields: readonly string[]): string[];
+  /** A key with the fields of a decoded row, by its columns. `sample` is any key of the channel. */
+  jsonKey(key: Columns, sample: Columns): Columns;
+  /** The key of a decoded row, by its fields where they are known. */
+  key(key: Columns, row: Columns): Columns;
 }
 
 export class RowDecoder<Row> {
   readonly parse: Parse;
   readonly #decode: Decode<Row> | undefined;
-  readonly #columnsOf: ColumnMapping["columnsOf"] | undefined;
+  readonly #mapping: ColumnMapping | undefined;
   readonly #decoded = new WeakMap<object, unknown>();
 
   constructor(decode: Decode<Row> | undefined) {
@@ -31,7 +35,7 @@ export class RowDecoder<Row> {
       throw new HeraldError("INVALID_OPTION", "decode must be a function or a Standard Schema.");
     const { mapping } = (decode ?? {}) as { mapping?: ColumnMapping };
     this.#decode = decode;
-    this.#columnsOf = mapping?.columnsOf;
+    this.#mapping = mapping;
     this.parse = mapping?.parse ?? parseJson;
   }
 
@@ -49,33 +53,18 @@ export class RowDecoder<Row> {
   /** An order of decoded rows, as an order of their JSON. */
   order(orderBy: OrderBy<Row> | undefined): OrderBy<Columns> | undefined {
     if (!orderBy || !this.#decode) return orderBy as OrderBy<Columns> | undefined;
-    const columnsOf = this.#columnsOf;
-    if (columnsOf && typeof orderBy !== "function") {
-      return ([orderBy].flat() as string[]).flatMap((field) =>
-        field[0] === "-" ? columnsOf(field.slice(1)).map((column) => `-${column}`) : columnsOf(field),
-      );
-    }
+    if (this.#mapping && typeof orderBy !== "function")
+      return this.#mapping.order([orderBy].flat() as string[]);
     const compare = comparerOf(orderBy);
     return (a, b) => compare(this.row(a), this.row(b));
   }
 
-  /** A key with the fields of a decoded row, by its columns. `sample` is any key of the channel. */
   jsonKey(key: Partial<Row>, sample: Columns = {}): Columns {
-    return Object.fromEntries(
-      Object.entries(key).map(([field, value]) => [this.#columnIn(sample, field) ?? field, value]),
-    );
+    return this.#mapping?.jsonKey(key, sample) ?? key;
   }
 
-  /** The key of a row, by the fields of its decoded form where they are known. */
-  key(key: Columns, json: Columns): Partial<Row> {
-    const fields = this.#columnsOf
-      ? Object.entries(this.row(json) as Columns).filter(([field]) => this.#columnIn(key, field))
-      : [];
-    return (fields.length === Object.keys(key).length ? Object.fromEntries(fields) : key) as Partial<Row>;
-  }
-
-  #columnIn(key: Columns, field: string): string | undefined {
-    return this.#columnsOf?.(field).find((column) => column in key);
+  key([key, json]: KeyedRow): Partial<Row> {
+    return (this.#mapping?.key(key, this.row(json) as Columns) ?? key) as Partial<Row>;
   }
 
   #once<Result>(input: object, make: () => Result): Result {

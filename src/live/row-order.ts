@@ -1,5 +1,8 @@
 // Keeps rows in the order that a caller has asked for.
+
+import type { ColumnTypes } from "../core/driver.ts";
 import type { Columns, KeyedRow, RowDifference, RowTable } from "./row-table.ts";
+import { compareAsJson, valueComparer } from "./value-order.ts";
 
 /** A column, or with `-` in front that column in descending order. */
 type SortColumn<Row> = (keyof Row & string) | `-${keyof Row & string}`;
@@ -12,53 +15,58 @@ type Compare<Item> = (a: Item, b: Item) => number;
 /** Past this many changes at once, sorting all rows is cheaper than moving each. */
 const MAX_MOVES = 200;
 
-/** A number that came as a string, because JavaScript would round it. */
-const isLongNumber = (value: unknown): value is string =>
-  typeof value === "string" && /^-?[\d.]{16,}$/.test(value);
-
-/** Null is the greatest value, as in Postgres. */
-function compareValues(a: unknown, b: unknown): number {
-  if (a === null || b === null) return +(a === null) - +(b === null);
-  const order = +((a as 0) > (b as 0)) - +((a as 0) < (b as 0));
-  if (!isLongNumber(a) || !isLongNumber(b)) return order;
-  // Two that round to one double differ in the length of their whole part, or else in their digits.
-  return +a - +b || Math.sign(+a) * (a.search(/\.|$/) - b.search(/\.|$/) || order);
+export function comparerOf<Row>(orderBy: OrderBy<Row> = [], types?: ColumnTypes): Compare<Row> {
+  if (typeof orderBy === "function") return orderBy;
+  const columns = ([orderBy].flat() as string[]).map((entry) => {
+    const isDescending = entry.startsWith("-");
+    const name = isDescending ? entry.slice(1) : entry;
+    return { name, sign: isDescending ? -1 : 1, compare: valueComparer(name, types) };
+  });
+  return (a, b) => {
+    for (const { name, sign, compare } of columns) {
+      const order = compare((a as Columns)[name], (b as Columns)[name]);
+      if (order) return sign * order;
+    }
+    return 0;
+  };
 }
 
-export function comparerOf<Row>(orderBy: OrderBy<Row> = []): Compare<Row> {
-  if (typeof orderBy === "function") return orderBy;
-  const columns = ([orderBy].flat() as string[]).map((name) =>
-    name[0] === "-" ? ([name.slice(1), -1] as const) : ([name, 1] as const),
-  );
-  return (a, b) => {
-    let order = 0;
-    for (const [name, sign] of columns)
-      order ||= sign * compareValues((a as Columns)[name], (b as Columns)[name]);
-    return order;
+/** The whole order of rows: by `orderBy`, by their place in a query, and then by key, so that every copy shows the same. */
+function rowComparer(
+  orderBy: OrderBy<Columns> | undefined,
+  types: ColumnTypes | undefined,
+): Compare<KeyedRow> {
+  const byRow = comparerOf(orderBy, types);
+  let byKey: [column: string, compare: Compare<unknown>][] | undefined;
+  return ([aKey, aRow, aPlace = 0], [bKey, bRow, bPlace = 0]) => {
+    let order = byRow(aRow, bRow) || aPlace - bPlace;
+    byKey ??= Object.keys(aKey).map((column) => [column, valueComparer(column, types)]);
+    for (const [column, compare] of byKey) order ||= compare(aKey[column], bKey[column]);
+    // Keys that hold arrays or records may differ only in their text.
+    return order || compareAsJson(aKey, bKey);
   };
 }
 
 /** A table's rows in one order. They are sorted when they are first read, and from then on only changed rows move. */
 export class SortedRows {
-  readonly #compare: Compare<KeyedRow>;
+  readonly #orderBy: OrderBy<Columns> | undefined;
+  /** The types that `#compare` was made for. Each load brings its own. */
+  #types: ColumnTypes | undefined;
+  #compare: Compare<KeyedRow> = () => 0;
   #keyed: KeyedRow[] | undefined;
   /** The same without their keys, because copying an array is far quicker than mapping one. */
   #plain: Columns[] = [];
   #snapshot: readonly Columns[] | undefined;
 
-  /** Rows that `orderBy` leaves equal go by key, so that every copy shows the same order. */
   constructor(orderBy: OrderBy<Columns> | undefined) {
-    const compare = comparerOf(orderBy);
-    this.#compare = (a, b) => {
-      let order = compare(a[1], b[1]);
-      for (const name in a[0]) order ||= compareValues(a[0][name], b[0][name]);
-      return order;
-    };
+    this.#orderBy = orderBy;
   }
 
   /** Gives the same array until the next `move`, and never changes one that it has given. */
   read(table: RowTable): readonly Columns[] {
     if (!this.#keyed) {
+      this.#types = table.types;
+      this.#compare = rowComparer(this.#orderBy, table.types);
       this.#keyed = [...table.rows.values()].sort(this.#compare);
       this.#plain = this.#keyed.map((keyed) => keyed[1]);
     }
@@ -67,10 +75,10 @@ export class SortedRows {
   }
 
   /** Takes what has changed in the table. */
-  move(differences: readonly RowDifference[]): void {
+  move(table: RowTable, differences: readonly RowDifference[]): void {
     const keyed = this.#keyed;
     this.#keyed = this.#snapshot = undefined;
-    if (!keyed || differences.length > MAX_MOVES) return;
+    if (!keyed || differences.length > MAX_MOVES || table.types !== this.#types) return;
     try {
       for (const difference of differences) this.#moveRow(keyed, difference);
       this.#keyed = keyed;

@@ -1,20 +1,18 @@
 // Rows by key, which remembers what has changed since it was last asked.
+
+import type { ColumnTypes } from "../core/driver.ts";
 import type { Change } from "./change.ts";
 
 export type Columns = Readonly<Record<string, unknown>>;
 
-/** A row with its key. The key stands apart because a watch's `columns` may leave it out of the row. */
-export type KeyedRow = readonly [key: Columns, row: Columns];
+/**
+ * A row with its key. The key stands apart because a watch's `columns` may leave it out of the row. The rows of a query
+ * with ORDER BY also have a `place`, and go from the lowest to the highest.
+ */
+export type KeyedRow = readonly [key: Columns, row: Columns, place?: number];
 
 /** One key's row before and after. They differ, and at least one is there. */
 export type RowDifference = readonly [before: KeyedRow | undefined, after: KeyedRow | undefined];
-
-/** Values count as text, so `7`, `7n` and `"7"` are one key. Postgres has no NUL in text, which makes it a safe joint. */
-const idOf = (key: Columns): string =>
-  Object.keys(key)
-    .sort()
-    .map((column) => (typeof key[column] === "object" ? JSON.stringify(key[column]) : key[column]))
-    .join("\0");
 
 /** Whether a change says too little, so that the rows must be loaded again. */
 export const needsLoad = (change: Change): boolean =>
@@ -22,26 +20,43 @@ export const needsLoad = (change: Change): boolean =>
 
 export class RowTable {
   readonly rows: Map<string, KeyedRow>;
+  /** The types of the columns, if the last load told them. */
+  types: ColumnTypes | undefined;
   readonly #before = new Map<string, KeyedRow | undefined>();
 
-  constructor(rows?: ReadonlyMap<string, KeyedRow>) {
-    this.rows = new Map(rows);
+  constructor(original?: RowTable) {
+    this.rows = new Map(original?.rows);
+    this.types = original?.types;
   }
 
   get(key: Columns): Columns | undefined {
-    return this.rows.get(idOf(key))?.[1];
+    return this.rows.get(this.#idOf(key))?.[1];
   }
 
-  replace(rows: readonly KeyedRow[]): void {
+  replace(rows: readonly KeyedRow[], types: ColumnTypes | undefined = this.types): void {
+    this.types = types;
     for (const id of this.rows.keys()) this.#set(id);
-    for (const row of rows) this.#set(idOf(row[0]), row);
+    for (const row of rows) this.#set(this.#idOf(row[0]), row);
   }
 
   /** A change carries the whole row, so applying one that a load has already seen does no harm. */
-  apply({ op, key, oldKey, new: row }: Change): void {
+  apply({ op, key, oldKey, new: row, place }: Change): void {
     if (op === "truncate") this.replace([]);
-    if (oldKey) this.#set(idOf(oldKey));
-    if (key) this.#set(idOf(key), row ? [key, row] : undefined);
+    if (oldKey) this.#set(this.#idOf(oldKey));
+    if (!key) return;
+    if (row) this.#set(this.#idOf(key), typeof place === "number" ? [key, row, place] : [key, row]);
+    else this.#set(this.#idOf(key));
+  }
+
+  /** How many rows there would be after `changes`. It may count an insert that a load has already seen. */
+  sizeAfter(changes: readonly Change[]): number {
+    let { size } = this.rows;
+    for (const { op } of changes) {
+      if (op === "truncate") size = 0;
+      else if (op === "insert") size++;
+      else if (op === "delete") size--;
+    }
+    return size;
   }
 
   /** What has changed since the last call. A row that is as it was gets its old object back. */
@@ -55,6 +70,20 @@ export class RowTable {
     }
     this.#before.clear();
     return differences;
+  }
+
+  /**
+   * Values count as text, so `7`, `7n` and `"7"` are one key, except in a JSON column, where Postgres tells them apart.
+   * Postgres has no NUL in text, which makes it a safe joint.
+   */
+  #idOf(key: Columns): string {
+    return Object.keys(key)
+      .sort()
+      .map((column) => {
+        const value = key[column];
+        return typeof value === "object" || this.types?.[column] === "json" ? JSON.stringify(value) : value;
+      })
+      .join("\0");
   }
 
   #set(id: string, row?: KeyedRow): void {

@@ -1,6 +1,7 @@
 // `useLiveRows`: the rows of a channel, for as long as a component is mounted.
 import { useCallback, useInsertionEffect, useMemo, useRef } from "react";
 import { after } from "../core/async/time.ts";
+import type { ColumnTypes } from "../core/driver.ts";
 import { checkNumber, HeraldError } from "../core/errors.ts";
 import { type InitialRows, readInitial } from "../live/initial-rows.ts";
 import {
@@ -39,6 +40,9 @@ export interface UseLiveRowsResult<Row> extends LiveRowsState<Row> {
   readonly awaitTransaction: LiveRows<Row>["awaitTransaction"];
 }
 
+/** The rows before they are decoded, with what sorting them needs. */
+type Shown = LiveRowsState<Columns> & { readonly types?: ColumnTypes | undefined };
+
 const NONE: readonly never[] = [];
 
 /** Renders at most once a frame. Components that use one channel share one copy of it. */
@@ -53,7 +57,7 @@ export function useLiveRows<Row = Record<string, unknown>>(
   /** Renders the newest rows without waiting for a frame. */
   const flush = useRef<() => void>(undefined);
 
-  const shown = useFollowing<LiveSource, string, null, LiveRowsState<Columns>>(source, channel, null, {
+  const shown = useFollowing<LiveSource, string, null, Shown>(source, channel, null, {
     async follow({ client, topics, signal, show, earlier }) {
       warnOfUnknown(unknown);
       // A component that takes this one's place in the same commit must find the copy still open.
@@ -66,11 +70,11 @@ export function useLiveRows<Row = Record<string, unknown>>(
         initial: earlier ? undefined : initial,
         signal: closing.signal,
       });
-      let last: LiveRowsState<Columns> | undefined;
+      let last: Shown | undefined;
       const update = (): void => {
-        const { json: rows, status, error } = live;
+        const { json: rows, status, error, types } = live;
         if (error || (rows === last?.rows && status === last.status)) return;
-        last = { rows, status, error };
+        last = { rows, status, error, types };
         show(last);
       };
       if (!signal.aborted) flush.current = update;
@@ -88,7 +92,8 @@ export function useLiveRows<Row = Record<string, unknown>>(
   const waiting = !shown && initial && initial.channel === channel ? initial : undefined;
   const preloaded = useMemo(() => waiting && preloadedRows(waiting, decoder), [waiting, decoder]);
   const json = shown?.rows ?? preloaded;
-  const decoded = decoder.rows(useSorted(json ?? NONE, decoder.order(orderBy)));
+  const types = shown ? shown.types : waiting?.description?.types;
+  const decoded = decoder.rows(useSorted(json ?? NONE, decoder.order(orderBy), types));
   const own = useInitial(initialRows, channel, !!shown);
   const ownSorted = useSorted(own ?? NONE, orderBy);
   const present = json ? decoded : own && ownSorted;
@@ -106,7 +111,7 @@ export function useLiveRows<Row = Record<string, unknown>>(
 function preloadedRows<Row>(initial: InitialRows, decoder: RowDecoder<Row>): readonly Columns[] | undefined {
   try {
     const table = new RowTable();
-    table.replace(readInitial(initial, decoder.parse));
+    table.replace(readInitial(initial, decoder.parse), initial.description?.types);
     const json = new SortedRows(undefined).read(table);
     decoder.rows(json);
     return json;
@@ -169,17 +174,23 @@ function useAwaitTransaction<Row>(
 }
 
 /** An inline function is another one on each render, but the array keeps its identity while the order is the same. */
-function useSorted<Row>(rows: readonly Row[], orderBy: OrderBy<Row> | undefined): readonly Row[] {
+function useSorted<Row>(
+  rows: readonly Row[],
+  orderBy: OrderBy<Row> | undefined,
+  types?: ColumnTypes,
+): readonly Row[] {
   const order = typeof orderBy === "function" ? orderBy : JSON.stringify(orderBy);
   const previous = useRef(rows);
   const sorted = useMemo(() => {
     if (!order) return rows;
-    const next = [...rows].sort(comparerOf<Row>(typeof order === "string" ? JSON.parse(order) : order));
+    const next = [...rows].sort(
+      comparerOf<Row>(typeof order === "string" ? JSON.parse(order) : order, types),
+    );
     const { current } = previous;
     return next.length === current.length && next.every((row, index) => row === current[index])
       ? current
       : next;
-  }, [rows, order]);
+  }, [rows, order, types]);
   useInsertionEffect(() => {
     previous.current = sorted;
   });
