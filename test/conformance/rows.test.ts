@@ -138,9 +138,7 @@ test("without durable mode, the error says so", async () => {
 
 test("a channel may have 100,000 rows, and one more ends it beside a bystander who notices nothing", async () => {
   const { db, connect, write, settled } = await startRows("the gateway in Node");
-  await write(
-    `select herald.mute('accounts'); ${fill(100_000)}; ${fill(1, 2)}; analyze accounts`,
-  );
+  await write(`select herald.mute('accounts'); ${fill(100_000)}; ${fill(1, 2)}; analyze accounts`);
   const client = await connect();
   const [full, bystander] = await Promise.all([liveRows(client, "shop.1"), liveRows(client, "shop.2")]);
   const statuses = [];
