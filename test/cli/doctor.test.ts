@@ -104,6 +104,19 @@ test("it finds a disabled trigger, and its advice makes the same watch again", a
   expect(await db.query("select * from herald.watches")).toEqual(healthy);
 });
 
+test("it tries a load of rows, and says that listeners bypass row-level security", async () => {
+  const db = await installedDatabase();
+  await db.query(`create function fails(int) returns boolean immutable language plpgsql as 'begin raise division_by_zero; end';
+    insert into orders (item) values ('tea'); select herald.watch('orders', condition => 'fails(id::int)', rows => true)`);
+  expect(await diagnose([], { db })).toEqual(failure("triggers", "load of its rows failed.*22012", "Mend"));
+  await db.query(
+    "alter table orders enable row level security; select herald.watch('orders', rows => true), herald.maintain()",
+  );
+  expect(await diagnose([], { db })).toMatchObject({
+    faults: [{ check: "triggers", status: "warn", message: expect.stringContaining("bypass") }],
+  });
+});
+
 test("it finds a log that nobody reads", async () => {
   const db = await installedDatabase();
   await db.query("select herald.watch('orders', durable => true)");

@@ -1,5 +1,6 @@
 // Concurrent writers against viewers that join at random moments. Every state that a viewer shows must be one that
-// whole transactions made, in the log's order, and its last must equal the table.
+// whole transactions made, in the log's order, and its last must equal the table. With DDL among the writes, no
+// state mixes two shapes, and at rest a copy equals its table or is closed with the cause.
 import { expect, test } from "vitest";
 import { liveRows } from "../../src/index.ts";
 import { ROW_PATHS, startRows } from "../support/rows.ts";
@@ -130,3 +131,76 @@ test.for(ROW_PATHS)(
     }
   },
 );
+
+const ROUNDS = Number(process.env.ROUNDS ?? 4);
+const WATCH = "select herald.watch('accounts', 'shop.{shop}', rows => true)";
+
+/** A step of a migration. It may well fail on the table as the earlier steps have left it. */
+function migration(random, step: number): string {
+  const column = `extra${random(2)}`;
+  const backfill = `update accounts set balance = ${step}`;
+  const steps = [
+    `alter table accounts add ${column} int default ${step}`,
+    `alter table accounts drop ${column}`,
+    `alter table accounts rename extra0 to extra1`,
+    `alter table accounts alter ${column} type ${["text", "int"][random(2)]} using ${step}`,
+    `alter table accounts drop constraint key, add constraint key primary key (${["id", "shop, id"][random(2)]})`,
+    `alter type mood rename value 'mood${random(2)}' to 'mood${random(2)}'`,
+    `select herald.mute('accounts'); ${backfill}`,
+    `set local session_replication_role = replica; ${backfill}`,
+    `alter table accounts disable trigger user; ${backfill}; alter table accounts enable trigger user; ${WATCH}`,
+    `select herald.unwatch('accounts'); ${backfill}; ${WATCH}`,
+    `create table next (like accounts including defaults); insert into next table accounts; drop table accounts;
+     alter table next rename to accounts; alter table accounts add constraint key primary key (id); ${WATCH}`,
+    "select herald.compile_watches()",
+  ];
+  return steps[random(steps.length)];
+}
+
+test(`with DDL among the writes, a copy is right or closed with the cause (SEED=${SEED})`, async () => {
+  const { db, connect } = await startRows("Node");
+  await db.query(`create type mood as enum ('mood0'); alter table accounts add mood mood default 'mood0', add extra0 int default 0;
+    alter table accounts rename constraint accounts_pkey to key`);
+  const herald = await connect();
+  const mixed = [];
+  const copies = await Promise.all(SHOPS.map((shop) => liveRows(herald, `shop.${shop}`)));
+  for (const live of copies) {
+    const shapeOf = (row) => `${Object.keys(row)} ${typeof row.extra0} ${typeof row.extra1} ${row.mood}`;
+    live.on("change", () => new Set(live.rows.map(shapeOf)).size > 1 && mixed.push(live.rows));
+  }
+  const [migrator, writer] = [await db.session(), await db.session()];
+  const [forMigrations, forWrites] = [seeded(SEED), seeded(SEED + 1_000)];
+  /** Class 42 is a name that is missing or taken, and the others are a label or a key that is, or a deadlock. */
+  const attempt = (session, sql) =>
+    session.query(sql).catch((error) => expect(error.code, sql).toMatch(/^(42|22023|23505|40P01)/));
+  const upsert = () =>
+    `insert into accounts (id, shop, balance) values (${forWrites(8)}, ${1 + forWrites(2)}, ${forWrites(99)})
+     on conflict on constraint key do update set balance = excluded.balance, shop = excluded.shop`;
+
+  for (let round = 0, step = 0; round < ROUNDS; round++) {
+    const steps = Array.from({ length: 6 }, () => migration(forMigrations, ++step));
+    await Promise.all([
+      (async () => {
+        for (const sql of steps) await attempt(migrator, sql);
+      })(),
+      (async () => {
+        for (let count = 0; count < 20; count++)
+          await attempt(writer, forWrites(5) ? upsert() : `delete from accounts where id = ${forWrites(8)}`);
+      })(),
+    ]);
+    for (const [index, live] of copies.entries()) {
+      const table = await db.query("select * from accounts where shop = $1 order by id", [SHOPS[index]]);
+      await expect
+        .poll(() => live.error ?? (live.status === "live" && live.rows), { message: steps.join("\n") })
+        .toEqual(table);
+    }
+  }
+  expect(mixed).toEqual([]);
+
+  await db.query(
+    ["alter table accounts drop constraint key", "alter table accounts drop shop cascade"][SEED % 2],
+  );
+  await db.query("select herald.check_shapes(); update herald.shapes set changed_at = null");
+  for (const live of copies)
+    await expect.poll(() => live.error?.message).toMatch(/need a key|columns of the channel/);
+});

@@ -78,6 +78,25 @@ begin
 end
 $$;
 
+-- A channel that a row of the watch could have, for "pgherald doctor" to load. It reads no row.
+create or replace function herald.sample_channel(watch herald.watch_definition) returns text
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select herald.fill_channel(herald.template(watch), array(
+    select (
+      select case
+        when typtype = 'e' then (select min(enumlabel::text) from pg_enum where enumtypid = pg_type.oid)
+        when pg_type.oid = 'uuid'::regtype then '00000000-0000-0000-0000-000000000000'
+        when typcategory = 'D' then '2000-01-01 00:00'
+        else '0'
+      end
+      from pg_attribute join pg_type on pg_type.oid = herald.base_type(atttypid)
+      where attrelid = watch.root and attname = named.name::name
+    )
+    from unnest(herald.current_names(watch, watch.channel_columns)) with ordinality as named (name, place)
+    order by place
+  ), true)
+$$;
+
 -- One row for each watch.
 create or replace view herald.watches as
 select
@@ -102,4 +121,4 @@ join pg_class on pg_class.oid = relation
 join pg_namespace on pg_namespace.oid = relnamespace;
 
 grant select on herald.watches to public;
-grant execute on function herald.lost_columns, herald.watch_problems to public;
+grant execute on function herald.lost_columns, herald.watch_problems, herald.sample_channel to public;

@@ -1,4 +1,5 @@
-// The doctor's checks of watches: their triggers, their speed, and what dropped tables have left behind.
+// The doctor's checks of watches: their triggers, their rows, their speed, and what dropped tables have left behind.
+import { messageOf } from "../../core/errors.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { onlyRow } from "../database/log-reports.ts";
 import { countTables, tableName, type Watch, watchLabel } from "../database/watches.ts";
@@ -7,6 +8,8 @@ import type { Finding } from "./finding.ts";
 
 const check = "triggers";
 
+const LOCK_NOT_AVAILABLE = "55P03";
+
 export async function checkTriggers(query: Query, watches: Watch[]): Promise<Finding[]> {
   const { replica, unused } = await onlyRow<{ replica: boolean; unused: number }>(
     query,
@@ -14,11 +17,13 @@ export async function checkTriggers(query: Query, watches: Watch[]): Promise<Fin
        (select count(*)::int from herald.watch_functions where not used) as unused`,
   );
   const findings = watches.flatMap(findingsOf);
-  if (replica && watches.length) {
+  findings.push(...(await tryLoads(query, watches)));
+  if (replica && watches.some(({ rows }) => !rows)) {
     findings.push({
       check,
       status: "fail",
-      message: "session_replication_role is replica, so this role's writes fire no trigger.",
+      message:
+        "session_replication_role is replica, so this role's writes are reported only by watches with rows.",
       fix: "Reset session_replication_role for the role or the database.",
     });
   }
@@ -34,6 +39,41 @@ export async function checkTriggers(query: Query, watches: Watch[]): Promise<Fin
   if (!watches.length)
     return [{ check, status: "skip", message: "No table is watched, so no row changes are published." }];
   return [{ check, status: "ok", message: `${countTables(watches)} watched, with every trigger enabled.` }];
+}
+
+/** Reads two one-row pages of each watch with rows, if this role may. A load that would scan its table is left out. */
+async function tryLoads(query: Query, watches: Watch[]): Promise<Finding[]> {
+  const loadable = watches.filter(
+    ({ rows, problems }) => rows && !problems.some((text) => text.startsWith("No index")),
+  );
+  if (!loadable.length) return [];
+  const samples = await query<{ template: string; channel: string }>(
+    `select (watch).channel as template, herald.sample_channel(watch) as channel
+     from herald.rows_watches() where (select herald.has_right('listen'))`,
+  );
+  const channels = new Map(samples.map(({ template, channel }) => [template, channel]));
+  const findings: Finding[] = [];
+  for (const watch of loadable) {
+    const channel = channels.get(watch.channel);
+    if (channel === undefined) continue;
+    try {
+      await query(
+        `select (select row_count from herald.read_rows($1, first.next, 1) where first.next is not null)
+         from herald.read_rows($1, null, 1) as first`,
+        [channel],
+      );
+    } catch (error) {
+      const { code, hint } = error as { code?: string; hint?: string };
+      const isBusy = code === LOCK_NOT_AVAILABLE;
+      findings.push({
+        check,
+        status: isBusy ? "warn" : "fail",
+        message: `${watchLabel(watch)}: a load of its rows failed. ${hint ?? messageOf(error)}`,
+        fix: isBusy ? "Try again when the table is free." : "Mend that, and open the live rows again.",
+      });
+    }
+  }
+  return findings;
 }
 
 /** A problem that ends in a statement carries its own fix. Watching the table again fixes the others. */
