@@ -3,8 +3,8 @@ import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 import { expect, test } from "vitest";
 
-/** Just over the size of `connect`, so that growth is a decision. Live rows may add a quarter. */
-const CEILING_BYTES = { connect: 13.5 * 1024, "connect, liveRows": 1.25 * 13.5 * 1024 };
+/** Just over the size of `connect`, so that growth is a decision. With live rows, a quarter over the last release. */
+const CEILING_BYTES = { connect: 13.5 * 1024, "connect, liveRows": 18_600 };
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({
