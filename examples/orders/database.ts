@@ -1,10 +1,12 @@
-// Gives a database the example's table, and watches it.
+// Gives a database the example's table, and watches it and its total.
 import { readFile } from "node:fs/promises";
 import type pg from "pg";
 import { install } from "../../src/index.ts";
 
 /** The table's comment, which tells it from an `orders` table of someone else's. */
 const MARK = "Made by the pgherald orders example. Safe to drop.";
+
+const TOTAL = "select coalesce(sum(quantity), 0) as items from orders where status <> 'shipped'";
 
 /** Safe to run again: the orders of an earlier run stay. Refuses to touch an `orders` table that it did not make. */
 export async function prepareDatabase(pool: pg.Pool): Promise<void> {
@@ -24,4 +26,5 @@ export async function prepareDatabase(pool: pg.Pool): Promise<void> {
     await pool.query(`${schema} comment on table orders is '${MARK}'`);
   }
   await pool.query("select herald.watch('orders', channel => 'orders', rows => true)");
+  await pool.query("select herald.watch_query('orders.total', $1)", [TOTAL]);
 }

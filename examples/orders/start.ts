@@ -13,6 +13,7 @@ import { startServer } from "./server.ts";
 
 /** The database avoids 5432, so that it never takes the port of one that is only restarting. */
 const USUAL_PORTS = { page: 3000, edge: 8787, database: 15432 };
+const CHANNELS = "orders,orders.total";
 const SAMPLE = "insert into orders (item) values ('tea')";
 const STOP_TIMEOUT_MS = 5000;
 
@@ -66,7 +67,7 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
   });
 
   const secret = randomBytes(32).toString("base64url");
-  const vars = { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: "orders" };
+  const vars = { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: CHANNELS };
   const worker = await onFreePort(USUAL_PORTS.edge, (port) => startWorker({ port, vars }));
   stack.defer(worker.destroy);
 
@@ -77,7 +78,7 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
   const bridging = startBridge(bridgeDatabase.href, {
     edge: worker.url,
     secret,
-    channels: "orders",
+    channels: CHANNELS,
     durable: true,
     name: bridgeName,
     // Slower than the default, so that people can watch the recovery.

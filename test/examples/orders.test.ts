@@ -184,6 +184,14 @@ describe.skipIf(!chromiumPath)("the orders page", () => {
     await connection(tab).toBe("Live");
   });
 
+  test("the total follows the orders that are not shipped", async () => {
+    await pool.query("truncate orders; insert into orders (item, quantity) values ('figs', 4), ('dates', 3)");
+    const tab = await openTab();
+    await texts(tab, "#to-ship b").toEqual(["7"]);
+    await pool.query("update orders set status = 'shipped' where item = 'figs'");
+    await texts(tab, "#to-ship b").toEqual(["3"]);
+  });
+
   test("a bulk insert shows its newest orders, and a truncate empties the page", async () => {
     const tab = await openTab();
 

@@ -6,6 +6,7 @@ import { logEvent } from "./event-log.ts";
 import { showNotice } from "./notice.ts";
 import { drawFailure, drawOrders, type Order } from "./order-list.ts";
 import { request } from "./requests.ts";
+import { showTotal } from "./total.ts";
 
 /** The server fills this in when it bundles the page. */
 declare const EDGE_URL: string;
@@ -71,8 +72,13 @@ async function showOrders(herald: Client): Promise<never> {
 async function follow(): Promise<void> {
   const herald = await connect(EDGE_URL, { lazy: true, onError: showNotice });
   herald.on("status", showOutage);
+  void keepTrying(() => showOrders(herald).catch(showEnd));
+  void keepTrying(() => showTotal(herald).catch(showNotice));
+}
+
+async function keepTrying(show: () => Promise<void>): Promise<never> {
   for (;;) {
-    await showOrders(herald).catch(showEnd);
+    await show();
     await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
   }
 }
