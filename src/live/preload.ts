@@ -17,8 +17,8 @@ export interface PreloadOptions {
 }
 
 /**
- * The rows of a channel, with all that was committed before the call. It applies no access rule, so check first that
- * the user may see them. Fails as `liveRows` does, or with `TIMEOUT`.
+ * The rows of a channel. A table's include all that was committed before the call, and a live query's may be a moment
+ * behind. It applies no access rule, so check first that the user may see them. Fails as `liveRows` does, or with `TIMEOUT`.
  */
 export async function preloadRows(
   source: LiveSource,

@@ -2,7 +2,7 @@
 import { avg, count, max, sql, sum } from "drizzle-orm";
 import { drizzle } from "drizzle-orm/node-postgres";
 import * as t from "drizzle-orm/pg-core";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { fromDrizzle } from "../../src/drizzle.ts";
 import { liveRows, preloadRows } from "../../src/index.ts";
 import { logDatabase, reader } from "../support/durable.ts";
@@ -164,4 +164,29 @@ test("a view's columns and aggregates equal Drizzle's select", async () => {
   const declared = t.pgView("totals", { shopId: t.integer(), total: t.numeric() }).existing();
   const live = await liveRows(herald, "totals", { decode: fromDrizzle(declared) });
   expect(live.rows).toStrictEqual(await orm.select().from(declared));
+});
+
+test("a live query is preloaded in its order, decoded by a view that exists only in Drizzle, and awaited", async () => {
+  const { db, herald } = await start();
+  await db.query(`create table sales (shop_id int, price numeric(9, 2)); insert into sales values (1, 1.5), (2, 2.5);
+    select herald.watch_query('totals', 'select shop_id, sum(price) as total from sales group by 1 order by 2 desc', key => '{shop_id}')`);
+  const decode = fromDrizzle(t.pgView("totals", { shopId: t.integer(), total: t.numeric() }).existing());
+  const initial = await preloadRows(herald, "totals");
+  const loads = vi.spyOn(herald, "rows");
+  const live = await liveRows(herald, "totals", { initial, decode });
+  expect([live.rows, loads.mock.calls]).toEqual([
+    [
+      { shopId: 2, total: "2.50" },
+      { shopId: 1, total: "1.50" },
+    ],
+    [],
+  ]);
+
+  const write = async (sql) =>
+    (await db.query(`${sql} returning pg_current_xact_id()::text as txid`))[0].txid;
+  await live.awaitTransaction(await write("insert into sales values (1, 8.5)"));
+  expect(live.rows).toEqual([
+    { shopId: 1, total: "10.00" },
+    { shopId: 2, total: "2.50" },
+  ]);
 });
