@@ -1,22 +1,24 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { type Cluster, startPostgres } from "../../dev/postgres.ts";
 import { freshDatabase } from "../support/database.ts";
 import { logDatabase, reader, record } from "../support/durable.ts";
 import { systemBinDir } from "../support/versions.ts";
 
-describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer cluster", () => {
+describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer cluster or in place", () => {
   let source: Cluster;
   beforeAll(async () => {
     source = await startPostgres({ binDir: systemBinDir });
   });
   afterAll(() => source?.destroy());
 
-  const dump = (db) => execFileSync(join(systemBinDir, "pg_dump"), [db.url]);
+  const dump = (db, ...flags) => execFileSync(join(systemBinDir, "pg_dump"), [...flags, db.url]);
+  const runScript = (db, input) =>
+    execFileSync(join(systemBinDir, "psql"), ["-qX", "-v", "ON_ERROR_STOP=1", db.url], { input });
   async function restore(input) {
     const db = await freshDatabase();
-    execFileSync(join(systemBinDir, "psql"), ["-qX", "-v", "ON_ERROR_STOP=1", db.url], { input });
+    runScript(db, input);
     return db;
   }
 
@@ -58,6 +60,29 @@ describe.skipIf(!systemBinDir)("a dump of PostgreSQL 15, restored into a newer c
     const reused = await record(herald, "c", { since });
     await copy.query("select herald.publish('c', 'next')");
     await reused.sees("gap:expired", "next");
+  });
+
+  test("puts what was pending before later messages, with a sequencer that outlives the restore", async () => {
+    const db = await logDatabase(source.url);
+    const sequence = (bookmark) => db.value("select bookmark from herald.sequence($1)", [bookmark]);
+    await db.publish("c", "older");
+    const [tables, data, indexes] = ["pre-data", "data", "post-data"].map((section) =>
+      dump(db, `--section=${section}`, "--schema=herald"),
+    );
+    let bookmark = await sequence(null);
+
+    await db.query("drop schema herald cascade");
+    runScript(db, tables);
+    // The script is no transaction, so the sequencer can take a turn while the tables are still empty.
+    bookmark = await sequence(bookmark);
+    runScript(db, data);
+    runScript(db, indexes);
+    await db.publish("c", "newer");
+    await sequence(bookmark);
+    expect(await db.value("select array_agg(payload order by seq) from herald.log")).toEqual([
+      "older",
+      "newer",
+    ]);
   });
 });
 

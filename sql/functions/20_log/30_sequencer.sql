@@ -127,7 +127,8 @@ $$;
 --
 -- `bookmark` is null, or what this session's last call gave: the transactions that need no further look. That spares
 -- a walk over the dead rows that no vacuum can remove while an old transaction is open. It is never stored, because
--- transaction ids mean nothing in another cluster.
+-- transaction ids mean nothing in another cluster. A restore in place brings back rows of those very transactions, so
+-- it holds only as long as the index of herald.pending, which a restore builds anew after it has copied the rows.
 create or replace function herald.sequence(inout bookmark text default null, out moved integer, out more boolean)
 language plpgsql security definer
 set search_path = pg_catalog, pg_temp
@@ -141,8 +142,9 @@ declare
   -- These are read before the writers, so that whatever was committed before one of them is among those writers.
   reload_ids bigint[] := array(select id from herald.pending_reloads where id > 0);
   ended record := herald.ended_writers();
-  -- A session that outlived an upgrade may bring a bookmark of another form.
-  seen int8multirange := case when starts_with(bookmark, '{') then bookmark else '{}' end;
+  index_file text := pg_relation_filenode(to_regclass('herald.pending_pkey'));
+  seen int8multirange := case when split_part(bookmark, ' ', 1) = index_file then split_part(bookmark, ' ', 2) else '{}' end;
+  next_bookmark text := coalesce(index_file, 'none') || ' ' || ended.here::text;
   writers int8multirange := ended.here - seen + ended.others;
   state herald.backlog;
   row_ids tid[];
@@ -158,7 +160,7 @@ begin
     and not exists (select from herald.backlog where only_row)
     and not exists (select from herald.pending_rechecks where id > 0)
   then
-    bookmark := ended.here::text;
+    bookmark := next_bookmark;
     return;
   end if;
 
@@ -178,7 +180,7 @@ begin
         max(id) over (partition by writer, channel collate "C") as last_on_channel
       from herald.pending_of(writers, 0, max_rows + 1)
     ) waiting;
-    bookmark := ended.here::text;
+    bookmark := next_bookmark;
     if too_many is not true then
       moved := herald.move(row_ids, continuing, reload_ids);
       -- A reload that went ahead of this batch has yet to follow it.
