@@ -46,6 +46,8 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
   readonly #recovery: Recovery | undefined;
   /** With recovery: the broadcasts that wait for acknowledgements, by request. */
   readonly #awaitingAcks = new Map<string, { count(clients: number): void; ack(reply: unknown): void }>();
+  /** True while a `socketsLeave` is applied, which comes from the log and so overtakes nothing. */
+  #isLeavingInOrder = false;
   #closing: Promise<void> | undefined;
 
   constructor(nsp: Namespace, link: Link, options: ClusterAdapterOptions) {
@@ -72,9 +74,14 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
   receive(message: ServerMessage, offset?: string): void {
     if (offset) this.#recovery?.receive(message, offset);
     if (!("uid" in message)) return;
-    if (message.uid !== this.uid) this.#apply(message as ClusterMessage, offset);
-    else if (this.#recovery && offset && COMMANDS.includes(message.type))
-      this.#apply({ ...(message as ClusterMessage), uid: NO_SERVER }, offset);
+    this.#isLeavingInOrder = message.type === MessageType.SOCKETS_LEAVE;
+    try {
+      if (message.uid !== this.uid) this.#apply(message as ClusterMessage, offset);
+      else if (this.#recovery && offset && COMMANDS.includes(message.type))
+        this.#applyOwn(message as Command, this.#recovery, offset);
+    } finally {
+      this.#isLeavingInOrder = false;
+    }
   }
 
   override async close(): Promise<void> {
@@ -132,17 +139,17 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
   }
 
   override async fetchSockets(opts: BroadcastOptions): Promise<unknown[]> {
-    const sockets = await super.fetchSockets(opts);
-    const error = !opts.flags?.local && this.#link.cutOffError;
-    if (error) throw error;
-    return sockets;
+    return super.fetchSockets(opts).finally(() => {
+      const error = !opts.flags?.local && this.#link.cutOffError;
+      if (error) throw error;
+    });
   }
 
   override serverSideEmit(packet: unknown[]): Promise<void> {
     const ack = packet.at(-1);
     if (typeof ack !== "function") return super.serverSideEmit(packet);
     const checked = (error: unknown, replies: unknown): void =>
-      ack(error ?? this.#link.cutOffError ?? null, replies);
+      ack(this.#link.cutOffError ?? error ?? null, replies);
     return super.serverSideEmit(packet.with(-1, checked));
   }
 
@@ -151,6 +158,11 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
     // A socket joins its own room just before its client is told that it is connected.
     const socket = rooms.has(id) && this.nsp.sockets.get(id);
     if (socket) this.#recovery?.connect(socket);
+  }
+
+  override del(id: string, room: string): void {
+    if (!this.#isLeavingInOrder && this.sids.get(id)?.has(room)) this.#recovery?.noteLeave(id, room);
+    void super.del(id, room);
   }
 
   override delAll(id: string): void {
@@ -190,11 +202,23 @@ export class LogAdapter extends ClusterAdapterWithHeartbeat implements Member {
 
   /** Not async, so that a packet which cannot be sent throws at the `emit`, whose caller never sees the promise. */
   #command(command: Command): Promise<void> {
-    const message = { ...command, uid: this.uid, nsp: this.nsp.name } as ClusterMessage;
-    const isLocal = command.data.opts.flags.local;
-    if (!isLocal) this.#send(message);
-    if (isLocal || !this.#recovery || isDisposable(message)) this.#apply({ ...message, uid: NO_SERVER });
+    const message = { ...command, uid: this.uid, nsp: this.nsp.name } as ClusterMessage & Command;
+    const { rooms, flags } = command.data.opts;
+    const recovery = flags.local || isDisposable(message) ? undefined : this.#recovery;
+    if (recovery && command.type === MessageType.BROADCAST && rooms.length && !command.serial)
+      recovery.sendToRooms(rooms, (serial) => this.#send(Object.assign(message, { serial })));
+    else if (!flags.local) this.#send(message);
+    if (!recovery) this.#apply({ ...message, uid: NO_SERVER });
     return Promise.resolve();
+  }
+
+  /** Each socket has a room that is named by its id, which is how those that have left are reached. */
+  #applyOwn(command: Command, recovery: Recovery, offset: string): void {
+    const { opts } = command.data;
+    recovery.withLeavers(command.serial, (ids) => {
+      const data = { ...command.data, opts: { ...opts, rooms: [...opts.rooms, ...ids] } };
+      this.#apply({ ...command, data, uid: NO_SERVER } as ClusterMessage, offset);
+    });
   }
 
   #apply(message: ClusterMessage, offset?: string): void {

@@ -2,7 +2,8 @@
 import { randomUUID } from "node:crypto";
 import type { Adapter, Session } from "socket.io-adapter";
 import { abortable, after } from "../core/async/time.ts";
-import { HeraldError } from "../core/errors.ts";
+import { HeraldError, toHeraldError } from "../core/errors.ts";
+import { Leavers } from "./leavers.ts";
 import type { Link } from "./link.ts";
 import type { ServerMessage } from "./messages.ts";
 import { Missed } from "./missed.ts";
@@ -22,6 +23,8 @@ interface Tracked {
   deliveries: Deliveries | undefined;
   /** What was emitted to this socket alone and has not come back from the log, by serial number. */
   readonly underway: Map<number, Packet>;
+  /** The broadcasts that it is owed from rooms which it has left. A replay goes by its rooms, and would miss them. */
+  readonly owed: Set<number>;
 }
 
 /** A client on its way back, which needs the live messages that follow its mark. */
@@ -48,6 +51,7 @@ export class Recovery {
   readonly #socketsByKey = new Map<string, Socket>();
   readonly #returning = new Map<string, Returning>();
   readonly #marks = new Map<string, () => void>();
+  readonly #leavers = new Leavers();
   /** It starts anywhere, so that a server does not take another's packet for its own. */
   #serial = Math.floor(Math.random() * 2 ** 48);
 
@@ -58,10 +62,7 @@ export class Recovery {
     this.#replays = new SharedReplays(link);
     this.#namespace = adapter.nsp.name;
     this.#maxAwayMs = maxAwayMs;
-    const roomsChanged = (_: string, id: string): void => {
-      const tracked = this.#tracked.get(id);
-      if (tracked?.deliveries) tracked.deliveries = noneAfter(tracked.deliveries.last);
-    };
+    const roomsChanged = (_: string, id: string): void => this.#roomsChanged(id);
     adapter.on("join-room", roomsChanged).on("leave-room", roomsChanged);
   }
 
@@ -71,7 +72,7 @@ export class Recovery {
     const missed = this.#returning.get(socket.id)?.missed;
     this.#returning.delete(socket.id);
     const key = sessionKey(this.#namespace, socket.pid);
-    const tracked: Tracked = { key, deliveries: undefined, underway: new Map() };
+    const tracked: Tracked = { key, deliveries: undefined, underway: new Map(), owed: new Set() };
     this.#tracked.set(socket.id, tracked);
     this.#socketsByKey.set(key, socket);
     if (socket.recovered && !missed?.isExact) {
@@ -105,6 +106,28 @@ export class Recovery {
     return this.#serial;
   }
 
+  /** Has `send` send a broadcast under a serial number. If that throws, nothing waits for it to come back. */
+  sendToRooms(rooms: readonly string[], send: (serial: number) => void): void {
+    const serial = ++this.#serial;
+    send(serial);
+    this.#leavers.sent(serial, new Set(rooms));
+  }
+
+  /** Notes a leave that takes effect at once, and so overtakes the broadcasts that are still in the log. */
+  noteLeave(id: string, room: string): void {
+    for (const serial of this.#leavers.left(room, id)) this.#tracked.get(id)?.owed.add(serial);
+  }
+
+  /** Calls `deliver` with the ids of the sockets that have left the rooms of a broadcast since it was emitted here. */
+  withLeavers(serial: number | undefined, deliver: (ids: string[]) => void): void {
+    const ids = serial ? this.#leavers.take(serial) : [];
+    deliver(ids);
+    for (const id of ids) {
+      this.#tracked.get(id)?.owed.delete(serial as number);
+      this.#roomsChanged(id);
+    }
+  }
+
   noteDelivery(socket: Socket, offset: string): void {
     const deliveries = this.#tracked.get(socket.id)?.deliveries;
     if (!deliveries) return;
@@ -123,13 +146,14 @@ export class Recovery {
   }
 
   gap(): void {
+    this.#leavers.clear();
     for (const tracked of this.#tracked.values()) tracked.deliveries = undefined;
     for (const { missed } of this.#returning.values()) missed.isExact = false;
   }
 
   save({ sid, rooms, data }: Omit<Session, "missedPackets">): void {
-    const { key, deliveries } = this.#tracked.get(sid) ?? {};
-    if (!key || !deliveries) return;
+    const { key, deliveries, owed } = this.#tracked.get(sid) ?? {};
+    if (!key || !deliveries || owed?.size) return;
     const { place, repeats } = this.#link.stream;
     const expiresAt = Math.min(Date.now() + this.#maxAwayMs, Number.MAX_SAFE_INTEGER);
     try {
@@ -149,7 +173,8 @@ export class Recovery {
     try {
       return await abortable(this.#restore(pid, offset, stop.signal), stop.signal);
     } catch (error) {
-      if (!this.#link.closed) this.#link.report(error);
+      const what = "Could not restore a Socket.IO session, so its client starts afresh";
+      if (!this.#link.closed) this.#link.report(toHeraldError(error, "CONNECTION_FAILED", what));
       return undefined;
     } finally {
       clearTimeout(deadline);
@@ -193,6 +218,11 @@ export class Recovery {
       if (!isRestored) this.#returning.delete(sid);
     }
     return isRestored ? { sid, pid, data, rooms: [...missed.rooms], missedPackets: [] } : undefined;
+  }
+
+  #roomsChanged(id: string): void {
+    const tracked = this.#tracked.get(id);
+    if (tracked?.deliveries) tracked.deliveries = noneAfter(tracked.deliveries.last);
   }
 
   /** Closes the socket of a client that has come back on another connection, which saves its session. */

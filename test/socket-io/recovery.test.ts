@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
 import { logDatabase } from "../support/durable.ts";
-import { acquainted, client, next, RECOVERY, server } from "./rig.ts";
+import { acquainted, client, next, proxyTo, RECOVERY, server } from "./rig.ts";
 
 /** Two servers, and a client of the first that is in a room and has had one packet. */
 async function cluster(options = RECOVERY) {
@@ -148,6 +148,52 @@ test("a client that lost a packet of a room which it has since left is not recov
   await settled();
   ann.abandon();
   expect([await ann.connect(b.port), ann.got]).toEqual([false, [0]]);
+});
+
+test("a socket gets what its server emitted to a room before it left, and nothing later", async () => {
+  const { a, b, ann, leave } = await cluster();
+  ann.remote.join(["other", "third"]);
+  a.io.to("room").emit("n", 1);
+  a.io.to("room").except("other").emit("n", "excepted");
+  ann.remote.leave("room");
+  a.io.to("room").emit("n", "after leave");
+  a.io.socketsLeave("third");
+  a.io.to("third").emit("n", "after socketsLeave");
+  a.io.emit("n", 2);
+  await ann.gets(0, 1, 2);
+  await leave();
+  expect(await ann.connect(b.port)).toBe(true);
+});
+
+test.for(["lost on the way", "still in the log"])(
+  "a client is not recovered if a packet from a room that it left at once was %s",
+  async (fate) => {
+    const { a, b, ann, settled } = await cluster();
+    ann.deafen();
+    a.io.to("room").emit("n", 1);
+    ann.remote.leave("room");
+    if (fate === "still in the log") ann.remote.conn.close(true);
+    a.io.emit("n", 2);
+    await settled();
+    ann.abandon();
+    expect([await ann.connect(b.port), ann.got]).toEqual([false, [0]]);
+  },
+);
+
+test("a server that has just lost Postgres names that as the cause of what fails", async () => {
+  const { db, a, b, ann, leave } = await cluster();
+  const proxy = await proxyTo(db.url);
+  const cutOff = await server(proxy.url, RECOVERY);
+  await acquainted([a, b, cutOff]);
+  await leave();
+  proxy.refuse();
+  expect(await ann.connect(cutOff.port)).toBe(false);
+  expect(cutOff.errors.filter((error) => /restore a Socket.IO session/.test(error.message))).toMatchObject([
+    { code: "CONNECTION_FAILED" },
+  ]);
+  await expect.poll(() => cutOff.errors.join()).toMatch(/Could not connect/);
+  await expect(cutOff.io.timeout(1).fetchSockets()).rejects.toThrow(/not connected to Postgres/);
+  proxy.restore();
 });
 
 test("a bundle that was written twice is delivered once, live and in every replay", async () => {
