@@ -10,7 +10,7 @@ import { type EdgeEnv, settingsOf } from "./settings.ts";
 /** An object that is slow must not keep the others' figures from whoever asks. */
 const TIMEOUT_MS = 4_000;
 
-async function bodyOf<Body>(calling: Promise<Response>): Promise<Body> {
+export async function bodyOf<Body>(calling: Promise<Response>): Promise<Body> {
   const reading = calling.then((response) => response.json<Body>());
   if (await settlesWithin(reading, TIMEOUT_MS)) return reading;
   throw new Error(`no answer in ${TIMEOUT_MS} ms`);

@@ -13,9 +13,11 @@ import {
 import { refuseConnection } from "../src/gateway/sessions/admission.ts";
 import { CELLS_HEADER, cellOfCursor } from "../src/protocol/cells.ts";
 import { CloseCode, PROTOCOL_VERSION } from "../src/protocol/client-frames.ts";
+import { SESSIONS_ROUTE } from "../src/protocol/inspection.ts";
 import type { EdgeHealth } from "../src/protocol/reports.ts";
 import { fingerprint, hasBridgeSecret } from "./authorization.ts";
 import { linkStream } from "./events.ts";
+import { gatherInspection } from "./inspection.ts";
 import { callGateway, callHub, gatewayName } from "./objects.ts";
 import { byDistance, type Whereabouts } from "./regions.ts";
 import { gatherStats, toPrometheus } from "./reports.ts";
@@ -137,11 +139,15 @@ const health: Route = (_, env) => {
 const metrics: Route = async (_, env) =>
   new Response(toPrometheus(await gatherStats(env)), { headers: METRICS_HEADERS });
 
+const sessions: Route = async ({ url }, env) =>
+  json(await gatherInspection(env, new URL(url).searchParams.get("sub")));
+
 const ROUTES = new Map<string, Route>([
   ["/ws", client],
   ["/events", events],
   ["/bridge", guarded(bridge)],
   ["/stats", guarded(async (_, env) => json(await gatherStats(env)))],
+  [SESSIONS_ROUTE, guarded(sessions)],
   ["/metrics", guarded(metrics)],
   ["/health", health],
 ]);

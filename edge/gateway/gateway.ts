@@ -13,6 +13,7 @@ import { Store } from "../store.ts";
 import { AttachedSocket } from "./attached-socket.ts";
 import type { HubLink } from "./hub-link.ts";
 import { HubUpstream } from "./hub-upstream.ts";
+import { StoredRefusals } from "./stored-refusals.ts";
 import { StoredGatewayState } from "./stored-state.ts";
 
 /** Holds clients' sockets for one region, shard and cell. */
@@ -27,11 +28,13 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
   constructor(object: DurableObjectState, env: Env, authorize: Authorize<Env>) {
     const settings = settingsOf(env);
     this.#object = object;
-    this.#state = new StoredGatewayState(new Store(object.storage));
+    const store = new Store(object.storage);
+    this.#state = new StoredGatewayState(store);
     this.#alarm = new Alarm(object.storage, sweepIntervalMs(settings));
     const { gateway, link } = new HubUpstream({
       settings,
       state: this.#state,
+      refusalStore: new StoredRefusals(store),
       // The runtime frees a socket that is never read only when the object is reset. Clients then resume.
       onExhausted: () => object.abort("Sockets that are never read have filled the Gateway's memory."),
       dial: () => callHub(env, placeOf(this.#state.stored.name).cell, "link"),
@@ -53,6 +56,7 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
       const linked = !this.#link.parked;
       return Response.json({ ...placeOf(stored.name), ...gateway.stats(), linked } satisfies GatewayStats);
     }
+    if (route === "sessions") return Response.json(gateway.inspect(searchParams.get("sub") ?? undefined));
     if (route === "wake") {
       // A new Hub calls every Gateway that may exist. One with no sockets only needs to say so, and park again.
       if (gateway.sessions.size) this.#link.use();

@@ -1,6 +1,7 @@
 // The Hub as a gateway's upstream: turns the gateway's calls into frames on the link, and the Hub's frames into calls.
 import type { Entry } from "../../src/core/driver.ts";
 import { type Topic, topicKey } from "../../src/core/topics.ts";
+import type { RefusalStore } from "../../src/gateway/access/refusal-record.ts";
 import type { VerifyToken } from "../../src/gateway/access/tokens.ts";
 import { GatewayCore } from "../../src/gateway/core.ts";
 import type { Upstream } from "../../src/gateway/host.ts";
@@ -20,6 +21,7 @@ interface HubUpstreamContext {
   readonly settings: Settings;
   readonly state: StoredGatewayState;
   readonly verifyToken: VerifyToken;
+  readonly refusalStore?: RefusalStore;
   dial(): Promise<Response>;
   onExhausted(): void;
 }
@@ -65,7 +67,7 @@ export class HubUpstream implements Upstream {
   /** How far the Hub has sent the stream. The sessions may not have been sent all of it yet. */
   #received: string | undefined;
 
-  constructor({ settings, state, verifyToken, dial, onExhausted }: HubUpstreamContext) {
+  constructor({ settings, state, verifyToken, refusalStore, dial, onExhausted }: HubUpstreamContext) {
     this.#state = state;
     this.#received = state.stored.cursor;
     this.#ringBytes = settings.ringBytes;
@@ -78,6 +80,7 @@ export class HubUpstream implements Upstream {
       {
         settings,
         verifyToken,
+        refusalStore,
         upstream: this,
         onExhausted,
         renewsLeaseMs: sweepIntervalMs(settings),

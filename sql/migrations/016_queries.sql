@@ -33,6 +33,8 @@ create unlogged table herald.query_states (
   -- The output columns that decide the order, if they alone do.
   order_columns text[],
   columns jsonb,
+  -- The type of each of the channel's values.
+  value_types text[],
   routes jsonb,
   -- The prepared transactions whose notes a crash may have taken.
   prepared text[],

@@ -5,10 +5,12 @@ import { RECHECK_CHANNEL, type Topic } from "../core/topics.ts";
 import { CloseCode } from "../protocol/client-frames.ts";
 import type { GatewayFigures } from "../protocol/reports.ts";
 import { Access } from "./access/access.ts";
+import { RefusalRecord } from "./access/refusal-record.ts";
 import { FanOut } from "./delivery/fan-out.ts";
 import type { GatewayHost } from "./host.ts";
 import { Rooms } from "./rooms/rooms.ts";
 import { topicsInQuery } from "./sessions/admission.ts";
+import { type GatewayInspection, inspectGateway } from "./sessions/inspection.ts";
 import { Requests } from "./sessions/requests.ts";
 import { Session, type SessionSocket } from "./sessions/session.ts";
 import { SessionTable } from "./sessions/session-table.ts";
@@ -24,6 +26,7 @@ export class GatewayCore {
   readonly #access: Access;
   readonly #requests: Requests;
   readonly #fanOut: FanOut;
+  readonly #refusals: RefusalRecord;
   #unwanted: Topic[] = [];
   #updateQueued = false;
 
@@ -42,8 +45,11 @@ export class GatewayCore {
         host.onEmpty?.();
       },
     });
-    const subscriptions = new Subscriptions(sessions, state.counts, settings);
-    const access = new Access(host, state, sessions, subscriptions, () => this.#updateUpstreamSoon());
+    const refusals = new RefusalRecord(host.refusalStore);
+    const subscriptions = new Subscriptions(sessions, state.counts, settings, refusals);
+    const access = new Access(host, state, sessions, subscriptions, refusals, () =>
+      this.#updateUpstreamSoon(),
+    );
     const fanOut = new FanOut(sessions, state.counts, host);
     const rooms = new Rooms(host, state, sessions, subscriptions);
     fanOut.cursor = cursor;
@@ -54,6 +60,7 @@ export class GatewayCore {
     this.#subscriptions = subscriptions;
     this.#access = access;
     this.#fanOut = fanOut;
+    this.#refusals = refusals;
     this.#requests = new Requests({ settings, sessions, subscriptions, fanOut, access, rooms, upstream });
   }
 
@@ -160,6 +167,11 @@ export class GatewayCore {
       queuedMessages: this.#fanOut.queued,
       ...this.#state.counts,
     };
+  }
+
+  /** With `sub`, the sessions and refusals are only that user's. */
+  inspect(sub?: string): GatewayInspection {
+    return inspectGateway(this.sessions, this.#refusals, sub);
   }
 
   // The upstream calls the methods below. `deliver`, `refuse` and `confirmFollow` take effect in the order of the calls.

@@ -2,6 +2,7 @@
 import type { Topic } from "../core/topics.ts";
 import type { Answer, Question } from "../protocol/bridge-frames.ts";
 import type { Signal } from "../protocol/rooms.ts";
+import type { RefusalStore } from "./access/refusal-record.ts";
 import type { VerifyToken } from "./access/tokens.ts";
 import type { GatewaySettings } from "./settings.ts";
 
@@ -30,6 +31,8 @@ export interface GatewayHost {
   readonly sharesFrames?: boolean;
   /** A host that sleeps calls `Rooms.renewLease` this often. Default: the gateway keeps a timer while it has members. */
   readonly renewsLeaseMs?: number;
+  /** Default: the record of refusals is only in memory. */
+  readonly refusalStore?: RefusalStore | undefined;
   /** Called after each round of sending, when `GatewayCore.cursor` may have moved. */
   onSent?(): void;
   /** Called when the last session has closed. */

@@ -85,6 +85,7 @@ export async function startGateway(
   const routes = serverRoutes({
     settings,
     stats,
+    inspect: (sub) => core.inspect(sub),
     durable: upstream.durable,
     isConnected: () => feed.connected && !closing,
     link(stream) {

@@ -3,7 +3,9 @@
 import { type LinkStream, serveEvents } from "../gateway/http/events-route.ts";
 import { gatewayMetrics, METRICS_HEADERS, metricFamily, type Numeric } from "../gateway/http/metrics.ts";
 import { bearsSecret, json, secretRequired, upgradeRequired } from "../gateway/http/routing.ts";
+import { accessSettings, type GatewayInspection } from "../gateway/sessions/inspection.ts";
 import { PROTOCOL_VERSION } from "../protocol/client-frames.ts";
+import { type Inspection, SESSIONS_ROUTE } from "../protocol/inspection.ts";
 import type { EdgeHealth, ServerStats } from "../protocol/reports.ts";
 import type { ServerSettings } from "./settings.ts";
 
@@ -15,6 +17,7 @@ interface RoutesContext {
   readonly link: LinkStream;
   isConnected(): boolean;
   stats(): ServerStats;
+  inspect(sub: string | undefined): GatewayInspection;
 }
 
 const FAMILIES: [string, Numeric<ServerStats>, string][] = [
@@ -36,6 +39,7 @@ export function serverRoutes({
   link,
   isConnected,
   stats,
+  inspect,
 }: RoutesContext): Map<string, Route> {
   const health: Route = () => {
     const ok = isConnected();
@@ -48,15 +52,20 @@ export function serverRoutes({
     ["/health", health],
   ]);
   const { statsSecret } = settings;
-  // With no secret these two paths are left to the application, which may have its own.
+  // With no secret the other paths are left to the application, which may have its own.
   if (!statsSecret) return routes;
   const guarded =
-    (answer: () => Response): Route =>
+    (answer: Route): Route =>
     async (request) =>
-      (await bearsSecret(request, [statsSecret])) ? answer() : secretRequired();
+      (await bearsSecret(request, [statsSecret])) ? answer(request) : secretRequired();
   const metrics = (): Response => new Response(serverMetrics(stats()), { headers: METRICS_HEADERS });
-  return routes.set("/metrics", guarded(metrics)).set(
-    "/stats",
-    guarded(() => json(stats())),
-  );
+  const figures: Route = () => json(stats());
+  const sessions: Route = ({ url }) => {
+    const found = inspect(new URL(url).searchParams.get("sub") ?? undefined);
+    return json({ access: accessSettings(settings), ...found } satisfies Inspection);
+  };
+  return routes
+    .set("/metrics", guarded(metrics))
+    .set("/stats", guarded(figures))
+    .set(SESSIONS_ROUTE, guarded(sessions));
 }

@@ -142,7 +142,8 @@ begin
     current_user);
 
   return analysis - '{sql,types,terms}'::text[] || jsonb_build_object(
-    'home', home, 'role', quote_ident(role)::regrole::oid, 'every', definition -> 'every', 'routes', routes
+    'home', home, 'role', quote_ident(role)::regrole::oid, 'every', definition -> 'every', 'routes', routes,
+    'value_types', analysis -> 'types'
   ) || (
     select jsonb_build_object('tables', coalesce(array_agg(member::oid), '{}'), 'sources', coalesce(array_agg(n), '{}'))
     from unnest(sources) with ordinality as s (source, n), herald.note_members(source) as member

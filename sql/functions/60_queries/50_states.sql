@@ -98,11 +98,11 @@ begin
 
   insert into herald.query_states (
     name, template, problem, home, role, tables, sources, relations, functions, checked_runs, surroundings, every,
-    is_ordered, order_columns, columns, routes, prepared
+    is_ordered, order_columns, columns, value_types, routes, prepared
   ) values (
     name, kept.template, state.problem, state.home, state.role, state.tables, state.sources, state.relations, state.functions,
-    state.checked_runs, state.surroundings, state.every, state.is_ordered, state.order_columns, state.columns, state.routes,
-    array(select transaction::text from pg_prepared_xacts where database = current_database())
+    state.checked_runs, state.surroundings, state.every, state.is_ordered, state.order_columns, state.columns, state.value_types,
+    state.routes, array(select transaction::text from pg_prepared_xacts where database = current_database())
   ) returning * into state;
   return state;
 end

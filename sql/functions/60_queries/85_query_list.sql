@@ -48,6 +48,7 @@ select
   pg_get_userbyid(definer) as definer,
   s.problem,
   s.columns,
+  s.value_types,
   herald.describe_routes(s.routes) as tables,
   open.channels as open_channels,
   open.kept as kept_rows,

@@ -2,7 +2,7 @@
 
 import { settlesWithin } from "../../core/async/time.ts";
 import type { Entry } from "../../core/driver.ts";
-import { type ErrorCode, HeraldError } from "../../core/errors.ts";
+import type { ErrorCode } from "../../core/errors.ts";
 import { RECHECK_CHANNEL, type Topic, topicKey } from "../../core/topics.ts";
 import { CloseCode } from "../../protocol/client-frames.ts";
 import type { GatewayHost } from "../host.ts";
@@ -12,6 +12,8 @@ import type { Subscriptions } from "../sessions/subscriptions.ts";
 import type { GatewayState } from "../state.ts";
 import { accessFingerprint } from "./fingerprint.ts";
 import { RecheckStream } from "./recheck-stream.ts";
+import type { RefusalRecord } from "./refusal-record.ts";
+import type { Refusal } from "./refusals.ts";
 import { NO_RIGHTS, rightsOf } from "./rights.ts";
 import { RuleChecks } from "./rule-checks.ts";
 
@@ -22,6 +24,7 @@ export class Access {
   readonly #host: GatewayHost;
   readonly #sessions: SessionTable;
   readonly #subscriptions: Subscriptions;
+  readonly #refusals: RefusalRecord;
   readonly #rechecks = new RecheckStream();
   readonly #rules: RuleChecks;
   /** Whether the state that this gateway started from was stored under other settings. */
@@ -33,12 +36,14 @@ export class Access {
     state: GatewayState,
     sessions: SessionTable,
     subscriptions: Subscriptions,
+    refusals: RefusalRecord,
     changed: () => void,
   ) {
     const fingerprint = accessFingerprint(host.settings);
     this.#settingsChanged = (state.accessFingerprint ?? fingerprint) !== fingerprint;
     state.accessFingerprint = fingerprint;
     this.#host = host;
+    this.#refusals = refusals;
     this.#sessions = sessions;
     this.#subscriptions = subscriptions;
     const { upstream } = host;
@@ -49,7 +54,7 @@ export class Access {
   async authenticate(session: Session, id: number | undefined, token: string | null): Promise<void> {
     const rights = token === null ? NO_RIGHTS : await rightsOf(session, token.trim(), this.#host);
     if (session.closed) return;
-    if (rights instanceof HeraldError) return this.reject(session, id, rights);
+    if ("code" in rights) return this.reject(session, id, token, rights);
     Object.assign(session.state, rights);
     this.#subscriptions.review(session);
     this.#rules.claimsChanged(session);
@@ -60,7 +65,9 @@ export class Access {
   }
 
   /** Refuses a token. The session's earlier rights stay until they expire. */
-  reject(session: Session, id: number | undefined, { code, message }: HeraldError): void {
+  reject(session: Session, id: number | undefined, token: string | null, refusal: Refusal): void {
+    const { code, message } = refusal;
+    this.#refusals.addToken(session, token?.trim() ?? "", refusal);
     session.state.rejected = true;
     this.#sessions.update(session);
     session.sendAhead({ type: "error", id, code, message });

@@ -7,6 +7,8 @@ export interface Refusal {
   readonly message: string;
   /** What the operator can do about it. It goes to the log, because an application may show `message` to its users. */
   readonly advice?: string;
+  /** The true cause, where `message` hides it. Only the operator's record of refusals has it. */
+  readonly trueCause?: string;
 }
 
 const NOT_YOURS = "You may not listen to this channel.";
@@ -29,17 +31,36 @@ export const UPSTREAM: Partial<Record<ErrorCode, Omit<Refusal, "code">>> = {
   },
 };
 
-export const BAD_TOKEN: Refusal = {
+const BAD_TOKEN: Refusal = {
   code: "UNAUTHORIZED",
   message: "This channel is private, and the token is not valid or has expired. Send a fresh one.",
 };
 
 /** The same whether there is no rule, or the rule said no or failed. */
-export const NOT_ALLOWED: Refusal = {
+const NOT_ALLOWED: Refusal = {
   code: "FORBIDDEN",
   message: NOT_YOURS,
   advice:
     "It is not public, and no token or rule allows it. If this client should hear it, grant it in the token or add a rule. If everyone should, add it to HERALD_PUBLIC_CHANNELS (publicChannels in Node).",
+};
+
+export const EXPIRED: Refusal = { ...BAD_TOKEN, trueCause: "The session's token has expired." };
+
+export const AFTER_BAD_TOKEN: Refusal = { ...BAD_TOKEN, trueCause: "The session's token was refused." };
+
+export const NO_TOKEN: Refusal = {
+  ...NOT_ALLOWED,
+  trueCause: "The channel is not public, and the client has sent no token.",
+};
+
+export const NOT_GRANTED: Refusal = {
+  ...NOT_ALLOWED,
+  trueCause: "The token does not grant the channel. The authorize hook gave no claims, so no rule was asked.",
+};
+
+export const NO_RULE_ALLOWS: Refusal = {
+  ...NOT_ALLOWED,
+  trueCause: "The token does not grant the channel, and no rule allowed it.",
 };
 
 export const NO_ROOM_FOR_CLAIMS: Refusal = {

@@ -2,7 +2,6 @@
 
 import { TokenBucket } from "../../core/async/token-bucket.ts";
 import { Turns } from "../../core/async/turns.ts";
-import { HeraldError } from "../../core/errors.ts";
 import { fitsBytes } from "../../core/topics.ts";
 import { type ClientFrame, CloseCode } from "../../protocol/client-frames.ts";
 import { parseClientFrame } from "../../protocol/parse.ts";
@@ -73,7 +72,10 @@ export class Requests {
     const frame = data.length <= MAX_QUEUED_CHARS && parseClientFrame(data);
     if (typeof frame === "object" && frame.type === "auth" && !this.closeIfFlooded(session)) {
       session.bucket?.charge(data.length / settings.maxFrameBytes);
-      access.reject(session, frame.id, new HeraldError("LIMIT_EXCEEDED", `The token is too large. ${limit}`));
+      access.reject(session, frame.id, frame.token, {
+        code: "LIMIT_EXCEEDED",
+        message: `The token is too large. ${limit}`,
+      });
     } else sessions.close(session, CloseCode.frameTooLarge, limit);
   }
 

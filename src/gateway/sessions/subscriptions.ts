@@ -4,13 +4,17 @@ import { checkTopic, RECHECK_CHANNEL, type Topic, topicKey } from "../../core/to
 import type { GatewayCounts } from "../../protocol/reports.ts";
 import { roomOf } from "../../protocol/rooms.ts";
 import { allows, distinct } from "../../protocol/topic-list.ts";
+import type { RefusalRecord } from "../access/refusal-record.ts";
 import {
+  AFTER_BAD_TOKEN,
   adviser,
-  BAD_TOKEN,
+  EXPIRED,
   NO_ROOM_FOR_CLAIMS,
   NO_ROOMS_UPSTREAM,
+  NO_RULE_ALLOWS,
+  NO_TOKEN,
   NOT_A_ROOM,
-  NOT_ALLOWED,
+  NOT_GRANTED,
   RESERVED,
   type Refusal,
   UPSTREAM,
@@ -30,11 +34,18 @@ export class Subscriptions {
   readonly #sessions: SessionTable;
   readonly #counts: GatewayCounts;
   readonly #settings: GatewaySettings;
+  readonly #refusals: RefusalRecord;
   readonly #advise = adviser();
   /** The requests that the outstanding `Upstream.follow` is for. */
   #following: [Session, PendingSubscribe][] | undefined;
 
-  constructor(sessions: SessionTable, counts: GatewayCounts, settings: GatewaySettings) {
+  constructor(
+    sessions: SessionTable,
+    counts: GatewayCounts,
+    settings: GatewaySettings,
+    refusals: RefusalRecord,
+  ) {
+    this.#refusals = refusals;
     this.#sessions = sessions;
     this.#counts = counts;
     this.#settings = settings;
@@ -118,7 +129,7 @@ export class Subscriptions {
     const wanted = new Set([...session.held, ...session.undecided].map(topicKey));
     const ended = refused.filter((topic) => wanted.has(topicKey(topic)));
     for (const topic of ended)
-      this.#sendRefusal(session, topic, session.state.rejected ? BAD_TOKEN : NOT_ALLOWED);
+      this.#sendRefusal(session, topic, session.state.rejected ? AFTER_BAD_TOKEN : NO_RULE_ALLOWS);
     if (this.#admit(session, allowed) || ended.length) this.unsubscribe(session, ended);
   }
 
@@ -218,8 +229,9 @@ export class Subscriptions {
     const expired = (state.expiresAt ?? Number.POSITIVE_INFINITY) <= Date.now();
     if (this.#sessions.isPublic(topic) || (!expired && allows(state.grants, topic))) return "granted";
     if (!expired && state.identity) return "ruled";
-    if (expired || state.rejected) return BAD_TOKEN;
-    return state.identity === null ? NO_ROOM_FOR_CLAIMS : NOT_ALLOWED;
+    if (expired || state.rejected) return expired ? EXPIRED : AFTER_BAD_TOKEN;
+    if (state.identity === null) return NO_ROOM_FOR_CLAIMS;
+    return state.grants.length || state.expiresAt ? NOT_GRANTED : NO_TOKEN;
   }
 
   #overLimit(): Refusal {
@@ -233,6 +245,7 @@ export class Subscriptions {
   #sendRefusal(session: Session, topic: Topic, refusal: Refusal): void {
     const { code, message } = refusal;
     this.#advise(topic, refusal);
+    this.#refusals.addTopic(session, topic, refusal);
     this.#counts.refusals++;
     // It goes ahead of withheld frames, whose cursors pass messages on this topic that will not be sent.
     session.sendAhead({ type: "refused", topic, code, message });
