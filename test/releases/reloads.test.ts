@@ -29,7 +29,10 @@ onEachRelease((release) => {
     await expect.poll(() => seen).toEqual(["gap:expired"]);
     await db.query("insert into t values (2, 1)");
     await expect.poll(() => handled).toEqual(["reload", "insert"]);
-    if (live) await expect.poll(() => live.rows).toHaveLength(2);
+    // Only released readers run here, and one of them has to notice the change.
+    await db.query("alter table t add extra int default 7");
+    await expect.poll(() => seen.filter((event) => event === "gap:expired")).toHaveLength(2);
+    if (live) await expect.poll(() => live.rows).toEqual(await db.query("select * from t order by id"));
   });
 
   test("a watch with rows that the release compiled serves and follows them before it is compiled again", async (context) => {

@@ -46,6 +46,10 @@ declare
   start bigint;
   last_seq bigint;
 begin
+  -- An elected reader of version 0.1 never calls herald.check_watches, but it calls this every few seconds.
+  if current_setting('herald.checks_watches', true) is distinct from 'on' then
+    perform herald.compare_shapes(null);
+  end if;
   perform herald.close_unserved_channels();
   perform herald.sweep_members();
   if herald.last_expired(1) is null then

@@ -55,7 +55,7 @@ $$;
 
 -- The present shape, as the one row of a set. What stands before its colon is the triggers' share. It has no SET
 -- clause, so that Postgres writes it into the calling query.
-create or replace function herald.shape_of(parts herald.shape_parts) returns table (shape text)
+create or replace function herald.shape_of(parts herald.shape_parts, crash_token text) returns table (shape text)
 language sql stable
 begin atomic
   select concat(
@@ -71,7 +71,7 @@ begin atomic
         (select xmin from pg_type where oid = c.reltype),
         (select nspname from pg_namespace where oid = c.relnamespace),
         case when c.oid = any (parts.unguarded) then c.relfilenode end,
-        case when c.relpersistence = 'u' then (select min(token::text) from herald.crash_marker) end,
+        case when c.relpersistence = 'u' then crash_token end,
         case when c.relhassubclass then (select sum(xmin::text::bigint + inhrelid::bigint) from pg_inherits where inhparent = c.oid) end,
         case when c.relreplident = 'i' then (select max(indkey::text) from pg_index where indrelid = c.oid and indisreplident) end,
         case when c.relkind = 'v' then (select sum(hashtext(ev_action::text)) from pg_rewrite where ev_class = c.oid) end,
@@ -105,6 +105,12 @@ begin atomic
     ) end
   );
 end;
+
+-- A text that a crash changes, for the shape of an unlogged table.
+create or replace function herald.crash_token() returns text
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select min(token::text) from herald.crash_marker
+$$;
 
 -- Fills herald.crash_marker if a crash has emptied it, so that the next crash shows too.
 create or replace function herald.mark_crash_point() returns void
@@ -149,11 +155,11 @@ begin
     select from herald.shapes s
     where case
       when s.shape is null then herald.templates_overlap(s.template, template)
-      when (s.source, s.template) = (source, template)
-        then split_part(s.shape, ':', 2) <> (select split_part(again.shape, ':', 2) from herald.shape_of(s.parts) as again)
+      when (s.source, s.template) = (source, template) then split_part(s.shape, ':', 2)
+        <> (select split_part(again.shape, ':', 2) from herald.shape_of(s.parts, herald.crash_token()) as again)
     end
   ) into shape, needs_reload
-  from herald.shape_of(parts) as present;
+  from herald.shape_of(parts, herald.crash_token()) as present;
   if needs_reload then
     delete from herald.shapes s where s.shape is null and s.template = template and s.source <> source;
     perform herald.reload_template(template);
@@ -179,7 +185,7 @@ begin
   for changed in
     select s.* from herald.shapes s
     where case when s.shape is not null and (templates is null or s.template = any (templates))
-      then s.shape <> (select shape from herald.shape_of(s.parts)) end
+      then s.shape <> (select shape from herald.shape_of(s.parts, herald.crash_token())) end
   loop
     perform from herald.shapes where (source, template, shape) = (changed.source, changed.template, changed.shape)
     for update skip locked;
@@ -190,7 +196,8 @@ begin
         (changed.parts).trigger_prefix, (changed.parts).with_rights, (changed.parts).table_name
       );
       update herald.shapes
-      set parts = fresh, shape = (select shape from herald.shape_of(fresh)), outdated = true, changed_at = clock_timestamp()
+      set parts = fresh, shape = (select shape from herald.shape_of(fresh, herald.crash_token())),
+        outdated = true, changed_at = clock_timestamp()
       where source = changed.source and template = changed.template;
     end if;
     -- Whoever holds the row sends a reload on committing. A caller who names templates cannot wait for that.

@@ -102,6 +102,7 @@ language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
   earlier text := snapshot;
 begin
+  perform set_config('herald.checks_watches', 'on', false) where earlier is null;
   snapshot := pg_current_snapshot()::text;
   if snapshot is distinct from earlier then
     perform herald.compare_shapes(null), herald.track_new_watches();
@@ -157,7 +158,7 @@ language sql stable set search_path = pg_catalog, pg_temp set plan_cache_mode = 
   select regexp_replace(channel, '[{][^{}]+[}]', '{1}', 'g'), string_agg(present.shape, ' ' order by relation, prefix)
   from watches, split_part(channel, '.', 1) as first_part,
     lateral (select herald.find_shape_parts(array[relation::oid], '{}', prefix, false, null) offset 0) as found (parts),
-    herald.shape_of(parts) as present
+    herald.shape_of(parts, null) as present
   where channel is not null and (first_parts is null or jsonb_exists(first_parts, first_part) or strpos(first_part, '{') > 0)
   group by 1
 $$;

@@ -19,7 +19,7 @@ create or replace view herald.right_objects (right_name, names) as values
   ('rooms', array['write_members', 'signal_channel']),
   ('rules', array['allow', 'store_rule', 'disallow']),
   ('public', array[
-    'crash_marker', 'watch_permits',
+    'watch_permits',
     'query_definitions', 'note_triggers', 'queries',
     'migrations', 'right_objects', 'watch_triggers', 'watch_functions', 'watches', 'access_rules', 'rules'
   ]),
@@ -27,7 +27,7 @@ create or replace view herald.right_objects (right_name, names) as values
     'append', 'move', 'ended_writers', 'pending_of', 'plan_backlog', 'move_backlog', 'find_by_name',
     'expire_cursors', 'notice_emptied_log', 'moved_cursor', 'reset_lost_groups', 'last_expired',
     'reload_template', 'reloads_ahead_of', 'take_reloads', 'log_reloads',
-    'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point', 'reload_count', 'reload_if_overtaken',
+    'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point', 'crash_token', 'reload_count', 'reload_if_overtaken',
     'track_watch', 'track_new_watches', 'answer_request', 'end_request', 'wait_out_migration', 'reload_for_released',
     'merge_notes', 'new_notes', 'runs_as_owner', 'query_surroundings', 'has_shape', 'is_current', 'settle_state',
     'begin_run', 'locked_relations', 'result_failure', 'run_query', 'check_files', 'follow_notes', 'place_rows',
