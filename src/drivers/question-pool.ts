@@ -34,8 +34,6 @@ export interface QuestionSessions {
   readonly query: Query;
 }
 
-export type { QuestionRunner };
-
 export class QuestionPool implements QuestionRunner {
   readonly templates = new Templates();
   readonly #sessions: QuestionSessions;

@@ -18,10 +18,9 @@ import type {
 import type { HeraldError } from "../core/errors.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
-import type { QuestionRunner } from "../drivers/question-pool.ts";
 import { concernedBy } from "../drivers/reloads.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
-import type { Query, SqlDriver } from "../drivers/sql-driver.ts";
+import type { Query, QuestionRunner, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
 import { roomOf } from "../protocol/rooms.ts";
 import { ClientReads } from "./client-reads.ts";
