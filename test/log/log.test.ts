@@ -148,7 +148,7 @@ onEachServer((clusterUrl) => {
       where pronamespace = 'herald'::regnamespace and prosecdef and has_function_privilege($1, oid, 'execute')
       union all select relname::text from pg_class
       where relnamespace = 'herald'::regnamespace and relkind in ('r', 'v') and has_table_privilege($1, oid, 'select')
-        and relname !~ '^(migrations$|right_objects$|(access_)?rules$|watch)')`,
+        and relname !~ '^(migrations$|right_objects$|(access_)?rules$|watch|queries$|query_definitions$|note_triggers$)')`,
       [reads.name],
     );
     // The view shows a role only the notes that it wrote itself, during a truncate.

@@ -1,6 +1,7 @@
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { install, liveRows, uninstall } from "../../src/index.ts";
+import { liveRows } from "../../src/index.ts";
+import { install, uninstall } from "../../src/schema/install.ts";
 import { newRole } from "../sql/servers.ts";
 import { freshDatabase } from "../support/database.ts";
 import { reader } from "../support/durable.ts";

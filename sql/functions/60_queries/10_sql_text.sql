@@ -7,8 +7,8 @@ returns table (place integer, token text, kind text, word text, depth integer)
 language plpgsql immutable set search_path = pg_catalog, pg_temp as $$
 declare
   letter constant text := E'[^\\x01-\\x40\\x5b-\\x5e\\x60\\x7b-\\x7f]';
-  simple constant text := E'^(?:[ \\t\\n\\r\\f]+|--[^\\n\\r]*|[eE]''(?:[^''\\\\]|\\\\.|'''')*''|(?:''[^'']*'')+|(?:"[^"]*")+|'
-    || format('[$][0-9]+|[0-9]+|[$](?:%1$s(?:%1$s|[0-9])*)?[$]|%1$s(?:%1$s|[0-9$])*|.)', letter);
+  simple constant text := E'^([ \\t\\n\\r\\f]+|--[^\\n\\r]*|[eE]''([^''\\\\]|\\\\.|'''')*''|(''[^'']*'')+|("[^"]*")+|'
+    || format('[$][0-9]+|[0-9]+|[$](%1$s(%1$s|[0-9])*){0,1}[$]|%1$s(%1$s|[0-9$])*|.)', letter);
   rest text := sql collate "C";
   nesting integer := 0;
   comments integer;
@@ -21,7 +21,8 @@ begin
       token := '/*';
       comments := 1;
       while comments > 0 loop
-        step := substring(substr(rest, length(token) + 1) from '^.*?(?:/[*]|[*]/)');
+        step := substr(rest, length(token) + 1);
+        step := left(step, least(nullif(strpos(step, '/*'), 0), nullif(strpos(step, '*/'), 0)) + 1);
         exit when step is null;
         token := token || step;
         comments := comments + case when right(step, 2) = '/*' then 1 else -1 end;
@@ -33,7 +34,7 @@ begin
     kind := case
       when token ~ E'^([ \\t\\n\\r\\f]|--|/[*])' then 'space'
       when token ~ '^[$][0-9]+$' then 'value'
-      when token ~ '^([eE]?''|[$]).' then 'string'
+      when token ~ '^([eE]{0,1}''|[$]).' then 'string'
       when token ~ '^".' or token ~ ('^' || letter) then 'word'
       else 'symbol'
     end;
@@ -128,7 +129,7 @@ $$;
 create or replace function herald.query_order(sql text, outputs text[], out is_ordered boolean, out columns text[])
 language plpgsql immutable set search_path = pg_catalog, pg_temp as $$
 declare
-  name constant text := '(?:[a-z_][a-z0-9_]*|"[^"]+")';
+  name constant text := '([a-z_][a-z0-9_]*|"[^"]+")';
   plain text := (
     select string_agg(case when kind = 'space' then ' ' when token ~ '^"' or kind <> 'word' then token else word end, '' order by place)
     from herald.sql_tokens(sql)
@@ -145,14 +146,15 @@ begin
     return;
   end if;
   selected := array(
-    select btrim(regexp_replace(part, '^ *select( +distinct)? ', ''))
-    from length(substring(top from E'^(.*?)\\mselect\\M')) as start,
-      unnest(herald.split_sql(substr(plain, start + 1, length(substring(substr(top, start + 1) from E'^(.*?)\\mfrom\\M'))), ',')) as part
+    select btrim(regexp_replace(part, '^ *select( +distinct){0,1} ', ''))
+    from length((regexp_split_to_array(top, E'\\mselect\\M'))[1]) as start,
+      length((regexp_split_to_array(substr(top, start + 1), E'\\mfrom\\M'))[1]) as width,
+      unnest(herald.split_sql(substr(plain, start + 1, width), ',')) as part
   );
   plain := substr(plain, length(substring(top from E'^.*\\morder +by\\M')) + 1);
   plain := left(plain, length(regexp_replace(right(top, length(plain)), E'\\m(limit|offset|fetch)\\M.*', '')));
   foreach item in array herald.split_sql(' ' || plain, ',') loop
-    item := btrim(regexp_replace(item, '( +(asc|desc))?( +nulls +(first|last))? *$', ''));
+    item := btrim(regexp_replace(item, '( +(asc|desc)){0,1}( +nulls +(first|last)){0,1} *$', ''));
     output := case
       when item ~ '^[0-9]{1,4}$' then outputs[item::integer]
       when item ~ format('^%s$', name) then

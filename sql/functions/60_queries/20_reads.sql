@@ -26,8 +26,8 @@ begin
     perform herald.refuse_query('TABLESAMPLE gives other rows each time. Use a WHERE clause.');
   end if;
   return query
-    select jsonb_build_object('kind', 'function', 'id', hit[1]::oid)
-    from regexp_matches(tree, ':(?:funcid|opfuncid|aggfnoid|winfnoid) ([1-9][0-9]*)', 'g') as hit
+    select jsonb_build_object('kind', 'function', 'id', hit[2]::oid)
+    from regexp_matches(tree, ':(funcid|opfuncid|aggfnoid|winfnoid) ([1-9][0-9]*)', 'g') as hit
     union
     -- Null `columns` stand for all: a whole row or a system column is in use.
     select jsonb_build_object('kind', 'relation', 'id', relation, 'columns', case when tree !~ ':varattno (0|-)' then array(
@@ -44,7 +44,7 @@ begin
     union
     select '{"kind": "clock", "id": "session_user"}' where tree ~ '[{]SQLVALUEFUNCTION :op 12 '
     union
-    select '{"kind": "collation"}' where tree ~ '[{]COLLATE(EXPR)? ';
+    select '{"kind": "collation"}' where tree ~ '[{](COLLATE|COLLATEEXPR) ';
 end
 $$;
 

@@ -18,7 +18,7 @@ from pg_trigger
 join pg_proc on pg_proc.oid = tgfoid and pronamespace = 'herald'::regnamespace and starts_with(proname, 'note_'),
   lateral (
     select array_agg(convert_from(decode(hit[1], 'hex'), getdatabaseencoding()))
-    from regexp_matches(encode(tgargs, 'hex'), '((?:[1-9a-f].|0[1-9a-f])+)00', 'g') as hit
+    from regexp_matches(encode(tgargs, 'hex'), '(([1-9a-f].|0[1-9a-f])+)00', 'g') as hit
   ) as parsed (arguments)
 where tgname ~ '^0_herald_query_[0-9a-f]+$' and tgparentid = 0;
 

@@ -72,22 +72,22 @@ $$;
 create or replace function herald.plan_column(expression text, index jsonb, path integer[]) returns jsonb
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
-  name constant text := '(?:[a-z_][a-z0-9_]*|(?:"[^"]*")+)';
-  hit text[] := regexp_match(expression,
-    format('^(?:(%1$s[.]%1$s)|[(](%1$s[.]%1$s)[)]::(text|smallint|integer|bigint|uuid))$', name));
-  names text[] := parse_ident(coalesce(hit[1], hit[2]));
+  name constant text := '([a-z_][a-z0-9_]*|("[^"]*")+)';
+  converted text[] := regexp_match(expression, '^[(](.*)[)]::(text|smallint|integer|bigint|uuid)$');
+  cast_type text := converted[2];
+  names text[] := parse_ident(substring(coalesce(converted[1], expression) from format('^(%1$s[.]%1$s)$', name)));
   scan jsonb := index -> 'scans' -> names[1];
   fence integer[] := translate(scan ->> 'fence', '[]', '{}');
 begin
   return (
     select jsonb_build_object(
-      'alias', names[1], 'column', attname, 'family', family, 'asText', hit[3] = 'text' and family <> 'text',
+      'alias', names[1], 'column', attname, 'family', family, 'asText', cast_type = 'text' and family <> 'text',
       'notNull', attnotnull and not exists (select from pg_constraint where conrelid = attrelid and contype = 'n' and not convalidated)
     )
     from pg_attribute, herald.type_family(atttypid, attcollation) as family
     where attrelid = (scan ->> 'relation')::oid and attname = names[2]::name and attnum > 0 and attgenerated <> 'v'
       and path[:cardinality(fence)] = fence and family is not null
-      and (hit[3] is null or herald.type_family(hit[3]::regtype) = family or hit[3] = 'text' and family in ('bigint', 'uuid'))
+      and (cast_type is null or herald.type_family(cast_type::regtype) = family or cast_type = 'text' and family in ('bigint', 'uuid'))
   );
 end
 $$;

@@ -171,7 +171,7 @@ begin
     select coalesce(array_agg(term order by term), '{}') as kept from (
       select one ->> 'term' as term, min(one ->> 'termFamily') as family
       from needed, unnest(equalities) as one
-      where one ->> 'term' ~ case when plain_terms then '^[(]?[$][0-9]+([)]::[a-z]+)?$' else '[$(]' end
+      where one ->> 'term' ~ case when plain_terms then '^([$][0-9]+|[(][$][0-9]+[)]::[a-z]+)$' else '[$(]' end
       group by 1 having count(distinct one -> 'termFamily') = 1
     ) as candidates
     where herald.is_usable_term(herald.with_values(term, nulls), family, plan_routes.path)

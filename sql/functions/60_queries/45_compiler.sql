@@ -54,7 +54,7 @@ end $body$,
       end if;
     exception when data_exception or integrity_constraint_violation then
       raise exception '%%', %3$L using errcode = 'HR003';
-    end;$check$, n, type, format('Its {%s} must be of the type %s, spelled as it is in a row.', definition -> 'values' ->> (n::integer - 1), type)), '')
+    end;$check$, n, type, format('Its value "%s" must be of the type %s, spelled as it is in a row.', definition -> 'values' ->> (n::integer - 1), type)), '')
       from unnest(types) with ordinality as t (type, n)
     ),
     (select string_agg(format(E'\n    herald_value_%1$s %2$s := $2[%1$s]::%2$s;', n, type), '') from unnest(types) with ordinality as t (type, n)),

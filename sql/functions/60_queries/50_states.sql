@@ -1,10 +1,12 @@
 -- Keeps each query's compiled state in step with its definition and with the catalog.
 
--- What a query depends on beyond its shape: whether its names could now mean something else, and what its role may do.
+-- What a query depends on beyond its shape: whether its names could now mean something else, what its role may do, and
+-- whether one of the tables of results has been emptied.
 create or replace function herald.query_surroundings(state herald.query_states) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
 begin
   return md5(concat_ws('/',
+    pg_relation_filenode('herald.query_channels'), pg_relation_filenode('herald.query_rows'), pg_relation_filenode('herald.query_notes'),
     array(
       select other.oid from pg_class as one join pg_class as other using (relname)
       where one.oid = any (state.relations) and not one.relispartition and other.relpersistence <> 't' order by 1
@@ -14,6 +16,7 @@ begin
       select concat(rolname, rolsuper, rolbypassrls, array(
         select pg_has_role(actor.oid, role, 'usage') from (
           select relowner from pg_class where oid = any (state.relations)
+          union select state.role
           union select unnest(polroles) from pg_policy where polrelid = any (state.relations)
         ) as roles (role) where role <> 0 order by role
       ), array(select has_table_privilege(actor.oid, relation, 'select') from unnest(state.relations) as relation))
@@ -39,6 +42,34 @@ create or replace function herald.is_current(state herald.query_states) returns 
 language sql stable set search_path = pg_catalog, pg_temp
 return herald.has_shape(state) and state.surroundings = herald.query_surroundings(state);
 
+-- The relations of a query's shape. The planner may have relied on any unique index, beside the primary keys.
+create or replace function herald.shape_relations(state herald.query_states) returns oid[]
+language sql stable set search_path = pg_catalog, pg_temp
+return state.relations || state.tables
+  || array(select indexrelid from pg_index where indrelid = any (state.relations) and indisunique and not indisprimary order by 1)
+  || array(select typrelid from jsonb_to_recordset(state.columns) as c (type oid) join pg_type on oid = type where typrelid <> 0);
+
+-- All that compiling a query has read in the catalog, and has not itself changed.
+create or replace function herald.query_ground(state herald.query_states) returns text
+language sql stable set search_path = pg_catalog, pg_temp as $$
+  select shape || herald.query_surroundings(state)
+  from herald.shape_of(herald.find_shape_parts(herald.shape_relations(state), state.functions, 'no trigger', true, null))
+$$;
+
+-- Has the keeper compile its query. This function is STABLE, so `ground` is read in a snapshot from before that.
+create or replace function herald.compiled_state(kept herald.query_definitions, out state herald.query_states, out ground text)
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  keeper constant text := format('%I.%I', kept.home, kept.name);
+  compiled jsonb;
+begin
+  execute format('select %s(herald.runs_as_owner(%L, ''jsonb'', $1))', keeper, keeper || '(boolean)')
+  into compiled using herald.keeper_body(kept.definition);
+  state := jsonb_populate_record(null::herald.query_states, compiled);
+  ground := herald.query_ground(state);
+end
+$$;
+
 -- Brings the state of a query up to date, and gives it. It gives null once the query is gone. With `raises`, a query
 -- that does not compile raises. Otherwise the cause is stored.
 --
@@ -50,7 +81,7 @@ language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers
 declare
   kept herald.query_definitions;
   state herald.query_states;
-  compiled jsonb;
+  compiled record;
   source text;
 begin
   for pass in 1 .. 2 loop
@@ -75,19 +106,23 @@ begin
   end if;
 
   begin
-    execute format('select %1$I.%2$I(herald.runs_as_owner(%3$L, ''jsonb'', $1))', kept.home, name, format('%I.%I(boolean)', kept.home, name))
-    into compiled using herald.keeper_body(kept.definition);
-    state := jsonb_populate_record(null::herald.query_states, compiled);
-    state.functions := state.functions || array(select oid from pg_proc where starts_with(proname, name) and pronamespace = quote_ident(kept.home)::regnamespace);
-    -- The planner may have relied on any unique index. Emptying one of the tables of results must show too.
-    perform herald.track_shape(source, kept.template, state.relations || state.tables
-      || array(select indexrelid from pg_index where indrelid = any (state.relations) and indisunique)
-      || '{herald.query_channels,herald.query_rows,herald.query_notes}'::regclass[]::oid[]
-      || array(
-        select typrelid from jsonb_to_recordset(state.columns) as c (type oid) join pg_type on oid = type where typrelid <> 0
-      ),
-      state.functions, '0_herald_query_');
-    state.surroundings := herald.query_surroundings(state);
+    -- DDL that commits between the compiling and the tracking would go unnoticed, so the catalog must have stood still.
+    for attempt in 1 .. 5 loop
+      compiled := herald.compiled_state(kept);
+      state := compiled.state;
+      state.functions := state.functions
+        || array(select oid from pg_proc where starts_with(proname, name) and pronamespace = quote_ident(kept.home)::regnamespace);
+      perform herald.track_shape(source, kept.template, herald.shape_relations(state), state.functions, '0_herald_query_');
+      state.surroundings := herald.query_surroundings(state);
+      exit when compiled.ground = herald.query_ground(compiled.state) and not exists (
+        select from unnest(state.tables) as member where not exists (
+          select from pg_trigger where tgrelid = member and tgname ~ '^0_herald_query_[0-9a-f]+$' and tgenabled = 'A'
+        )
+      );
+      if attempt = 5 then
+        raise exception 'The tables of the query keep changing. Try again.' using errcode = 'lock_not_available';
+      end if;
+    end loop;
   exception when assert_failure or others then
     if raises or sqlstate in ('55P03', '40001', '40P01') then
       raise;

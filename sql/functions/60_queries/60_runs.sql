@@ -3,14 +3,14 @@
 -- that one statement runs through them sees one snapshot.
 
 -- Gives the run a session with no settings of its own. A borrowed one may hold another user's claims.
--- It has no SET clause, so that this lasts until the caller rolls back.
+-- That lasts until the caller rolls back.
 create or replace function herald.begin_run() returns void
-language plpgsql as $$
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  patience pg_catalog.text := pg_catalog.current_setting('lock_timeout');
+  patience text := current_setting('lock_timeout');
 begin
   reset all;
-  set local search_path = pg_catalog, pg_temp;
+  set search_path = pg_catalog, pg_temp;
   perform set_config('lock_timeout', case when patience = '0' then '100ms' else patience end, true),
     set_config('transaction_read_only', 'on', true);
 end
@@ -50,7 +50,7 @@ begin
     select min(key) into twice from unnest(result[1:1]) as key
     group by key collate "C" having count(*) > 1
     union all
-    select min(key) from unnest(result[1:1]) as key where key ~ ':-?[0-9]+[.]' group by key::jsonb having count(*) > 1
+    select min(key) from unnest(result[1:1]) as key where key ~ '[0-9][.]' group by key::jsonb having count(*) > 1
     limit 1;
     code := '55000';
     failure := case when twice = '{}' then 'It has no key, and gives several rows. Name the columns that tell them apart in "key".'

@@ -131,10 +131,12 @@ language plpgsql stable set search_path = pg_catalog, pg_temp set plan_cache_mod
 begin
   return not exists (
     select from unnest(result[1:1], result[2:2], result[3:3]) as fresh (key, routed_key, content)
-    left join herald.query_rows as kept on (channel_id, kept.routed_key, kept.key) = (id, fresh.routed_key, fresh.key)
-    where kept.key is null or exists (
-      select from unnest(state.order_columns) as name where (fresh.content::json -> name)::text <> (kept.content::json -> name)::text
-    )
+    where (
+      select not exists (
+        select from unnest(state.order_columns) as name where (fresh.content::json -> name)::text <> (kept.content::json -> name)::text
+      )
+      from herald.query_rows as kept where (channel_id, kept.routed_key, kept.key) = (id, fresh.routed_key, fresh.key)
+    ) is not true
   );
 end
 $$;

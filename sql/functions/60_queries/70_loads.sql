@@ -1,16 +1,16 @@
 -- Loads of a query's channel. The first opens the channel, and the others read the result that is kept for it.
 
--- The template of the query that has this channel, if any. The catalog is searched only when no state has it.
+-- The template of the query that has this channel, if any. The states are quicker to search, for whoever may.
 create or replace function herald.query_template(channel text) returns text
-language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+declare
+  known text;
 begin
-  return coalesce(
-    (
-      select min(template) from herald.query_states
-      where case when herald.could_be_channel_of(template, channel) then herald.channel_values(template, channel) is not null end
-    ),
-    (select min(template) from herald.query_definitions where herald.channel_values(template, channel) is not null)
-  );
+  if has_table_privilege('herald.query_states', 'select') then
+    select min(template) into known from herald.query_states
+    where case when herald.could_be_channel_of(template, channel) then herald.channel_values(template, channel) is not null end;
+  end if;
+  return coalesce(known, (select min(template) from herald.query_definitions where herald.channel_values(template, channel) is not null));
 end
 $$;
 
