@@ -15,6 +15,7 @@ import type { Access } from "../access/access.ts";
 import type { FanOut } from "../delivery/fan-out.ts";
 import type { Upstream } from "../host.ts";
 import type { GatewaySettings } from "../settings.ts";
+import { QueryQuota } from "./query-quota.ts";
 import { NOT_HELD, toRowsReply } from "./rows-reply.ts";
 import type { Session } from "./session.ts";
 import type { SessionTable } from "./session-table.ts";
@@ -38,6 +39,7 @@ interface Reader {
   readonly loads: Map<AbortController, string>;
   /** The milliseconds that its reads of the past may still take without a pause. */
   readonly replayMs: TokenBucket;
+  readonly queries: QueryQuota;
   lastReplyChars: number;
 }
 
@@ -117,6 +119,7 @@ export class Reads {
       turns: new Turns(),
       loads: new Map(),
       replayMs: new TokenBucket(REPLAY_MS_PER_SECOND, REPLAY_MS_PER_SECOND),
+      queries: new QueryQuota(2 * this.#context.settings.maxSocketChannels),
       lastReplyChars: 0,
     };
     this.#readers.set(session, reader);
@@ -152,7 +155,11 @@ export class Reads {
     const until = (frame.type === "read" && frame.until) || fanOut.cursor;
     const question = toQuestion(frame, topics, until, long);
     const askedAt = Date.now();
-    const answer = topics.length ? await upstream.ask(question, signal, reader.asker) : {};
+    const loaded = frame.type === "rows" && frame.txid === undefined ? frame.channel : undefined;
+    const refused = loaded === undefined ? undefined : reader.queries.refusalOf(loaded);
+    const answer: Answer =
+      refused ?? (topics.length ? await upstream.ask(question, signal, reader.asker) : {});
+    if (loaded !== undefined && answer.rows) reader.queries.count(loaded, answer.rows);
     if (answer.page?.more) reader.replayMs.charge(Math.min(Date.now() - askedAt, MAX_PAGE_CHARGE_MS));
     if (answer.postponed) return answer;
     await access.confirm(session, topics, !!answer.rows || isAhead(answer, fanOut.cursor));
