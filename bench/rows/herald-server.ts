@@ -9,7 +9,7 @@ export type Server = { start(databaseUrl: string): Promise<string> };
 
 serve({
   async start(databaseUrl) {
-    const gateway = await createGateway(databaseUrl, { durable: true, publicChannels: "orders.*" });
+    const gateway = await createGateway(databaseUrl, { durable: true, publicChannels: ">" });
     const server = createServer(gateway.middleware);
     gateway.attach(server);
     await once(server.listen({ port: 0, host: "127.0.0.1", backlog: 2048 }), "listening");

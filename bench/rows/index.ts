@@ -1,6 +1,6 @@
 // Live rows through the gateway in Node, beside Zero.
 import { setTimeout as sleep } from "node:timers/promises";
-import { median, type Suite } from "../harness.ts";
+import type { Suite } from "../harness.ts";
 import { type System, startSystem } from "./system.ts";
 
 const TITLES = {
@@ -13,8 +13,6 @@ const TITLES = {
   memory: "Memory of a copy, for each row",
 };
 const SMALL_SHOP = 100;
-/** Each change finds the system at rest. */
-const PAUSE_MS = 20;
 /** Lets one system finish its housekeeping before the other is measured. */
 const SETTLE_MS = 1_000;
 
@@ -28,24 +26,10 @@ const suite: Suite = async (bench) => {
   const herald = await startSystem("herald", [SMALL_SHOP, shop, largeShop], stack);
 
   const load = (system: System, rows = shop) => system.viewing(rows, 1, (loaded) => loaded);
-  const delay = async (system: System) => {
-    const delays: number[] = [];
-    while (delays.length < samples) delays.push(await sleep(PAUSE_MS).then(() => system.change(shop, 1)));
-    return median(delays);
-  };
+  const delay = (system: System) => system.delay(shop, samples);
   const rate = (work: () => Promise<number>) => async () =>
     (1000 * commits) / (await sleep(SETTLE_MS).then(work));
-  const cpu = (clients: number) => () =>
-    herald.viewing(SMALL_SHOP, clients, async () => {
-      const before = await herald.cpuMs();
-      for (let count = 0; count < 2 * samples; count++) {
-        // The pace is the same however long the viewers take, so that the database is as idle between changes.
-        await Promise.all([herald.change(SMALL_SHOP, 1), sleep(3 * PAUSE_MS)]);
-      }
-      let totalMs = 0;
-      for (const [pid, ms] of await herald.cpuMs()) totalMs += ms - (before.get(pid) ?? 0);
-      return totalMs / (2 * samples);
-    });
+  const cpu = (clients: number) => () => herald.changeCpuMs(SMALL_SHOP, clients, 2 * samples);
 
   if (wantsAny([TITLES.load, TITLES.one, TITLES.twenty, TITLES.rate])) {
     await using zeroStack = new AsyncDisposableStack();

@@ -3,10 +3,14 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { clockMs } from "../harness.ts";
 import { serve } from "../part.ts";
 
+/** The version is the row's own, or that of the row that is joined to it. */
 export interface Order {
   readonly id: number;
-  readonly version: number;
+  readonly version?: number;
+  readonly assignee?: { readonly version: number } | undefined;
 }
+
+const versionOf = (row: Order | undefined): number => row?.version ?? row?.assignee?.version ?? 0;
 
 /** Opens a client on the orders of `shop`. It passes all of them, by id, to `show` after the load and each change. */
 export type OpenViewer = (
@@ -38,15 +42,15 @@ export function serveViewers(openViewer: OpenViewer) {
   };
 
   const functions = {
-    /** Connects `count` viewers, and resolves once each has `rowCount` rows. */
-    async open(url: string, shop: number, count: number, rowCount: number) {
+    /** Connects `count` viewers, spread over `urls`, and resolves once each has `rowCount` rows. */
+    async open(urls: string[], shop: number, count: number, rowCount: number) {
       const before = heapBytes();
       const startedMs = clockMs();
       shown = Array.from({ length: count });
       const loaded = whenAll((rows) => rows.length === rowCount);
       closers = await Promise.all(
         shown.map((_, viewer) =>
-          openViewer(url, shop, (rows) => {
+          openViewer(urls[viewer % urls.length] as string, shop, (rows) => {
             shown[viewer] = rows;
             changed(viewer);
           }),
@@ -54,9 +58,9 @@ export function serveViewers(openViewer: OpenViewer) {
       );
       return { ms: (await loaded) - startedMs, bytes: heapBytes() - before };
     },
-    whenShown: (index: number, version: number) => whenAll((rows) => (rows[index]?.version ?? 0) >= version),
+    whenShown: (index: number, version: number) => whenAll((rows) => versionOf(rows[index]) >= version),
     /** For each viewer, the sum of its rows' versions. */
-    totals: () => shown.map((rows) => rows?.reduce((sum, { version }) => sum + version, 0)),
+    totals: () => shown.map((rows) => rows?.reduce((sum, row) => sum + versionOf(row), 0)),
     async close() {
       await Promise.all(closers.splice(0).map((close) => close()));
       shown = [];
