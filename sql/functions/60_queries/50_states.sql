@@ -53,7 +53,7 @@ return state.relations || state.tables
 create or replace function herald.query_ground(state herald.query_states) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
   select shape || herald.query_surroundings(state)
-  from herald.shape_of(herald.find_shape_parts(herald.shape_relations(state), state.functions, 'no trigger', true, null))
+  from herald.shape_of(herald.find_shape_parts(herald.shape_relations(state), state.functions, 'no trigger', true, null), null)
 $$;
 
 -- Has the keeper compile its query. This function is STABLE, so `ground` is read in a snapshot from before that.
