@@ -83,6 +83,7 @@ export class HubUpstream implements Upstream {
         refusalStore,
         upstream: this,
         onExhausted,
+        onLease: () => state.save(),
         renewsLeaseMs: sweepIntervalMs(settings),
         onSent: () => this.#recordCursor(),
         // The Hub forgets a Gateway only when that Gateway parks with no sockets.

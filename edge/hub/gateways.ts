@@ -247,8 +247,11 @@ export class Gateways {
     const { interests } = this.#context;
     const { followed, refused, undecided } = interests.want(link.interest, topics, !!link.allTopics);
     // There is always room for what a durable source allows, so a topic that finds none is outside its allow-list.
-    const code = refused.length && interests.allowList?.entries.length ? "FORBIDDEN" : "LIMIT_EXCEEDED";
-    for (const topic of refused) link.send({ type: "refused", topic, code });
+    // That does not hold for a room, which no entry of the list stands for.
+    for (const topic of refused) {
+      const isOutside = interests.allowList?.entries.length && !roomOf(topic);
+      link.send({ type: "refused", topic, code: isOutside ? "FORBIDDEN" : "LIMIT_EXCEEDED" });
+    }
     link.undecided ||= undecided;
     return followed;
   }

@@ -28,6 +28,7 @@ export interface Build {
 interface EntryPoints {
   index: typeof import("../../src/index.ts");
   postgres: typeof import("../../src/postgres.ts");
+  room: typeof import("../../src/room.ts");
   /** Browser types are not at hand in Node, and the client's `connect` gives the same `Herald`. */
   client: {
     connect(url: string, options?: object): ReturnType<EntryPoints["index"]["connect"]>;

@@ -179,6 +179,7 @@ export class GatewayCore {
   /** Sends `entries` on, after which the stream stands at `cursor`. `sent` runs once they have left the queue. */
   deliver(entries: readonly Entry[], cursor: string | undefined, sent: () => void = () => {}): void {
     this.#access.noteRechecks(entries);
+    this.rooms.noteRestores(entries);
     this.#fanOut.push(entries, cursor, sent);
   }
 

@@ -33,6 +33,8 @@ export interface GatewayHost {
   readonly renewsLeaseMs?: number;
   /** Default: the record of refusals is only in memory. */
   readonly refusalStore?: RefusalStore | undefined;
+  /** Called when the state has got a lease. A host that stores it lets the next gateway end its members sooner. */
+  onLease?(): void;
   /** Called after each round of sending, when `GatewayCore.cursor` may have moved. */
   onSent?(): void;
   /** Called when the last session has closed. */

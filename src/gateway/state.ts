@@ -8,8 +8,8 @@ export interface GatewayState {
   advanced?: string | undefined;
   /** Stands for the settings under which the sessions got their rights. */
   accessFingerprint?: number | undefined;
-  /** While it has members in rooms: its lease in Postgres, and how many of them Postgres has been told of. */
-  lease?: { readonly name: string; readonly members: number } | undefined;
+  /** While it has members in rooms: its lease in Postgres, and once all is written, how many they are. */
+  lease?: { readonly name: string; readonly members?: number } | undefined;
   readonly counts: GatewayCounts;
 }
 

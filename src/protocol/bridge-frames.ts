@@ -94,6 +94,8 @@ export interface Answer {
   allowed?: Verdict[][] | undefined;
   /** For each change of a `members` question, what became of it. */
   outcomes?: MemberOutcome[] | undefined;
+  /** In place of `outcomes`: the number of a write under that lease which is later than this one. */
+  latest?: number | undefined;
   /** The checks whose rule was locked or too slow. The topics that need that rule have no verdict. */
   stalled?: number[] | undefined;
   /** Why a load has failed for now: its table is locked, or it needs one of the slots for long work. */

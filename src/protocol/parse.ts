@@ -86,6 +86,7 @@ const BRIDGE_SHAPES: Record<BridgeFrame["type"], Shape> = {
     template: optional(text),
     stalled: optional(list(whole)),
     outcomes: optional(list((outcome) => outcome === null || whole(outcome) || text(outcome))),
+    latest: optional(whole),
     postponed: optional(text),
     cursor: optional(cursor),
     allowed: optional(list(list((verdict) => verdict === null || flag(verdict)))),

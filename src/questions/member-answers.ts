@@ -23,12 +23,14 @@ export async function writeMembers(
     change.gone || serves(ROOM_PREFIX + change.room) ? asciiJson(change) : null,
   );
   try {
-    const [row] = await query<{ outcomes: MemberOutcome[] | null }>(
+    const [row] = await query<{ outcomes: MemberOutcome[] | number }>(
       `select herald.write_members($1::text, $2::text::bigint, $3::text::int, $4::text::json, $5::text::json,
          ${MAX_ROOM_MEMBERS})::json as outcomes`,
       [lease, `${number}`, `${leaseMs}`, JSON.stringify(served), present ? JSON.stringify(present) : null],
     );
-    return row?.outcomes ? { outcomes: row.outcomes } : { failed: true };
+    return typeof row?.outcomes === "number"
+      ? { failed: true, latest: row.outcomes }
+      : { outcomes: row?.outcomes };
   } catch (error) {
     const refused = REFUSALS[(error as { code?: string }).code ?? ""];
     if (refused) return refused;

@@ -133,13 +133,13 @@ export class Membership {
     if (rows.status === "closed") throw rows.error ?? closedError();
 
     for (let confirmedAt = 0; !signal.aborted; ) {
-      const waitMs = this.#isShown ? Infinity : confirmedAt + SAY_AGAIN_MS - Date.now();
+      const waitMs = this.#isShown ? Infinity : confirmedAt + SAY_AGAIN_MS - performance.now();
       const isDue = !this.#socket || this.#confirmed.version < this.#wanted.version || waitMs <= 0;
       if (this.#isPageHidden) await this.#due.wait(Infinity, signal);
       else if (!isDue) await this.#due.wait(waitMs, signal);
       else {
         await sleep(await this.#say(), signal);
-        confirmedAt = Date.now();
+        confirmedAt = performance.now();
       }
     }
   }

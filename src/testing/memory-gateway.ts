@@ -1,8 +1,11 @@
 // A driver that acts as a durable gateway does, on a log and rows in memory.
+import type { GatewayConnection } from "../client/driver.ts";
 import { formatCursor, parseCursor } from "../core/cursor.ts";
-import type { Connection, Driver, Entry, Page, PageRequest, Sink } from "../core/driver.ts";
+import type { ConnectContext, Driver, Entry, Page, PageRequest, Sink } from "../core/driver.ts";
 import type { HeraldError } from "../core/errors.ts";
-import { type Topic, TopicMap, topicKey } from "../core/topics.ts";
+import { ROOM_PREFIX, type Topic, TopicMap, topicKey } from "../core/topics.ts";
+import { roomOf } from "../protocol/rooms.ts";
+import { MemoryRooms } from "./memory-rooms.ts";
 import { MemoryRows } from "./memory-rows.ts";
 
 const LOG = "test";
@@ -12,8 +15,10 @@ export class MemoryGateway implements Driver {
   readonly patterns = true;
   readonly durable = true;
   readonly rows: MemoryRows = new MemoryRows();
+  readonly rooms: MemoryRooms = new MemoryRooms((channel, rows) => this.setRows(channel, rows, ["id"]));
   /** While it is set, no connection can be made. */
   isDown = false;
+  #transactions = 0;
   readonly #log: Entry[] = [];
   readonly #refusals = new Map<string, HeraldError>();
   /** One client uses it, so there is at most one connection. */
@@ -23,16 +28,17 @@ export class MemoryGateway implements Driver {
     return formatCursor(LOG, this.#log.length);
   }
 
-  async connect(sink: Sink): Promise<Connection> {
+  async connect(sink: Sink, { signal }: ConnectContext): Promise<GatewayConnection> {
     if (this.isDown) throw new Error("the test client is offline until reconnect()");
     const topics = new TopicMap<Topic>();
     this.#open = { sink, topics };
     return {
+      socket: this.rooms.open(signal),
       listen: async (wanted) => {
         // As over a network, no answer comes before the call has returned.
         await undefined;
         for (const topic of wanted) {
-          const refusal = this.#refusals.get(topicKey(topic));
+          const refusal = this.#refusals.get(topicKey(roomOf(topic) ?? topic));
           if (refusal) sink.refuse(topic, refusal);
           else topics.set(topic, topic);
         }
@@ -53,6 +59,13 @@ export class MemoryGateway implements Driver {
       },
       rows: async ({ channel, txid }) => ({ rows: txid ? "[]" : this.rows.page(channel), fence: this.#head }),
     };
+  }
+
+  /** Replaces a channel's rows in one transaction, and gives its id. */
+  setRows(channel: string, rows: readonly object[], key: readonly string[]): string {
+    const txid = `${++this.#transactions}`;
+    this.publish(channel, this.rows.replace(channel, rows, key, txid));
+    return txid;
   }
 
   /** Appends the messages of one transaction. */
@@ -80,6 +93,7 @@ export class MemoryGateway implements Driver {
     }
     this.#refusals.set(topicKey(topic), error);
     this.#open?.sink.refuse(topic, error);
+    if (typeof topic === "string") this.#open?.sink.refuse(ROOM_PREFIX + topic, error);
   }
 
   drop(): void {

@@ -8,11 +8,15 @@ import type { GapReason } from "../core/events.ts";
 import type { Herald, HeraldOptions } from "../core/herald.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
 import { MemoryGateway } from "./memory-gateway.ts";
+import type { TestMember } from "./memory-rooms.ts";
 
 export type TestClientOptions<Typed extends Channels = Channels> = Pick<
   HeraldOptions<Typed>,
   "channels" | "onError" | "signal" | "slowReader" | "bufferSize" | "gapOnReconnect"
->;
+> & {
+  /** The `sub` of its own members in rooms. Default: null. */
+  readonly sub?: string | undefined;
+};
 
 /** Each control resolves once listeners and live rows have seen its effect. Hooks render it on their next frame. */
 export interface TestClient<Typed extends Channels = Channels> extends Client<Typed> {
@@ -27,9 +31,15 @@ export interface TestClient<Typed extends Channels = Channels> extends Client<Ty
   ): Promise<string>;
   /** Sends a message, as your server would. */
   publish(channel: string, data?: unknown): Promise<void>;
+  /** Replaces the other members of a room. Every channel is a room, in which the client's own member has the id `self`. */
+  setMembers(room: string, members: readonly TestMember[]): Promise<void>;
+  /** Sends the client a signal from the member whose id is `from`. */
+  sendSignal(room: string, from: string, data: unknown): Promise<void>;
+  /** The signals that the client has sent in a room. */
+  sentSignals(room: string): unknown[];
   /** Gives a gap to the listeners of a channel, or with none to all. Live rows load again. Default reason: `expired`. */
   gap(channel?: string, reason?: GapReason): Promise<void>;
-  /** Ends the subscriptions to exactly this topic, and fails new ones. Default code: `FORBIDDEN`. */
+  /** Ends the subscriptions to exactly this topic and its room, and fails new ones. Default code: `FORBIDDEN`. */
   refuse(topic: Topic, code?: ErrorCode): Promise<void>;
   /** Undoes `refuse`, as a new token would, so refused hooks try again. */
   allow(topic: Topic): Promise<void>;
@@ -43,11 +53,11 @@ export function createTestClient<Typed extends Channels = Record<never, never>>(
   options: TestClientOptions<Typed> = {},
 ): TestClient<Typed> {
   const gateway = new MemoryGateway();
+  gateway.rooms.sub = options.sub ?? null;
   // Only `reconnect` retries, so that no test depends on a timer.
   const dispatcher = new Dispatcher(gateway, { ...options, lazy: true, retryDelayMs: () => Infinity });
   const types = new ChannelTypes(options.channels ?? {}, dispatcher.report);
   const tokenListeners = new Set<() => void>();
-  let transactions = 0;
   let isClosed = false;
   dispatcher.on("status", ({ state }) => {
     isClosed ||= state === "closed";
@@ -74,11 +84,10 @@ export function createTestClient<Typed extends Channels = Record<never, never>>(
 
   const controls: Omit<TestClient<Typed>, keyof Herald> = {
     setRows: (channel, rows, { key = "id" } = {}) =>
-      control(channel, () => {
-        const txid = `${++transactions}`;
-        gateway.publish(channel, gateway.rows.replace(channel, rows, [key].flat(), txid));
-        return txid;
-      }),
+      control(channel, () => gateway.setRows(channel, rows, [key].flat())),
+    setMembers: (room, members) => control(room, () => gateway.rooms.setOthers(room, members)),
+    sendSignal: (room, from, data) => control(room, () => gateway.rooms.signal(room, from, data)),
+    sentSignals: (room) => gateway.rooms.sentIn(room),
     publish: (channel, data) =>
       control(channel, () => {
         const payload = encode(types, channel, data);

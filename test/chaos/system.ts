@@ -16,6 +16,7 @@ import { Group } from "./group.ts";
 import type { Journal } from "./journal.ts";
 import { BareSocket, type Habits, type Listenable, type Listener, Subscriber } from "./listeners.ts";
 import { Membership, RULE } from "./memberships.ts";
+import { Party, ROOM } from "./party.ts";
 import { type Main, Program } from "./program.ts";
 import { TIMING } from "./timing.ts";
 import { SECRET, Tokens } from "./tokens.ts";
@@ -80,6 +81,7 @@ export class System {
   server: Program | undefined;
   group: Group | undefined;
   bank: Bank | undefined;
+  readonly party = new Party();
   readonly #codeDir: string;
   readonly #durable: boolean;
   readonly #stack: AsyncDisposableStack;
@@ -183,6 +185,7 @@ export class System {
       HERALD_BRIDGE_SECRET: SECRET,
       HERALD_JWT_SECRET: SECRET,
       HERALD_PUBLIC_CHANNELS: PUBLIC_CHANNELS.join(),
+      HERALD_ROOMS: ROOM,
       HERALD_CELLS: String(cells),
       HERALD_REGIONS: "weur,apac",
       HERALD_SHARDS: "2",
@@ -219,6 +222,7 @@ export class System {
       database: await this.#toPostgres("server-postgres"),
       port,
       publicChannels: PUBLIC_CHANNELS,
+      rooms: ROOM,
       jwtSecret: SECRET,
       windowMs: WINDOW_MS,
     });
@@ -235,9 +239,8 @@ export class System {
   }
 
   async #addBareSocket(name: string, link: Link, url: string): Promise<void> {
-    this.listeners.push(
-      new BareSocket(name, (await this.#through(link, url)).url, PUBLIC_CHANNELS, this.#journal),
-    );
+    const proxy = await this.#through(link, url);
+    this.listeners.push(new BareSocket(name, proxy.url, PUBLIC_CHANNELS, this.#journal));
   }
 
   async #signIn(name: string, link: Link, url: string, claims: object): Promise<SignedInClient> {
@@ -256,6 +259,7 @@ export class System {
       channels: ["chaos.*", ...BANK_CHANNELS],
     });
     this.#addSubscribers(name, client, true, tokens.denials);
+    if (this.bank) this.party.invite(`${name}, guest`, client, this.#journal);
   }
 
   /** A client whose token grants nothing, so that the rule decides. */

@@ -168,9 +168,10 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   const journal = new Journal();
   await using stack = new AsyncDisposableStack();
   const system = await System.assemble(trial, stack, journal);
-  const { writers, listeners, bank } = system;
+  const { writers, listeners, bank, party } = system;
+  stack.defer(() => party.stop());
   const opening = Promise.all([
-    ...listeners.map((listener) => listener.open()),
+    ...[...listeners, ...party.guests].map((listener) => listener.open()),
     ...(bank?.viewers.map((viewer) => bank.open(viewer)) ?? []),
   ]);
   if (!(await settlesWithin(opening, HEALING_MS))) {
@@ -181,12 +182,14 @@ export async function runTrial(trial: Trial): Promise<Outcome> {
   await deliverMarkers(system, HEALING_MS, journal);
   await writers.start(trial.seed);
   await bank?.startTransfers(writers, trial.seed);
+  party.start();
   const { healingMs = HEALING_MS } = trial;
   const faults = await injectFaults(system, trial, healingMs, journal);
-  await writers.stop();
+  await Promise.all([writers.stop(), party.stop()]);
   const patienceMs = journal.failures.length ? Math.min(AFTER_FAILURE_MS, healingMs) : healingMs;
   await deliverMarkers(system, patienceMs, journal);
   await bank?.awaitAgreement(patienceMs);
+  await party.awaitAgreement(system.database, patienceMs, journal);
   const { messages, gaps } = await judge(system, journal);
   for (const listener of listeners) {
     if (listener instanceof Subscriber) count(messages, "refusals by the rule", listener.refusals);

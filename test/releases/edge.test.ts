@@ -53,6 +53,7 @@ async function startEdge(release: Build, main: string, bridgeBuild: Build, durab
     HERALD_BRIDGE_SECRET: SECRET,
     HERALD_JWT_SECRET: SECRET,
     HERALD_PUBLIC_CHANNELS: "orders,shop.>",
+    HERALD_ROOMS: "shop.*",
   };
   const [db, worker] = await Promise.all([
     freshDatabase(),
@@ -127,6 +128,11 @@ onEachRelease((release) => {
         const seen = await Promise.all(clients.map((client) => record(client, topics)));
         for (const client of clients)
           await expect(client.listen("user.5")).rejects.toMatchObject({ code: "FORBIDDEN" });
+        // A part that does not know rooms must say so, and never be sent a frame over which it closes its socket.
+        const joining = (await PRESENT.load("room")).joinRoom(clients[1], "shop.eu");
+        if (durable && mix === "the present bridge and Worker") (await joining).send("hello");
+        else await expect(joining).rejects.toMatchObject({ code: "UNSUPPORTED" });
+        expect(clients[1].stats().reconnects).toBe(0);
         const { liveRows } = await PRESENT.load("client");
         await expect(liveRows(clients[1], "orders")).rejects.toMatchObject({
           code: "UNSUPPORTED",

@@ -135,6 +135,24 @@ const GROUP_FAULTS: Record<string, Fault> = {
   },
 };
 
+const ROOM_FAULTS: Record<string, Fault> = {
+  "kill a guest, who never says that it leaves": ({ guests, visitors }) =>
+    strike(
+      guests
+        .slice(1)
+        .filter(({ guest }) => visitors.some(({ name, isAway }) => name === guest.name && !isAway)),
+      (killed) => {
+        running.network.kill(killed.process, noticeMs());
+        guests.splice(guests.indexOf(killed), 1);
+        visitors.splice(
+          visitors.findIndex(({ name }) => name === killed.guest.name),
+          1,
+        );
+        return killed.guest.name;
+      },
+    ),
+};
+
 /** These meet the most code that can go wrong. */
 const FAVOURITES = /restore|fail over|lag|leave|hibernate/;
 
@@ -142,13 +160,14 @@ const FAVOURITES = /restore|fail over|lag|leave|hibernate/;
  * The kinds of fault for one seed, by name. It has only some, so that those meet each other often. Some seeds have
  * only one way to go back, since the gap of one rewind can hide that another had none.
  */
-export function drawFaults({ mode, bridges, groupMembers }: Plan): [string, Fault][] {
+export function drawFaults({ mode, bridges, groupMembers, guests }: Plan): [string, Fault][] {
   const { random } = running.scheduler;
   const kinds = Object.entries({
     ...NETWORK_FAULTS,
     ...PROCESS_FAULTS,
     ...READER_FAULTS,
     ...(bridges > 0 && { ...EDGE_FAULTS, ...random.pick(HUB_STORAGE_FAULTS) }),
+    ...(guests > 0 && ROOM_FAULTS),
     ...(groupMembers > 0 && GROUP_FAULTS),
     ...(mode === "durable" && LOG_FAULTS),
   }).filter(([name]) => random.chance(FAVOURITES.test(name) ? 0.65 : 0.25));

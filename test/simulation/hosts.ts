@@ -2,6 +2,7 @@
 import type { Grant } from "../../src/gateway/access/tokens.ts";
 import { startBridge } from "../../src/index.ts";
 import { createGateway } from "../../src/server.ts";
+import { ROOM } from "../chaos/guests.ts";
 import { CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
 import type { Plan } from "./plan.ts";
 import { postgresDriver } from "./postgres/server.ts";
@@ -40,6 +41,7 @@ export async function startNodeGateway({ mode, timing, limits }: Plan): Promise<
     ...limits,
     durable: mode === "durable",
     publicChannels: PUBLIC_CHANNELS,
+    rooms: ROOM,
     authorize,
     lazy: true,
     onError: running.log,
@@ -86,6 +88,7 @@ export class Worker {
       HERALD_GATEWAY: this.#namespace("gateway ", edge.Gateway),
       HERALD_BRIDGE_SECRET: SECRET,
       HERALD_PUBLIC_CHANNELS: PUBLIC_CHANNELS.join(),
+      HERALD_ROOMS: ROOM,
       HERALD_REGIONS: regions.join(),
       HERALD_MAX_HUB_CHANNELS: maxHubChannels,
       HERALD_CELLS: cells,

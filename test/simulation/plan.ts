@@ -17,6 +17,8 @@ export interface Plan {
   readonly maxHubChannels: number;
   readonly browsers: number;
   readonly eventReaders: number;
+  /** How many browsers are in the room. */
+  readonly guests: number;
   /** Whether a dispatcher in Node listens to Postgres itself. */
   readonly hasNodeListener: boolean;
   readonly groupMembers: number;
@@ -66,6 +68,8 @@ export function drawPlan(random: Random): Plan {
   const maxHubChannels = mode === "durable" ? rarely(2, 10_000) : 10_000;
   // A Hub that follows the whole allow-list gives the gap of an unreadable message to every reader.
   const hasVault = random.chance(0.3) && (maxHubChannels > 2 || !parts.bridges);
+  // A room is a channel that a Hub follows by its name, so a full Hub refuses it.
+  const mayHaveRoom = hasGateway && mode === "durable" && (maxHubChannels > 2 || !parts.bridges);
   const logChannels = [ITEMS_CHANNEL, ITEMS_CHANNEL, ...(hasVault ? [VAULT_CHANNEL] : [])];
   return {
     ...parts,
@@ -75,6 +79,7 @@ export function drawPlan(random: Random): Plan {
     regions: isCrowded ? ["weur"] : ["weur", "apac"],
     maxHubChannels,
     eventReaders: hasGateway ? random.between(0, 1) : 0,
+    guests: mayHaveRoom && random.chance(0.15) ? random.between(2, 4) : 0,
     channels: [...CHANNELS, random.pick(CHANNELS), ...(mode === "durable" ? logChannels : [])],
     timing: random.pick([
       {},

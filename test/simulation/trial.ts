@@ -2,6 +2,7 @@
 import { sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
 import { check } from "../chaos/checker.ts";
+import { deafGuests, ROOM, wrongViews } from "../chaos/guests.ts";
 import { Journal } from "../chaos/journal.ts";
 import type { Recorder } from "../chaos/listeners.ts";
 import { CHANNELS } from "../chaos/writers.ts";
@@ -27,6 +28,9 @@ export interface Outcome {
 
 /** How long a system with no fault in it may take to serve every reader. */
 const HEALING_MS = 120_000;
+
+/** A dead socket that nothing has closed, or the lease of a Gateway at the edge, takes minutes to end. */
+const ROOM_HEALING_MS = 400_000;
 
 /** Resolves once nothing is `late`, or after `patienceMs`, with what still is. */
 async function awaitAll<Item>(late: () => Item[], patienceMs: number): Promise<Item[]> {
@@ -77,6 +81,26 @@ async function awaitRepairs({ viewers, listeners, group, writer }: World, journa
   for (const [name, what] of await awaitAll(wrong, HEALING_MS)) journal.fail(name, what);
 }
 
+/** At rest, the members are exactly the guests who are connected, in Postgres and for each of them, and signals flow. */
+async function awaitMembers({ guests: all, postgres }: World, journal: Journal): Promise<void> {
+  const guests = all.map(({ guest }) => guest);
+  for (const { process, rest } of all) running.scheduler.enter(process, () => rest.abort());
+  const wrong = (): [name: string, what: string][] => {
+    const stored = postgres.database.tables.rooms.rows(ROOM);
+    return stored.length === guests.length
+      ? wrongViews(guests)
+      : [["postgres", `wrong members: it keeps ${JSON.stringify(stored)}`]];
+  };
+  for (const [name, what] of await awaitAll(wrong, ROOM_HEALING_MS)) journal.fail(name, what);
+  for (const guest of guests) guest.heardFrom.clear();
+  const stillDeaf = () => {
+    for (const { process, guest } of all) running.scheduler.enter(process, () => guest.send());
+    return deafGuests(guests);
+  };
+  for (const { name } of await awaitAll(stillDeaf, HEALING_MS))
+    journal.fail(name, "deaf: the signals of some guest never come");
+}
+
 /** Commits a marker on every channel until one round is the last that each listener has seen. */
 async function deliverMarkers({ listeners, visitors, writer }: World, journal: Journal): Promise<void> {
   let late: Recorder[] = [];
@@ -122,6 +146,7 @@ async function script(world: World, journal: Journal, struck: string[]): Promise
     throw new Error("The system did not come up.");
   await writeAndBreak(world, journal, struck);
   if (!journal.failures.length) await awaitRepairs(world, journal);
+  if (!journal.failures.length) await awaitMembers(world, journal);
   if (!journal.failures.length) await deliverMarkers(world, journal);
   if (!journal.failures.length) judge(world, journal);
 }

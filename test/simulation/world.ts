@@ -2,6 +2,7 @@
 import { connect as connectClient } from "../../src/client.ts";
 import { connect } from "../../src/index.ts";
 import { EventReader } from "../chaos/event-reader.ts";
+import { Guest } from "../chaos/guests.ts";
 import type { Journal } from "../chaos/journal.ts";
 import { type Habits, type Listenable, type Recorder, Subscriber } from "../chaos/listeners.ts";
 import { CHANNELS, PRIVATE_CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
@@ -63,6 +64,8 @@ export class World {
   readonly subscribers: { readonly process: Process; readonly subscriber: Subscriber }[] = [];
   readonly viewers: Viewer[] = [];
   readonly visitors: Visitor[] = [];
+  readonly guests: { readonly process: Process; readonly guest: Guest; readonly rest: AbortController }[] =
+    [];
   readonly #journal: Journal;
   readonly #hosts: string[] = [];
   /** How many readers' processes have yet to make their readers. */
@@ -91,6 +94,7 @@ export class World {
     for (const name of names("browser", plan.browsers)) this.#addReaders(name, () => this.#openBrowser(name));
     for (const name of names("events", plan.eventReaders))
       this.#addReaders(name, () => this.#openEventReader(name));
+    for (const name of names("guest", plan.guests)) this.#addReaders(name, () => this.#openGuest(name));
     if (plan.hasNodeListener) this.#addReaders("node", () => this.#openNodeListener("node"));
   }
 
@@ -152,6 +156,19 @@ export class World {
       },
     });
     this.#read(name, client, isSignedIn ? CHANNELS : PUBLIC_CHANNELS, true);
+  }
+
+  async #openGuest(name: string): Promise<void> {
+    const { random, current: process } = running.scheduler;
+    const { regions, timing, paceMs } = this.plan;
+    const options = { ...timing, lazy: true, onError: running.log, token: "signed in", WebSocket };
+    const client = await connectClient(`ws://${BALANCER}/ws?region=${random.pick(regions)}`, options);
+    const guest = new Guest(name, client, this.#journal);
+    const rest = new AbortController();
+    this.guests.push({ process, guest, rest });
+    this.visitors.push({ name, process, leave: () => guest.close(), comeBack: () => guest.open() });
+    void guest.open();
+    void guest.keepBusy(() => random.duration(20, 5 * paceMs), rest.signal);
   }
 
   #openEventReader(name: string): void {

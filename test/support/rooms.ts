@@ -25,7 +25,7 @@ export function heard(room) {
 /** Ages every grace and lease, as if sweeps had run all the while, and sweeps. */
 export const passTime = (database, seconds) =>
   database.query(`
-    update herald.room_upkeep set swept_at = greatest(now() - interval '2 s', pg_postmaster_start_time());
+    update herald.room_upkeep set swept_at = now() - interval '2 s';
     update herald.room_leases set expires_at = expires_at - interval '${seconds} s';
     update herald.room_members set leaves_at = leaves_at - interval '${seconds} s';
     select herald.sweep_members()`);

@@ -25,7 +25,7 @@ begin
   end if;
   update herald.room_upkeep set swept_at = now where only_row;
 
-  if last_sweep not between greatest(now - outage, pg_postmaster_start_time()) and now then
+  if last_sweep not between now - outage and now then
     update herald.room_leases set expires_at = now + length where true;
     update herald.room_members set leaves_at = now + herald.room_grace() where leaves_at is not null;
     return;
@@ -96,8 +96,8 @@ $$;
 
 -- One write of a gateway, which also renews its lease. Repeating it does no harm. src/protocol/rooms.ts describes
 -- `changes`, each of which is JSON inside JSON so that it fails alone, and their outcomes. `present`, if given, lists
--- all of the gateway's members, and any other under its lease counts as dropped. The result is null if a later write
--- has been here first.
+-- all of the gateway's members, and any other under its lease counts as dropped. If a later write has been here first,
+-- the result is only its number.
 create or replace function herald.write_members(
   lease text, number bigint, lease_ms integer, changes json, present json, max_members integer
 ) returns jsonb
@@ -119,7 +119,7 @@ begin
   on conflict (name) do update set number = excluded.number, length = excluded.length, expires_at = excluded.expires_at
   where l.number <= excluded.number;
   if not found then
-    return null;
+    return (select to_jsonb(l.number) from herald.room_leases l where l.name = lease);
   end if;
 
   for item in

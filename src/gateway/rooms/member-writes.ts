@@ -2,14 +2,14 @@
 import { backoffMs, sleep } from "../../core/async/time.ts";
 import type { Answer } from "../../protocol/bridge-frames.ts";
 import type { MemberChange, MemberOutcome } from "../../protocol/rooms.ts";
-import type { Upstream } from "../host.ts";
+import type { GatewayHost } from "../host.ts";
 import type { GatewayState } from "../state.ts";
 
 /** Hears what became of a change, or of a later one that took its place. */
 export type Written = (outcome: MemberOutcome | NonNullable<Answer["refused"]>) => void;
 
 interface MemberWritesContext {
-  readonly upstream: Upstream;
+  readonly host: GatewayHost;
   readonly state: GatewayState;
   readonly leaseMs: number;
   /** The gateway's members, by id. */
@@ -82,15 +82,22 @@ export class MemberWrites {
 
   /** Resolves false if the batch must be tried again. */
   async #writeBatch(): Promise<boolean> {
-    const { upstream, state, leaseMs, members } = this.#context;
+    const { host, state, leaseMs, members } = this.#context;
     const batch = this.#takeBatch();
     const present = this.#isRenewalDue ? [...members.keys()] : undefined;
     this.#isRenewalDue = false;
-    state.lease ??= { name: crypto.randomUUID(), members: 0 };
-    // It follows the clock, so that it goes on rising in a gateway that takes the lease over.
+    if (!state.lease) {
+      state.lease = { name: crypto.randomUUID() };
+      host.onLease?.();
+    }
+    // It follows the clock, so that a gateway which takes the lease over seldom has to be told where it stands.
     this.#number = Math.max(this.#number + 1, Date.now());
     const changes = batch.map(({ change }) => change);
-    const { outcomes, refused } = await upstream.ask(
+    const {
+      outcomes,
+      refused,
+      latest = 0,
+    } = await host.upstream.ask(
       { type: "members", lease: state.lease.name, number: this.#number, leaseMs, changes, present },
       this.#closing.signal,
     );
@@ -99,6 +106,7 @@ export class MemberWrites {
         for (const written of waiters) written(refused ?? outcomes?.[index] ?? null);
       return true;
     }
+    this.#number = Math.max(this.#number, latest);
     const later = [...this.#pending.values()];
     this.#pending.clear();
     for (const pending of [...batch, ...later]) this.#add(pending);

@@ -4,6 +4,7 @@
 // check of its own, and whatever takes the channel away also ends the membership.
 import { after, type Timer } from "../../core/async/time.ts";
 import { TokenBucket } from "../../core/async/token-bucket.ts";
+import { type Entry, isExpiry } from "../../core/driver.ts";
 import { HeraldError } from "../../core/errors.ts";
 import { fitsBytes, ROOM_PREFIX } from "../../core/topics.ts";
 import type { ClientFrame } from "../../protocol/client-frames.ts";
@@ -60,7 +61,7 @@ export class Rooms {
     this.#state = state;
     this.#sessions = sessions;
     this.#subscriptions = subscriptions;
-    this.#writes = new MemberWrites({ upstream, state, leaseMs, members: this.#roster.byId });
+    this.#writes = new MemberWrites({ host, state, leaseMs, members: this.#roster.byId });
     this.signals = new Signals(this.#roster, sessions, upstream);
   }
 
@@ -73,11 +74,17 @@ export class Rooms {
   adopt(): void {
     for (const session of this.#sessions.all())
       for (const seat of session.state.seats ?? []) this.#roster.add({ session, seat, isAdmitted: true });
-    if (this.#roster.byId.size !== (this.#state.lease?.members ?? 0)) this.#writes.renew();
+    const { lease } = this.#state;
+    if (this.#roster.byId.size !== (lease ? lease.members : 0)) this.#writes.renew();
   }
 
   renewLease(): void {
     if (this.#roster.byId.size) this.#writes.renew();
+  }
+
+  /** A restore can bring back members who have left, so all are named again after a gap that may tell of one. */
+  noteRestores(entries: readonly Entry[]): void {
+    if (this.#roster.byId.size && entries.some(isExpiry)) this.#writes.renew();
   }
 
   /** Joins, or replaces the member's state. Resolves once that has taken effect here. The reply waits for Postgres. */

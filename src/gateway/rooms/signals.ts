@@ -15,7 +15,7 @@ const MAX_UNREAD_BYTES = 16 * 1024;
 /** Signals go at once up to this many frames a second. Past it they wait a little, and share frames. */
 const PROMPT_FRAMES_PER_SECOND = 4_000;
 const PROMPT_BURST_FRAMES = 200;
-const MAX_PAUSE_MS = 10;
+const BUSY_PAUSE_MS = 16;
 /** A large room gets a pause of about what its frames cost to send, so that signals leave time for the stream. */
 const MS_PER_FRAME = 0.02;
 /** What one room's frame may hold. The rest of a batch is dropped. */
@@ -90,8 +90,10 @@ export class Signals {
       }
     }
     const isPrompt = this.#frames.msUntil(frames) === 0;
-    if (isPrompt) this.#frames.charge(frames);
-    return isPrompt ? 0 : Math.max(MAX_PAUSE_MS, frames * MS_PER_FRAME);
+    const pauseMs = isPrompt ? 0 : Math.max(BUSY_PAUSE_MS, frames * MS_PER_FRAME);
+    // A busy round uses up no more than its pause brings back, so signals are prompt again as soon as the load ends.
+    this.#frames.charge(isPrompt ? frames : Math.min(frames, (pauseMs * PROMPT_FRAMES_PER_SECOND) / 1000));
+    return pauseMs;
   }
 }
 

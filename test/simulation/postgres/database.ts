@@ -1,6 +1,8 @@
 // A model of a Postgres server with the schema herald: its tables, its sessions, and the ways in which it goes back.
+import { ROOM_PREFIX } from "../../../src/core/topics.ts";
 import type { Group } from "./group.ts";
 import { Log, type Written } from "./log.ts";
+import { RoomTables } from "./rooms.ts";
 
 export interface Item {
   readonly id: number;
@@ -11,6 +13,7 @@ export interface Item {
 export interface Tables {
   readonly log: Log;
   group: Group | undefined;
+  readonly rooms: RoomTables;
   /** The application's watched table, in the order of its key. */
   items: readonly Item[];
   /** Every message that this history has committed, pruned or not. */
@@ -36,9 +39,10 @@ export type Step =
   | { type: "truncate" }
   | { type: "restore"; before: number };
 
-const copyOf = ({ log, group, ...rest }: Tables): Tables => ({
+const copyOf = ({ log, group, rooms, ...rest }: Tables): Tables => ({
   ...rest,
   log: log.copy(),
+  rooms: rooms.copy(),
   group: group?.copy(log),
 });
 
@@ -54,12 +58,19 @@ export class Database {
   /** How often the server has started, and how many files the log has had. */
   starts = 0;
   #files = 0;
+  #roomWrites = 0;
   readonly #clockMs: () => number;
 
   constructor(clockMs: () => number, pageSizes: PageSizes) {
     this.#clockMs = clockMs;
     this.pageSizes = pageSizes;
-    this.tables = { log: new Log(this.clock), group: undefined, items: [], written: [] };
+    this.tables = {
+      log: new Log(this.clock),
+      group: undefined,
+      rooms: new RoomTables(),
+      items: [],
+      written: [],
+    };
   }
 
   get epoch(): string {
@@ -90,6 +101,23 @@ export class Database {
     tables.written = [...tables.written, ...written];
     tables.items = items;
     if (this.locks.has("asleep")) this.notify("herald.wake");
+  }
+
+  /** Runs one transaction on the tables of rooms, and logs what their trigger reports. */
+  changeRooms<Result>(change: (rooms: RoomTables, nowMs: number) => Result): Result {
+    const { rooms, log } = this.tables;
+    const result = change(rooms, this.#clockMs());
+    const txid = `${++this.#roomWrites}`;
+    const written = rooms.messages.splice(0).map(({ room, ...message }, place, all) => ({
+      id: `r${txid}.${place}`,
+      channel: ROOM_PREFIX + room,
+      payload: JSON.stringify({ ...message, table: "members", txid }),
+      continues: all.slice(place + 1).some((later) => later.room === room),
+      unreadable: false,
+    }));
+    log.pending = [...log.pending, ...written];
+    if (written.length && this.locks.has("asleep")) this.notify("herald.wake");
+    return result;
   }
 
   sequence(): number {

@@ -1,4 +1,5 @@
 // Answers each statement that the library sends, from the model. A statement is known by a piece of its text.
+import { roomOf } from "../../../src/protocol/rooms.ts";
 import { SCHEMA_VERSION } from "../../../src/schema/version.ts";
 import type { Database, Session } from "./database.ts";
 import { Group } from "./group.ts";
@@ -13,6 +14,7 @@ const SETUP: Record<string, Statement> = {
   "has_schema_privilege(": () => [{ readable: true, functions: "schema_version" }],
   "herald.schema_version()": () => [{ version: SCHEMA_VERSION, intact: true, oldest: SCHEMA_VERSION }],
   "herald.offer_query_work(": () => [{ needed: false }],
+  "herald.has_right('rooms')": () => [{ has: true }],
   "herald.has_right(": () => [{ listen: true, read: true, publish: true }],
   "set_config('idle_session_timeout'": () => [{}],
   "current_setting('server_encoding')": () => [{ encoding: "SQL_ASCII" }],
@@ -43,7 +45,10 @@ const LOG: Record<string, Statement> = {
   },
   // No message grows old in a simulation. Pruning is one of its faults.
   "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
-  "herald.prune()": () => [{ pruned: 0 }],
+  "herald.prune()"(_, database) {
+    database.changeRooms((rooms, nowMs) => rooms.sweep(nowMs));
+    return [{ pruned: 0 }];
+  },
   " as kept": ([cursors], { tables }) =>
     cursors.split(" ").flatMap((kept) => (tables.log.placeOf(kept) === undefined ? [] : { kept })),
   " as first_row": ([pairs], { tables }) =>
@@ -62,8 +67,12 @@ const LOG: Record<string, Statement> = {
 };
 
 const ROWS: Record<string, Statement> = {
-  "herald.read_rows("([, after], { tables, pageSizes, epoch }) {
-    const left = tables.items.filter(({ id }) => after === null || id > Number(after.slice(1, -1)));
+  "herald.read_rows("([channel, after], { tables, pageSizes, epoch }) {
+    const room = roomOf(channel);
+    const last = after?.slice(1, -1);
+    const left: readonly { id: number | string }[] = room
+      ? tables.rooms.rows(room).filter(({ id }) => after === null || id > last)
+      : tables.items.filter(({ id }) => after === null || id > Number(last));
     const items = left.slice(0, pageSizes.rows);
     const page = JSON.stringify(items.map((item) => [{ id: item.id }, item]));
     const next = items.length < left.length ? `{${items.at(-1)?.id}}` : null;
@@ -72,6 +81,24 @@ const ROWS: Record<string, Statement> = {
   "herald.fence(": ([channel, earlier], { tables: { log }, epoch }) => [
     { fence: log.fence(channel), isIntact: earlier === null || log.isIntact(earlier), epoch },
   ],
+};
+
+const ROOMS: Record<string, Statement> = {
+  "herald.signal_channel()": () => [{ channel: "signals" }],
+  "pg_notify($1::text, payload)"([channel, payloads], database) {
+    for (const payload of payloads.split("\n")) database.notify(channel, payload);
+    return [];
+  },
+  "herald.write_members("([lease, number, leaseMs, changes, present], database) {
+    const write = {
+      lease,
+      number: Number(number),
+      leaseMs: Number(leaseMs),
+      changes: JSON.parse(changes).map((change: string) => JSON.parse(change)),
+      present: JSON.parse(present) ?? undefined,
+    };
+    return [{ outcomes: database.changeRooms((rooms, nowMs) => rooms.write(write, nowMs)) }];
+  },
 };
 
 /** The simulation has one group, which is made before the first backup and so never goes missing. */
@@ -128,7 +155,7 @@ const GROUPS: Record<string, Statement> = {
 /** The statements whose answers depend only on the tables. model.test.ts holds them against real Postgres. */
 export const TABLE_STATEMENTS = { ...LOG, ...ROWS, ...GROUPS };
 
-const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS, ...MUTATED });
+const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS, ...ROOMS, ...MUTATED });
 
 const known = new Map<string, Statement>();
 

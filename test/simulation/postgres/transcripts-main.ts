@@ -11,7 +11,8 @@ const transcripts: Record<number, unknown> = {};
 for (let seed = 1; seed <= FIRST_SEEDS || (unsent.length && seed <= MAX_SEEDS); seed++) {
   // Real Postgres ends a page of so few bytes only at the number of rows that it was asked for.
   const pageSizes = { messages: Infinity, rows: Infinity };
-  const { transcript } = await runTrial(seed, { pageSizes });
+  // Rooms go by the clock, so their model has a test of its own.
+  const { transcript } = await runTrial(seed, { pageSizes, guests: 0 });
   const left = unsent.filter(
     (piece) => !transcript.some((step) => "text" in step && step.text.includes(piece)),
   );

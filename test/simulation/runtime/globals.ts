@@ -59,6 +59,7 @@ export function replaceGlobals(): void {
     performance: { now: () => running.scheduler.now },
     crypto: {
       randomUUID: () => running.scheduler.random.hex(32),
+      getRandomValues: (words: Uint32Array) => words.map(() => running.scheduler.random.next() * 2 ** 32),
       subtle: { digest: async (_: string, bytes: Uint8Array) => createHash("sha256").update(bytes).digest() },
     },
     fetch: (url: string | URL, init?: object) =>

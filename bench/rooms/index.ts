@@ -1,0 +1,128 @@
+// Rooms: a crowd that joins one, and signals across two servers beside Socket.IO with its Postgres adapter.
+import { setTimeout as sleep } from "node:timers/promises";
+import { startPostgres } from "../../dev/postgres.ts";
+import { install } from "../../src/index.ts";
+import { type Bench, clockMs } from "../harness.ts";
+import { type Part, startPart } from "../part.ts";
+import type { Crowd } from "./crowd.ts";
+import type { RoomClients, RoomServer, Traffic } from "./parts.ts";
+
+const JOINING = "A crowd joins one room, until everyone sees everyone";
+const SIGNALS = "Signals in 20 rooms of ten, each member at 20 Hz, on two servers";
+const PEER = "Socket.IO";
+const MEMBERS = 10;
+const EVERY_MS = 50;
+
+type Round = Traffic & { readonly cpuMs: number };
+
+function part<Served extends RoomServer | RoomClients | Crowd>(
+  stack: AsyncDisposableStack,
+  file: string,
+): Part<Served> {
+  const started = startPart<Served>(new URL(file, import.meta.url));
+  stack.defer(started.stop);
+  return started;
+}
+
+async function startDatabase(stack: AsyncDisposableStack): Promise<string> {
+  const cluster = await startPostgres({ settings: { fsync: "on" } });
+  stack.defer(() => cluster.destroy());
+  await install(cluster.url);
+  return cluster.url;
+}
+
+async function compareJoining(bench: Bench): Promise<void> {
+  await using stack = new AsyncDisposableStack();
+  const databaseUrl = await startDatabase(stack);
+  const url = await part<RoomServer>(stack, "herald-server.ts").start(databaseUrl);
+  const crowd = part<Crowd>(stack, "crowd.ts");
+  let rooms = 0;
+  const rateOf = (count: number) => async (): Promise<number> => {
+    const startedAt = clockMs();
+    await crowd.join(url, `doc.${++rooms}`, count);
+    const ms = clockMs() - startedAt;
+    await crowd.leave();
+    await sleep(500);
+    return (1000 * count) / ms;
+  };
+  await bench.compare({
+    title: JOINING,
+    unit: "joins/s",
+    better: "higher",
+    warmUp: true,
+    contenders: { "1,000 clients": rateOf(bench.quick ? 200 : 1_000), "100 clients": rateOf(100) },
+    targets: [{ against: "100 clients", atLeast: 0.5 }],
+  });
+}
+
+/** Gives the function that runs one round. */
+async function startSignals(
+  stack: AsyncDisposableStack,
+  name: string,
+  quick: boolean,
+): Promise<() => Promise<Round>> {
+  const databaseUrl = await startDatabase(stack);
+  const servers = [0, 1].map(() => part<RoomServer>(stack, `${name}-server.ts`));
+  const clients = part<RoomClients>(stack, `${name}-clients.ts`);
+  await clients.join(
+    await Promise.all(servers.map((server) => server.start(databaseUrl))),
+    quick ? 2 : 20,
+    MEMBERS,
+  );
+  const cpuMs = async (): Promise<number> =>
+    (await Promise.all(servers.map((server) => server.cpuMs()))).reduce((sum, ms) => sum + ms);
+  return async () => {
+    const before = await cpuMs();
+    const traffic = await clients.send(quick ? 20 : 80, EVERY_MS);
+    if (traffic.heard !== traffic.sent * (MEMBERS - 1))
+      throw new Error(`${name} delivered ${traffic.heard} of ${traffic.sent * (MEMBERS - 1)} signals.`);
+    return { ...traffic, cpuMs: (await cpuMs()) - before };
+  };
+}
+
+/** The three figures come from the same rounds. */
+async function compareSignals(bench: Bench): Promise<void> {
+  await using stack = new AsyncDisposableStack();
+  const systems = {
+    pgherald: await startSignals(stack, "herald", bench.quick),
+    [PEER]: await startSignals(stack, "peers/socket-io", bench.quick),
+  };
+  for (const warmUp of Object.values(systems)) await warmUp();
+  const rounds: Record<string, Round[]> = {};
+  const figures = (figureOf: (round: Round) => number): Record<string, () => Promise<number>> =>
+    Object.fromEntries(
+      Object.entries(systems).map(([name, run]) => {
+        let next = 0;
+        const figure = async (): Promise<number> => {
+          rounds[name] ??= [];
+          rounds[name][next] ??= await run();
+          return figureOf(rounds[name][next++] as Round);
+        };
+        return [name, figure];
+      }),
+    );
+  await bench.compare({
+    title: `${SIGNALS}: processor time`,
+    unit: "signals for each second of the servers' CPU",
+    better: "higher",
+    contenders: figures(({ sent, cpuMs }) => (1000 * sent) / cpuMs),
+    targets: [{ against: PEER, atLeast: 2 }],
+  });
+  for (const [unit, key] of [
+    ["median", "medianMs"],
+    ["99th percentile", "p99Ms"],
+  ] as const) {
+    await bench.compare({
+      title: `${SIGNALS}: delay, ${unit}`,
+      unit: "ms",
+      better: "lower",
+      contenders: figures((round) => round[key]),
+      targets: [{ subject: PEER, against: "pgherald", atLeast: 1 }],
+    });
+  }
+}
+
+export default async function suite(bench: Bench): Promise<void> {
+  if (bench.wants(JOINING)) await compareJoining(bench);
+  if (bench.wants(SIGNALS)) await compareSignals(bench);
+}
