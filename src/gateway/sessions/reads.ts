@@ -68,7 +68,7 @@ const EARLY_CHARS_PER_MS = 256;
 /** A long replay would keep the gateway busy by itself, so it may take only this much of each second. */
 const REPLAY_MS_PER_SECOND = 300;
 /** A page that takes longer than this has waited for others or for the network, which costs the gateway nothing. */
-const MAX_PAGE_CHARGE_MS = 15;
+const MAX_PAGE_CHARGE_MS = 30;
 /** A reply of this length or more needs room among the gateway's pages. */
 const LARGE_REPLY_CHARS = 32 * 1024;
 
