@@ -1,4 +1,4 @@
-// Builds dist/: ES modules and CommonJS with types for each, and the client as one file for a plain page.
+// Builds dist/: ES modules and CommonJS with types for each, the client as one file for a plain page, and the inspector.
 import { execFile } from "node:child_process";
 import { chmodSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join, sep } from "node:path";
@@ -73,10 +73,28 @@ async function convertToCommonJs(): Promise<void> {
   write(entry, `${read(entry)}module.exports = Object.assign(module.exports.default, module.exports);\n`);
 }
 
+/** React goes into the page's script, so that the package need not depend on it. */
+async function bundleInspector(): Promise<void> {
+  const page = "src/cli/inspector/page";
+  rmSync(join("dist/esm", page), { recursive: true });
+  await build({
+    entryPoints: ["main.tsx", "main.css", "index.html", "icon.svg"].map((name) => join(page, name)),
+    outdir: "dist/inspector",
+    loader: { ".html": "copy", ".svg": "copy" },
+    banner: { js: `/*! React\n\n${read("node_modules/react/LICENSE")}*/` },
+    jsx: "automatic",
+    bundle: true,
+    minify: true,
+    format: "esm",
+    target: "es2022",
+  });
+}
+
 rmSync("dist", { recursive: true, force: true });
 await compile();
 inlineSql();
 await convertToCommonJs();
+await bundleInspector();
 await build({
   entryPoints: ["src/client.ts"],
   outfile: "dist/browser/pgherald.js",

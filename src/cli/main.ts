@@ -6,7 +6,9 @@ import { addBridge } from "./commands/bridge.ts";
 import { addDeadLetters } from "./commands/dead-letters.ts";
 import { addDev } from "./commands/dev.ts";
 import { addDoctor } from "./commands/doctor.ts";
+import { addExplain } from "./commands/explain.ts";
 import { addInit } from "./commands/init.ts";
+import { addInspect } from "./commands/inspect.ts";
 import { addInstall, addUninstall } from "./commands/install.ts";
 import { addListen } from "./commands/listen.ts";
 import { addNotify } from "./commands/notify.ts";
@@ -52,6 +54,7 @@ const program = new Command("pgherald")
       "pgherald install && pgherald watch orders    publish each change to a table",
       "pgherald init --host node --table orders     show a table as a live list in a browser",
       "pgherald doctor                              find out why messages do not arrive",
+      "pgherald explain team.7 --sub 42             find out why one user gets nothing",
     )}
 
 The database's address comes from --url, DATABASE_URL or the PG* variables, which may be in .env.
@@ -63,7 +66,7 @@ const groups = {
   "Messages:": [addListen, addRows, addNotify],
   "Schema:": [addInstall, addUninstall, addWatch, addUnwatch, addQuery, addTypes],
   "Browsers:": [addInit, addServe, addDev, addBridge, addToken],
-  "Operations:": [addStatus, addDeadLetters, addDoctor],
+  "Operations:": [addStatus, addDeadLetters, addDoctor, addExplain, addInspect],
 };
 for (const [heading, commands] of Object.entries(groups)) {
   program.commandsGroup(heading);

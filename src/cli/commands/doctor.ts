@@ -16,7 +16,8 @@ import {
   findDatabase,
   requireDatabase,
 } from "../input/settings.ts";
-import { notice, paint, print, safe, toJson } from "../output/terminal.ts";
+import { printFinding } from "../output/findings.ts";
+import { notice, print, toJson } from "../output/terminal.ts";
 import { counted } from "../output/wording.ts";
 
 interface Options extends DatabaseOptions {
@@ -51,12 +52,6 @@ export function addDoctor(program: Command): void {
       ),
     )
     .action(doctor);
-}
-
-function printFinding({ check, status, message, fix }: Finding): void {
-  const style = ({ ok: "green", warn: "yellow", fail: "red", skip: "dim" } as const)[status];
-  print(`${paint(style, status.padEnd(4))}  ${paint("bold", check.padEnd(10))}  ${safe(message)}`);
-  if (fix) print(`${" ".repeat(18)}${paint("cyan", `→ ${fix}`)}`);
 }
 
 async function examine(found: FoundDatabase, options: Options, report: Report): Promise<void> {

@@ -23,6 +23,7 @@ export interface LiveQuery {
   readonly every: string | null;
   readonly problem: string | null;
   readonly columns: { name: string; type: string; nullable: boolean }[] | null;
+  readonly value_types: string[] | null;
   readonly tables: TableRoute[];
   readonly open_channels: number;
   readonly kept_rows: number;

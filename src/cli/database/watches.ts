@@ -17,6 +17,7 @@ export interface Watch {
   readonly name: string | null;
   readonly rows: boolean;
   readonly compiled: boolean;
+  readonly function: string | null;
 }
 
 export async function readWatches(query: Query): Promise<Watch[]> {

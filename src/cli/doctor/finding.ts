@@ -12,3 +12,7 @@ export interface Finding {
 }
 
 export type Report = (finding: Finding) => void;
+
+/** The first failure, or else the first warning. */
+export const firstFault = (findings: readonly Finding[]): Finding | undefined =>
+  findings.find(({ status }) => status === "fail") ?? findings.find(({ status }) => status === "warn");

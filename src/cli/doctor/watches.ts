@@ -16,7 +16,7 @@ export async function checkTriggers(query: Query, watches: Watch[]): Promise<Fin
     `select current_setting('session_replication_role') = 'replica' as replica,
        (select count(*)::int from herald.watch_functions where not used) as unused`,
   );
-  const findings = watches.flatMap(findingsOf);
+  const findings = watches.flatMap(findingsOfWatch);
   findings.push(...(await tryLoads(query, watches)));
   if (replica && watches.some(({ rows }) => !rows)) {
     findings.push({
@@ -77,7 +77,7 @@ async function tryLoads(query: Query, watches: Watch[]): Promise<Finding[]> {
 }
 
 /** A problem that ends in a statement carries its own fix. Watching the table again fixes the others. */
-function findingsOf(watch: Watch): Finding[] {
+export function findingsOfWatch(watch: Watch): Finding[] {
   const findings: Finding[] = [];
   const others: string[] = [];
   for (const problem of watch.problems) {

@@ -1,6 +1,7 @@
 // Asks a Worker, or a gateway in Node, for its health and its figures.
 import { edgeAddress, unreachable } from "../../bridge/edge-address.ts";
 import { HeraldError } from "../../core/errors.ts";
+import { type Inspection, SESSIONS_ROUTE } from "../../protocol/inspection.ts";
 import type { EdgeHealth, EdgeStats, ServerStats } from "../../protocol/reports.ts";
 import { Failure } from "../failure.ts";
 import { findBridgeSecret, type Setting } from "../input/settings.ts";
@@ -40,8 +41,8 @@ export async function fetchHealth(edge: URL): Promise<EdgeHealth> {
 }
 
 /** Fails with `UNAUTHORIZED` for a wrong secret. */
-async function getStats<Stats>(edge: URL, secret: Setting) {
-  const url = new URL("stats", edge);
+async function getStats<Stats>(edge: URL, secret: Setting, route = "stats") {
+  const url = new URL(route, edge);
   const answer = await get<Stats & { error: string }>(url, edgeAddress(edge.href, secret.value).headers);
   if (answer.status !== 401) return { url, ...answer };
   throw new HeraldError(
@@ -63,6 +64,19 @@ export async function fetchServerStats(edge: URL): Promise<ServerStats | undefin
   const secret = findBridgeSecret(edge);
   const body = secret && (await getStats<ServerStats>(edge, secret)).body;
   return body?.host === "node" ? (body as ServerStats) : undefined;
+}
+
+/** Gives nothing for a Worker or gateway from before 0.2.0, where the path is unknown or belongs to the application. */
+export async function fetchInspection(
+  edge: URL,
+  secret: Setting,
+  sub?: string,
+): Promise<Inspection | undefined> {
+  const search = sub === undefined ? "" : `?${new URLSearchParams({ sub })}`;
+  const { status, body } = await getStats<Inspection>(edge, secret, `.${SESSIONS_ROUTE}${search}`);
+  if (status >= 500)
+    throw new Failure(`The gateway could not list its sessions (${status}). Its log says why.`);
+  return body?.access && body.refusals ? (body as Inspection) : undefined;
 }
 
 export const NO_SERVER_STATS =
