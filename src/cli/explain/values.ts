@@ -67,7 +67,7 @@ async function checkValue(
     return {
       check,
       status: "fail",
-      message: `${shown}, which is no ${type}, so no row can have this channel.`,
+      message: `${shown}, which is not of type ${type}, so no row can have this channel.`,
       fix,
     };
   }

@@ -1,11 +1,12 @@
 // Tells the operator about a gateway's sessions and refusals, and joins what several gateways tell.
-import { topicText } from "../../core/topics.ts";
+import { type Topic, topicText } from "../../core/topics.ts";
 import {
   type AccessSettings,
   type Inspection,
   MAX_LISTED,
   type SessionReport,
 } from "../../protocol/inspection.ts";
+import { roomOf } from "../../protocol/rooms.ts";
 import { MAX_REFUSALS, type RefusalRecord, subOf } from "../access/refusal-record.ts";
 import type { GatewaySettings } from "../settings.ts";
 import type { Session } from "./session.ts";
@@ -22,12 +23,16 @@ export const accessSettings = ({ publicChannels, grants, rooms }: GatewaySetting
   rooms: rooms.map(topicText),
 });
 
+/** Leaves out the channels that carry rooms' members, whose names no user has written. */
+const namesOf = (topics: readonly Topic[]): string[] =>
+  topics.filter((topic) => !roomOf(topic)).map(topicText);
+
 function reportOf(session: Session, withRights: boolean): SessionReport {
   const { identity, grants, topics, seats = [], expiresAt } = session.state;
   return {
     sub: subOf(session),
     ...(withRights && { claims: identity?.claims, grants: grants.map(topicText) }),
-    subscribed: topics.map(topicText),
+    subscribed: namesOf(topics),
     waiting: [...session.pending, ...session.undecided].map(topicText),
     rooms: seats.map(({ room }) => room),
     expiresAt,
@@ -54,7 +59,7 @@ export function inspectGateway(table: SessionTable, record: RefusalRecord, sub?:
     refusals: record.list(sub),
     channels: busiest(
       [...table.groups()].flatMap(({ topics, sessions }) =>
-        topics.map((topic) => ({ channel: topicText(topic), subscribers: sessions.size })),
+        namesOf(topics).map((channel) => ({ channel, subscribers: sessions.size })),
       ),
     ),
   };

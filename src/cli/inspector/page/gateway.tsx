@@ -51,10 +51,7 @@ function Sessions({ sessions, sessionCount }: Inspection): ReactNode {
                 <UserLink sub={sub} /> {gateway && <Badge>{gateway}</Badge>}
               </span>,
               <div key="channels">
-                <ChannelLinks
-                  channels={subscribed.filter((name) => !name.startsWith("herald.room."))}
-                  sub={sub}
-                />
+                <ChannelLinks channels={subscribed} sub={sub} />
                 {rooms.length > 0 && <p>In the room {rooms.join(", ")}</p>}
                 {waiting.length > 0 && <p>Waits for {waiting.join(", ")}</p>}
                 {claims && <p className="fix">{JSON.stringify(claims)}</p>}

@@ -71,7 +71,7 @@ export function Table({
   const classOf = (heading: string): string | undefined => (heading.startsWith("#") ? "number" : undefined);
   return (
     <div className="scroll">
-      <table>
+      <table className={headings.length > 4 ? "wide" : undefined}>
         <thead>
           <tr>
             {headings.map((heading) => (
@@ -85,7 +85,7 @@ export function Table({
           {rows.map(([key, ...cells]) => (
             <tr key={key}>
               {headings.map((heading, column) => (
-                <td key={heading} className={classOf(heading)}>
+                <td key={heading} className={classOf(heading)} data-heading={heading.replace("#", "")}>
                   {cells[column]}
                 </td>
               ))}
