@@ -37,7 +37,7 @@ $$;
 -- come from an extension, whose operators are not on the search path.
 create or replace function herald.key_parts(root regclass)
 returns table (name text, operator_schema regnamespace, equals text, comparing_cast text)
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 begin
   return query
   select attname::text, coalesce(oprnamespace, typnamespace)::regnamespace,

@@ -28,8 +28,10 @@ $$;
 
 -- The durable watches. Each has a permit: a trigger that names herald.log_change and the watch's template.
 create or replace view herald.watch_permits as
-select relation as root, prefix, argument as template
-from herald.watch_triggers
-where function = 'herald.log_change'::regproc and not cloned and strpos(name, '_member_') = 0;
+select tgrelid::regclass as root, left(tgname, 18) as prefix,
+  convert_from(rtrim(tgargs, decode('00', 'hex')), getdatabaseencoding()) as template
+from pg_trigger
+where tgfoid = 'herald.log_change'::regproc
+  and case when tgnargs = 1 and tgparentid = 0 then starts_with(tgname, '0_herald_') and strpos(tgname, '_member_') = 0 end;
 
 revoke execute on function herald.log_change from public;

@@ -111,7 +111,7 @@ $$;
 
 -- Whether the watch's functions are what compiling it now would give.
 create or replace function herald.is_compiled(watch herald.watch_definition) returns boolean
-language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
+language sql stable set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan set jit = off as $$
   select exists (
     select from herald.watch_functions join pg_proc on pg_proc.oid = reporter
     where reporter = (

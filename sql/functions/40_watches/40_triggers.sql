@@ -47,7 +47,7 @@ $$;
 
 -- The watch's triggers that report changes, with the copies that Postgres makes on partitions.
 create or replace function herald.reporting_triggers(watch herald.watch_definition) returns setof herald.watch_triggers
-language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
 declare
   members regclass[] := array(select herald.table_tree(watch.root)) || herald.input_members(watch);
 begin

@@ -9,7 +9,7 @@ declare
   permit record;
 begin
   for permit in
-    select root as relation, prefix, template from herald.watch_permits
+    select * from (select root as relation, prefix, template from herald.watch_permits offset 0) as permits
     where channel is null or herald.could_be_channel_of(template, channel)
   loop
     continue when channel is not null and herald.channel_values(permit.template, channel) is null;

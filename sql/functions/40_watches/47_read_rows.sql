@@ -48,7 +48,8 @@ create or replace function herald.read_rows(
   channel text, after text default null, max_rows integer default 5000, max_bytes integer default 1048576,
   out page text, out row_count integer, out next text, out snapshot text, out description text
 )
-language plpgsql security definer set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
+set plan_cache_mode = force_generic_plan set jit = off as $$
 declare
   source record;
   result text[];

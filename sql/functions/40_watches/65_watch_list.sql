@@ -11,7 +11,8 @@ $$;
 
 -- What keeps a watch from working as it was asked to, or will after a restore, or makes it slow.
 create or replace function herald.watch_problems(watch herald.watch_definition) returns setof text
-language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 declare
   channel_columns text[] := array_remove(herald.current_names(watch, watch.channel_columns), null);
   is_compiled boolean := herald.is_compiled(watch);
@@ -25,11 +26,10 @@ begin
   return query
     select format('%s joined later, so %s not reported.', member,
       case when relispartition then 'a truncate of it alone is' else 'its changes are' end)
-    from herald.table_tree(watch.root) as member
-    join pg_class on oid = member
-    where (not relispartition or relkind <> 'f' and 'truncate' = any (watch.operations)) and not exists (
+    from pg_class, lateral (select oid::regclass) as named (member)
+    where oid = any (array(select herald.table_tree(watch.root))) and (not relispartition or relkind <> 'f' and 'truncate' = any (watch.operations)) and not exists (
       select from herald.watch_triggers
-      where relation = member and prefix = watch.prefix and not cloned
+      where relation = member and prefix = watch.prefix and not cloned and strpos(name, '_input_') = 0 offset 0
     );
 
   if not has_schema_privilege('public', 'herald', 'usage') then

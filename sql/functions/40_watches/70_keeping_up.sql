@@ -78,9 +78,8 @@ declare
   one record;
 begin
   for one in
-    select distinct tgrelid as root, left(tgname, 18) as prefix from pg_trigger
-    where tgfoid = 'herald.log_change'::regproc and tgparentid = 0 and strpos(tgname, '_member_') = 0
-      and herald.shape_source(tgrelid, left(tgname, 18)) not in (select source from herald.shapes where shape is not null)
+    select distinct root, prefix from (select root, prefix from herald.watch_permits offset 0) as permits
+    where herald.shape_source(root, prefix) not in (select source from herald.shapes where shape is not null)
   loop
     begin
       perform herald.track_watch(one.root, one.prefix);
