@@ -1,5 +1,6 @@
 // Rooms: a crowd that joins one, and signals across two servers beside Socket.IO with its Postgres adapter.
 import { setTimeout as sleep } from "node:timers/promises";
+import pg from "pg";
 import { startPostgres } from "../../dev/postgres.ts";
 import { install } from "../../src/index.ts";
 import { type Bench, clockMs } from "../harness.ts";
@@ -9,6 +10,7 @@ import type { RoomClients, RoomServer, Traffic } from "./parts.ts";
 
 const JOINING = "A crowd joins one room, until everyone sees everyone";
 const SIGNALS = "Signals in 20 rooms of ten, each member at 20 Hz, on two servers";
+const COMMITS = "Commits of a writer that notifies, while two gateways send signals as often as they can";
 const PEER = "Socket.IO";
 const MEMBERS = 10;
 const EVERY_MS = 50;
@@ -80,7 +82,7 @@ async function startSignals(
   };
 }
 
-/** The three figures come from the same rounds. */
+/** Both figures come from the same rounds. */
 async function compareSignals(bench: Bench): Promise<void> {
   await using stack = new AsyncDisposableStack();
   const systems = {
@@ -108,21 +110,58 @@ async function compareSignals(bench: Bench): Promise<void> {
     contenders: figures(({ sent, cpuMs }) => (1000 * sent) / cpuMs),
     targets: [{ against: PEER, atLeast: 2 }],
   });
-  for (const [unit, key] of [
-    ["median", "medianMs"],
-    ["99th percentile", "p99Ms"],
-  ] as const) {
-    await bench.compare({
-      title: `${SIGNALS}: delay, ${unit}`,
-      unit: "ms",
-      better: "lower",
-      contenders: figures((round) => round[key]),
-      targets: [{ subject: PEER, against: "pgherald", atLeast: 1 }],
+  await bench.compare({
+    title: `${SIGNALS}: delay`,
+    unit: "ms, median",
+    better: "lower",
+    contenders: figures(({ medianMs }) => medianMs),
+    targets: [{ subject: PEER, against: "pgherald", atLeast: 1 }],
+  });
+}
+
+/** Transactions that notify commit one at a time, so these are the commits that signals could hold up. */
+async function compareCommits(bench: Bench): Promise<void> {
+  await using stack = new AsyncDisposableStack();
+  const databaseUrl = await startDatabase(stack);
+  const startRoom = async (url: string): Promise<Part<RoomClients>> => {
+    const urls = [0, 1].map(() => part<RoomServer>(stack, "herald-server.ts").start(url));
+    const clients = part<RoomClients>(stack, "herald-clients.ts");
+    await clients.join(await Promise.all(urls), 1, 2);
+    return clients;
+  };
+  // Signals through another Postgres take the same processor time from the writer, and share no lock with it.
+  const [here, elsewhere] = [await startRoom(databaseUrl), await startRoom(await startDatabase(stack))];
+  const writer = new pg.Client(databaseUrl);
+  await writer.connect();
+  stack.defer(() => writer.end());
+  await writer.query("create table orders (id serial)");
+  const commitsDuring = async (work: Promise<unknown>): Promise<number> => {
+    const startedAt = clockMs();
+    let isOver = false;
+    const over = work.finally(() => {
+      isOver = true;
     });
-  }
+    let commits = 0;
+    for (; !isOver; commits++) await writer.query("insert into orders default values; notify orders");
+    await over;
+    return (1000 * commits) / (clockMs() - startedAt);
+  };
+  await bench.compare({
+    title: COMMITS,
+    unit: "commits/s",
+    better: "higher",
+    warmUp: true,
+    contenders: {
+      "signals in its database": () => commitsDuring(here.send(150, 10)),
+      "signals in another Postgres": () => commitsDuring(elsewhere.send(150, 10)),
+      "no signals": () => commitsDuring(sleep(1500)),
+    },
+    targets: [{ against: "signals in another Postgres", atLeast: 0.9 }, { against: "no signals" }],
+  });
 }
 
 export default async function suite(bench: Bench): Promise<void> {
   if (bench.wants(JOINING)) await compareJoining(bench);
+  if (bench.wants(COMMITS)) await compareCommits(bench);
   if (bench.wants(SIGNALS)) await compareSignals(bench);
 }

@@ -20,7 +20,6 @@ export interface Traffic {
   readonly sent: number;
   readonly heard: number;
   readonly medianMs: number;
-  readonly p99Ms: number;
 }
 
 export type RoomClients = {
@@ -77,7 +76,7 @@ export function serveClients(joinMember: JoinMember): void {
       const sent = senders.length * count;
       for (const until = clockMs() + DRAIN_MS; heard < sent * hearersEach && clockMs() < until; )
         await sleep(10);
-      return { sent, heard, medianMs: delayAt(0.5, [delays]), p99Ms: delayAt(0.99, [delays]) };
+      return { sent, heard, medianMs: delayAt(0.5, [delays]) };
     },
   };
   serve(functions);

@@ -1,5 +1,5 @@
 // Carries the signals of rooms between the processes on one database, by NOTIFY and never through the log.
-import { settlesWithin } from "../core/async/time.ts";
+import { settlesWithin, sleep } from "../core/async/time.ts";
 import type { Driver } from "../core/driver.ts";
 import { MAX_NOTIFY_PAYLOAD_BYTES } from "../drivers/notify-limits.ts";
 import type { SharedConnection } from "../drivers/shared-connection.ts";
@@ -18,6 +18,7 @@ export type HearSignals = (signals: readonly Signal[]) => void;
 const PAUSE_MS = 10;
 /** A statement that hangs holds up later signals for no longer than this. */
 const SEND_MS = 5_000;
+const ASK_AGAIN_MS = 5_000;
 /** The rest of a payload is for its head. */
 const MAX_LIST_BYTES = MAX_NOTIFY_PAYLOAD_BYTES - 40;
 
@@ -36,6 +37,7 @@ export class SignalBus {
   /** Begins each of this process's payloads, which come back to it. */
   #origin: string | undefined;
   #payloads = 0;
+  #awaitingOn: SharedConnection | undefined;
   #listening: { readonly session: SharedConnection; readonly channel: string } | undefined;
 
   /** `query` runs on a free session, so that the stream never waits for a signal's commit. */
@@ -47,13 +49,24 @@ export class SignalBus {
   async listenOn(session: SharedConnection, ended: AbortSignal): Promise<void> {
     if (!this.hearers.size) return;
     const [right] = await session.query<{ has: boolean }>("select herald.has_right('rooms') as has");
-    if (!right?.has) return;
+    if (!right?.has) return this.#awaitRight(session, ended);
     const [row] = await session.query<{ channel: string }>("select herald.signal_channel() as channel");
     const { channel } = row as { channel: string };
     if (this.#listening?.session === session && this.#listening.channel === channel) return;
     this.#origin ??= crypto.randomUUID().slice(-12);
-    await session.listen(channel, (payload) => this.#hear(payload), ended);
+    await session.listen(channel, this.#hear, ended);
     this.#listening = { session, channel };
+  }
+
+  /** The right may be granted while the rooms' channels are still held, and then no new `listen` comes. */
+  #awaitRight(session: SharedConnection, ended: AbortSignal): void {
+    if (this.#awaitingOn === session) return;
+    this.#awaitingOn = session;
+    void sleep(ASK_AGAIN_MS, ended).then(() => {
+      if (this.#awaitingOn === session) this.#awaitingOn = undefined;
+      // A failure ends the connection, whose successor listens again.
+      if (!ended.aborted) this.listenOn(session, ended).catch(() => {});
+    });
   }
 
   /** Sends signals to every hearer but `sender`, here and in other processes. */
@@ -77,12 +90,12 @@ export class SignalBus {
     return PAUSE_MS;
   }
 
-  #hear(payload: string): void {
+  readonly #hear = (payload: string): void => {
     if (payload.startsWith(`${this.#origin} `)) return;
     let signals: unknown;
     try {
       signals = JSON.parse(payload.slice(payload.indexOf("[")));
     } catch {}
     if (isSignalList(signals)) for (const hear of this.hearers) hear(signals);
-  }
+  };
 }

@@ -12,6 +12,8 @@ language plpgsql set search_path = pg_catalog, pg_temp set lock_timeout = '100ms
 declare
   -- After a silence this long, the database or all its readers were away, and no gateway could renew its lease.
   outage constant interval := '12 seconds';
+  -- The reader's stream waits for a sweep, so the rest of a larger crowd is left to the next one.
+  max_removed constant integer := 20000;
   now timestamptz := clock_timestamp();
   last_sweep timestamptz;
 begin
@@ -30,12 +32,17 @@ begin
     update herald.room_members set leaves_at = now + herald.room_grace() where leaves_at is not null;
     return;
   end if;
-  with lapsed as (delete from herald.room_leases where expires_at < now returning name)
-  delete from herald.room_members where leaves_at < now or lease = any (array(select name from lapsed));
+  delete from herald.room_members where ctid = any (array(
+    select ctid from herald.room_members
+    where leaves_at < now or lease = any (array(select name from herald.room_leases where expires_at < now))
+    limit max_removed
+  ));
   if found then
     -- A sequencer that is asleep does not wake itself for its own messages.
     notify "herald.wake";
   end if;
+  delete from herald.room_leases l
+  where expires_at < now and not exists (select from herald.room_members where lease = l.name);
 exception when lock_not_available then
   -- The reader's stream must not wait for somebody's lock on these tables.
   null;
