@@ -37,7 +37,7 @@ type JoinMember = (
 ) => Promise<(cursor: Cursor) => void>;
 
 /** How long the last signals are waited for. */
-const DRAIN_MS = 10_000;
+const DRAIN_MS = 60_000;
 
 export function serveRooms(start: RoomServer["start"]): void {
   const cpuMs = (): number => Object.values(process.cpuUsage()).reduce((sum, micros) => sum + micros) / 1000;
