@@ -7,7 +7,7 @@ import type { SignalsFrame } from "../src/protocol/rooms.ts";
 
 /**
  * A link speaks the lower of its two ends' versions, and an end that names none speaks 1. Version 2 adds `welcome`,
- * wide links, and questions that the Hub passes on to its source. Version 3 adds signals.
+ * wide links, and questions that the Hub passes on to its source. Version 3 adds signals, and templates in gaps.
  */
 export const LINK_VERSION = 3;
 

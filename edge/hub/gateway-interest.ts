@@ -85,6 +85,7 @@ export class GatewayInterest {
     if (!this.allowListEntries.size) return entries;
     return entries.flatMap((entry): Entry[] => {
       // A gap that named an entry of the allow-list would reach none of the clients, who know only their own topics.
+      // So it is for all of them, unless it has a template by which the Gateway can tell.
       if (entry.type === "gap") return [{ ...entry, topics: undefined }];
       const wants = (followed: Followed): boolean => this.wants(followed, () => keysOf(entry.channel));
       return unfiltered || this.#followedTopics.match(entry.channel).some(wants) ? [entry] : [];

@@ -34,6 +34,8 @@ export class GatewayLink {
   /** What the link carries. A topic joins only at a cursor from which the stream is complete for it. */
   readonly active = new Set<Followed>();
   cursor: string | undefined;
+  /** The version of the link that the Gateway speaks. */
+  version = 1;
   /** For a wide link, the topics that stand for everything it carries. */
   allTopics: readonly Topic[] | undefined;
   /** Whether some of its topics wait for a source. The link then stands still, and is renewed when one attaches. */
@@ -113,9 +115,12 @@ export class GatewayLink {
   answer(frame: QuestionFrame): void {
     void this.#questions.receive(frame, async (id, asked, asking) => {
       const isFill = asked.type === "read" && !asked.topics.length;
-      const question = isFill ? this.allTopics && { ...asked, topics: this.allTopics } : asked;
+      const question = isFill
+        ? this.allTopics && { ...asked, topics: this.allTopics, templates: this.version >= 3 }
+        : asked;
       const answer = question && (await this.#context.history.answer(question, asking));
-      this.send({ ...(answer ?? { failed: true }), type: "answer", id });
+      const page = isFill && answer?.page ? this.#shareOf(answer.page) : answer?.page;
+      this.send({ ...(answer ?? { failed: true }), page, type: "answer", id });
     });
   }
 
@@ -229,10 +234,14 @@ export class GatewayLink {
     const { history } = this.#context;
     this.#reading = true;
     const { page } = await history.answer(
-      { type: "read", topics, after, until, limit: PAGE_ENTRIES },
+      { type: "read", topics, after, until, limit: PAGE_ENTRIES, templates: this.version >= 3 },
       { asker: this.name },
     );
     if (!page) throw new Error("The log could not be read.");
+    return this.#shareOf(page);
+  }
+
+  #shareOf(page: Page): Page {
     return { ...page, entries: this.interest.share(page.entries, !!this.allTopics) };
   }
 

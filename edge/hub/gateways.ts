@@ -191,6 +191,7 @@ export class Gateways {
     socket.serializeAttachment(name);
     const interest = interests.of(name);
     const link = new GatewayLink(interest, socket, cursor, this.#context);
+    link.version = version;
     this.#links.set(name, link);
     // What the Gateway no longer wants goes first, to make room for what it does.
     interest.retain(topics);

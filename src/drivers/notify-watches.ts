@@ -3,8 +3,9 @@
 import { sleep } from "../core/async/time.ts";
 import type { Turns } from "../core/async/turns.ts";
 import type { Sink } from "../core/driver.ts";
+import { concernedBy } from "../protocol/gaps.ts";
 import { statements } from "./listen-statements.ts";
-import { concernedBy, pauseAfterCheck, RELOAD_CHANNEL } from "./reloads.ts";
+import { pauseAfterCheck, RELOAD_CHANNEL } from "./reloads.ts";
 import type { Query } from "./sql-driver.ts";
 
 /** Past this many, asking for every watch is cheaper than naming the channels' first parts. */

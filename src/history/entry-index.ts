@@ -3,7 +3,7 @@ import { seqOf } from "../core/cursor.ts";
 import type { Entry, Page, PageRequest } from "../core/driver.ts";
 import { type Topic, TopicMap } from "../core/topics.ts";
 import { cutPage } from "../protocol/bridge-frames.ts";
-import { gapFor } from "../protocol/topic-list.ts";
+import { gapFor, withoutTemplate } from "../protocol/gaps.ts";
 
 /** The position from which a topic has been added to a ring. It is infinite for a topic that is not followed. */
 export type Since = (topic: Topic) => number;
@@ -127,7 +127,9 @@ export class EntryIndex {
       seqOf(until),
       limit,
     );
-    const found = selected.flatMap((entry) => (entry.type === "gap" ? gapFor(entry, topics) : entry) ?? []);
+    const found = selected
+      .flatMap((entry) => (entry.type === "gap" ? gapFor(entry, topics) : entry) ?? [])
+      .map(withoutTemplate);
     const gap: Entry = { type: "gap", reason: "expired", topics: [...incomplete.keys()] };
     // Until they resume, one of their messages may be missing after any message of the other topics.
     const entries = incomplete.size

@@ -8,7 +8,6 @@ import type {
   Asking,
   ConnectContext,
   Connection,
-  GapEntry,
   Page,
   PageRequest,
   RowsPage,
@@ -18,10 +17,10 @@ import type {
 import type { HeraldError } from "../core/errors.ts";
 import { MAX_CHANNEL_BYTES, type Topic, TopicMap, topicText } from "../core/topics.ts";
 import { encodingRefusal, readEncoding } from "../drivers/listen-statements.ts";
-import { concernedBy } from "../drivers/reloads.ts";
 import { openSharedConnection, type SharedConnection } from "../drivers/shared-connection.ts";
 import type { Query, QuestionRunner, SqlDriver } from "../drivers/sql-driver.ts";
 import { RESIGN_MS, resign, takeLease } from "../leader/election.ts";
+import { concernedBy, type TemplateGap } from "../protocol/gaps.ts";
 import { roomOf } from "../protocol/rooms.ts";
 import { ClientReads } from "./client-reads.ts";
 import { EVERY_CHANNEL, type Filter, toFilter } from "./filter.ts";
@@ -62,11 +61,11 @@ export async function openLogConnection(
 
 /** An unreadable message and a reload concern only the `topics` that match them, and any other gap concerns `all`. */
 function addressed(
-  { unreadable, template, ...gap }: LogGap,
+  { unreadable, ...gap }: LogGap,
   topics: TopicMap<Topic>,
   all?: readonly Topic[],
-): GapEntry {
-  if (template) return { ...gap, topics: [...topics.values()].filter(concernedBy(template)) };
+): TemplateGap {
+  if (gap.template) return { ...gap, topics: [...topics.values()].filter(concernedBy(gap.template)) };
   const concerned = unreadable ? topics.match(unreadable.channel) : all;
   return concerned ? { ...gap, topics: concerned } : gap;
 }

@@ -1,7 +1,8 @@
 // Reads the log, a bounded page at a time.
 import { parseCursor } from "../core/cursor.ts";
-import type { GapEntry, MessageEntry, Page } from "../core/driver.ts";
+import type { MessageEntry, Page } from "../core/driver.ts";
 import type { Query } from "../drivers/sql-driver.ts";
+import type { TemplateGap } from "../protocol/gaps.ts";
 import type { Filter } from "./filter.ts";
 
 /** The most messages in a page. The server also ends one after 1 MiB of payloads. */
@@ -16,11 +17,10 @@ interface Row {
   continues: boolean;
 }
 
-export interface LogGap extends GapEntry {
+/** A page has every reload, whatever its filter. */
+export interface LogGap extends TemplateGap {
   /** Set if the gap stands for a message that Postgres cannot send as UTF-8: that message, with its bytes escaped. */
   readonly unreadable?: MessageEntry;
-  /** Set if the gap is a reload: the template whose channels it concerns. A page has every reload, whatever its filter. */
-  readonly template?: string;
 }
 
 interface LogPage extends Page {

@@ -1,9 +1,10 @@
 // Serves many readers, each with its own topics and cursors, from one page of the log.
 import { parseCursor, seqOf } from "../core/cursor.ts";
 import { type Entry, isExpiry, type Page, type PageRequest } from "../core/driver.ts";
-import { type Topic, TopicMap, topicKey } from "../core/topics.ts";
+import { TopicMap } from "../core/topics.ts";
 import type { Query } from "../drivers/sql-driver.ts";
 import { PAGE_ENTRIES } from "../history/catch-up.ts";
+import { gapFor } from "../protocol/gaps.ts";
 import { distinct } from "../protocol/topic-list.ts";
 
 interface Reader extends PageRequest {
@@ -53,7 +54,7 @@ async function keptCursors(query: Query, readers: readonly Reader[]): Promise<Se
   const cursors = new Set(readers.flatMap(({ after, until }) => [after, until]));
   const rows = await query<{ kept: string }>(
     `select kept from unnest(string_to_array($1::text, ' ')) as kept
-     where herald.cursor_at(nullif(split_part(kept, '.', 2), '')::bigint) = kept`,
+     where herald.place_of(kept) is not null`,
     [[...cursors].join(" ")],
   );
   return new Set(rows.map(({ kept }) => kept));
@@ -107,7 +108,7 @@ async function sharePage(
     const concerned = entry.type === "message" ? byTopic.match(entry.channel).flat() : readers;
     for (const { afterSeq, untilSeq, topics, entries } of concerned) {
       if (seq <= afterSeq || seq > untilSeq || entries.at(-1) === entry) continue;
-      const share = shareOf(entry, topics);
+      const share = entry.type === "gap" ? gapFor(entry, topics) : entry;
       if (share) entries.push(share);
     }
   }
@@ -117,12 +118,4 @@ async function sharePage(
     if (endSeq > reader.afterSeq)
       reader.page = { entries: reader.entries, cursor: more ? page.cursor : reader.until, more };
   }
-}
-
-/** A reader learns of no topic but its own. */
-function shareOf(entry: Entry, own: readonly Topic[]): Entry | undefined {
-  if (entry.type === "message") return entry;
-  const concerned = new Set((entry.topics ?? own).map(topicKey));
-  const topics = own.filter((topic) => concerned.has(topicKey(topic)));
-  return topics.length ? { ...entry, topics } : undefined;
 }

@@ -70,12 +70,17 @@ export interface AccessCheck {
 /** Whether the rules allow a topic. Null means that there was no time to ask them. */
 export type Verdict = boolean | null;
 
+export interface ReadRequest extends PageRequest {
+  /** Asks that the gaps of reloads keep their templates. Only a Hub does, for a Gateway that knows them. */
+  readonly templates?: boolean | undefined;
+}
+
 /** What a Gateway can ask of the Hub, and the Hub of its source. */
 export type Question =
   | { type: "allowed"; checks: readonly AccessCheck[] }
-  | ({ type: "read" } & PageRequest)
+  | ({ type: "read" } & ReadRequest)
   /** Several reads at once. Only a source is asked this. */
-  | { type: "reads"; reads: readonly PageRequest[] }
+  | { type: "reads"; reads: readonly ReadRequest[] }
   /** `long` says that an earlier try ran out of time. */
   | ({ type: "rows"; long?: boolean | undefined } & RowsRequest)
   | { type: "beforeLast"; channel: string }

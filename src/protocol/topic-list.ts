@@ -1,5 +1,4 @@
 // Reads the lists of names and patterns that people write in settings, options and tokens.
-import type { GapEntry } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import {
   checkTopic,
@@ -54,15 +53,3 @@ export const allows = (grants: readonly Topic[], topic: Topic): boolean =>
 /** Whether `list` allows `topic` without having it as an entry, so that there is no end to topics like it. */
 export const isUnderPattern = (list: readonly Topic[], topic: Topic): boolean =>
   allows(list, topic) && !list.some((entry) => topicKey(entry) === topicKey(topic));
-
-/** One gap can name thousands of topics, and be shown to thousands of readers. */
-const namedByGap = new WeakMap<GapEntry, Set<string>>();
-
-/** `gap` as a reader of `topics` may see it, since its other topics may be private. Gives nothing if it concerns none. */
-export function gapFor(gap: GapEntry, topics: readonly Topic[]): GapEntry | undefined {
-  if (!gap.topics) return gap;
-  const named = namedByGap.get(gap) ?? new Set(gap.topics.map(topicKey));
-  namedByGap.set(gap, named);
-  const own = topics.filter((topic) => named.has(topicKey(topic)));
-  return own.length ? { ...gap, topics: own } : undefined;
-}

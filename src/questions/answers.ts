@@ -1,9 +1,17 @@
 // Answers a gateway's questions from Postgres. The bridge, direct mode and the gateway in Node all answer here.
-import type { Asking, Driver, Page, PageRequest } from "../core/driver.ts";
+import type { Asking, Driver, Page } from "../core/driver.ts";
 import { HeraldError } from "../core/errors.ts";
 import type { Feed } from "../core/feed/feed.ts";
 import { checkTopic, type Topic } from "../core/topics.ts";
-import { type Answer, cutPage, type Question, refusal, weigh } from "../protocol/bridge-frames.ts";
+import {
+  type Answer,
+  cutPage,
+  type Question,
+  type ReadRequest,
+  refusal,
+  weigh,
+} from "../protocol/bridge-frames.ts";
+import { withoutTemplate } from "../protocol/gaps.ts";
 import { roomOf } from "../protocol/rooms.ts";
 import { allows } from "../protocol/topic-list.ts";
 import type { Turn } from "./fair-queue.ts";
@@ -70,7 +78,7 @@ export async function answerQuestion(
     switch (question.type) {
       case "read":
         if (!question.topics.every(serves)) return { failed: true };
-        return { page: cutPage(await feed.read(question, signal, asking.asker), question.limit) };
+        return { page: asAsked(await feed.read(question, signal, asking.asker), question) };
       case "reads":
         if (!question.reads.every(({ topics }) => topics.every(serves))) return { failed: true };
         return { pages: await readPages(question.reads, asking, feed) };
@@ -106,7 +114,7 @@ export async function answerQuestion(
 }
 
 async function readPages(
-  reads: readonly PageRequest[],
+  reads: readonly ReadRequest[],
   asking: Asking,
   feed: Feed,
 ): Promise<(Page | null)[]> {
@@ -114,10 +122,10 @@ async function readPages(
     (await feed.ask(async (connection) => connection.readTogether?.(reads, asking), asking.signal)) ??
     (await Promise.all(reads.map((read) => feed.read(read, asking.signal, asking.asker))));
   let bytes = 0;
-  return reads.map(({ limit }, index) => {
+  return reads.map((read, index) => {
     const whole = pages[index];
     if (!whole || bytes >= PAGES_BYTES) return null;
-    const page = cutPage(whole, limit);
+    const page = asAsked(whole, read);
     for (const entry of page.entries)
       if (entry.type === "message") bytes += weigh(entry.channel, entry.payload);
     return page;
@@ -146,3 +154,6 @@ async function answerRows(
     }
   }, asking.signal);
 }
+
+const asAsked = (page: Page, { limit, templates }: ReadRequest): Page =>
+  cutPage(templates ? page : { ...page, entries: page.entries.map(withoutTemplate) }, limit);

@@ -49,6 +49,18 @@ test.for(ROW_PATHS)(
   },
 );
 
+test("a Hub that follows many channels through one pattern sends a reload only to those that it concerns", async () => {
+  const { db, connect } = await startRows("the edge by bridge", { HERALD_MAX_HUB_CHANNELS: "2" });
+  const client = await connect();
+  const [concerned, bystander] = await Promise.all(
+    ["shop.1", "shop.other.table", "shop.2", "shop.3"].map((channel) => record(client, channel)),
+  );
+  await db.query("select herald.mute('accounts'); insert into accounts values (1)");
+  await concerned.sees("gap:unreported");
+  await db.query("select herald.publish('shop.other.table', '1')");
+  await bystander.sees("1");
+});
+
 test("copies outlast the steps of a migration, and close with the cause if it leaves them no rows", async () => {
   const { db, connect, settled } = await startRows("Node");
   await db.query("insert into accounts values (1)");

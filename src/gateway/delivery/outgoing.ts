@@ -1,7 +1,7 @@
 // Collects what each group of sessions is sent in one round, and encodes each entry only once for all of them.
 import type { Entry, GapEntry } from "../../core/driver.ts";
+import { gapFor, withoutTemplate } from "../../protocol/gaps.ts";
 import { addToHead, type PackedHead, pack } from "../../protocol/packed.ts";
-import { gapFor } from "../../protocol/topic-list.ts";
 import type { Group, SessionTable } from "../sessions/session-table.ts";
 
 /** The entries of one group's next frame. */
@@ -45,7 +45,7 @@ export function addEntry(entry: Entry, sessions: SessionTable, frames: Map<Group
   }
   for (const group of sessions.groups()) {
     const gap = gapFor(entry, group.topics);
-    if (gap) add(group, JSON.stringify(gap))?.gaps.push(entry);
+    if (gap) add(group, JSON.stringify(withoutTemplate(gap)))?.gaps.push(entry);
   }
   return total;
 }
