@@ -50,7 +50,10 @@ test.for(ROW_PATHS)(
 );
 
 test("a Hub that follows many channels through one pattern sends a reload only to those that it concerns", async () => {
-  const { db, connect } = await startRows("the edge by bridge", { HERALD_MAX_HUB_CHANNELS: "2" });
+  const { db, connect } = await startRows("the edge by bridge", {
+    HERALD_MAX_HUB_CHANNELS: "2",
+    HERALD_MAX_PUBLIC_CHANNELS: "10",
+  });
   const client = await connect();
   const [concerned, bystander] = await Promise.all(
     ["shop.1", "shop.other.table", "shop.2", "shop.3"].map((channel) => record(client, channel)),
