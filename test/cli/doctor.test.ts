@@ -108,12 +108,19 @@ test("it tries a load of rows, and says that listeners bypass row-level security
   const db = await installedDatabase();
   await db.query(`create function fails(int) returns boolean immutable language plpgsql as 'begin raise division_by_zero; end';
     insert into orders (item) values ('tea'); select herald.watch('orders', condition => 'fails(id::int)', rows => true)`);
-  expect(await diagnose([], { db })).toEqual(failure("triggers", "load of its rows failed.*22012", "Mend"));
+  const noReader = { check: "log", status: "warn" };
+  expect(await diagnose([], { db })).toMatchObject({
+    code: 1,
+    faults: [
+      { check: "triggers", status: "fail", message: expect.stringMatching(/rows failed.*22012/) },
+      noReader,
+    ],
+  });
   await db.query(
     "alter table orders enable row level security; select herald.watch('orders', rows => true), herald.maintain()",
   );
   expect(await diagnose([], { db })).toMatchObject({
-    faults: [{ check: "triggers", status: "warn", message: expect.stringContaining("bypass") }],
+    faults: [{ check: "triggers", status: "warn", message: expect.stringContaining("bypass") }, noReader],
   });
 });
 
