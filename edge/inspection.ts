@@ -27,10 +27,11 @@ export async function gatherInspection(env: EdgeEnv, sub: string | null): Promis
     0,
     Math.max(inUse.length, MAX_GATEWAYS_ASKED),
   );
-  const search = sub === null ? "" : `?${new URLSearchParams({ sub })}`;
+  // During a deploy a Gateway may run older code, which would take a route of its own for a client. It counts as unanswered.
+  const search = `?sessions${sub === null ? "" : `&${new URLSearchParams({ sub })}`}`;
   const parts = await answered(
     names.map(async (gateway): Promise<GatewayInspection> => {
-      const part = await bodyOf<GatewayInspection>(callGateway(env, gateway, "sessions", search));
+      const part = await bodyOf<GatewayInspection>(callGateway(env, gateway, "stats", search));
       return { ...part, sessions: part.sessions.map((session) => ({ ...session, gateway })) };
     }),
   );

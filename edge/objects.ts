@@ -79,7 +79,7 @@ export function callHub(
 export function callGateway(
   env: EdgeEnv,
   name: string,
-  route: "ws" | "wake" | "stats" | "sessions",
+  route: "ws" | "wake" | "stats",
   search = "",
 ): Promise<Response> {
   const namespace = inJurisdiction(env, env.HERALD_GATEWAY);

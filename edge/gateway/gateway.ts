@@ -52,11 +52,12 @@ export class GatewayObject<Env extends EdgeEnv> implements DurableObject {
     const gateway = this.#gateway;
     const { stored } = this.#state;
     stored.name = name.join("/");
+    if (route === "stats" && searchParams.has("sessions"))
+      return Response.json(gateway.inspect(searchParams.get("sub") ?? undefined));
     if (route === "stats") {
       const linked = !this.#link.parked;
       return Response.json({ ...placeOf(stored.name), ...gateway.stats(), linked } satisfies GatewayStats);
     }
-    if (route === "sessions") return Response.json(gateway.inspect(searchParams.get("sub") ?? undefined));
     if (route === "wake") {
       // A new Hub calls every Gateway that may exist. One with no sockets only needs to say so, and park again.
       if (gateway.sessions.size) this.#link.use();

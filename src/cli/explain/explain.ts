@@ -1,5 +1,5 @@
 // Walks a channel's path from its source to one user, in the order in which a message travels.
-import { messageOf } from "../../core/errors.ts";
+import { HeraldError } from "../../core/errors.ts";
 import { checkTopic, parseTopic, type Topic, topicText, withWildcards } from "../../core/topics.ts";
 import type { Query } from "../../drivers/sql-driver.ts";
 import { accessSettings } from "../../gateway/sessions/inspection.ts";
@@ -111,9 +111,10 @@ async function checkUser(
   try {
     rights = await rightsOf(settings, claims, session ? session.grants : []);
   } catch (error) {
-    const message = `The channels claim is not a list of channels, so the token is refused. ${messageOf(error)}`;
+    const detail = error instanceof HeraldError ? ` ${error.message}` : "";
+    const message = `The channels claim is not a list of channels, so the token is refused.${detail}`;
     return {
-      findings: [{ check: "token", status: "fail", message }],
+      findings: [{ check: "token", status: "fail", message, fix: 'Write it as ["orders", "user.42.>"].' }],
       grant: { channels: [], claims: undefined },
     };
   }
