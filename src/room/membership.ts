@@ -71,7 +71,8 @@ export class Membership {
       (signal) => this.#emit("signal", signal),
     );
     this.#watchPage("addEventListener");
-    this.#run().catch((error) => this.close(error));
+    // A client that is closed ends its rooms as it ends its rows, with no error.
+    this.#run().catch((error) => this.close(error?.code === "CLOSED" ? undefined : error));
   }
 
   get isClosed(): boolean {

@@ -1,5 +1,6 @@
 // `joinRoom` on the test client: handles, merging, and what it refuses at once.
 import { expect, onTestFinished, test, vi } from "vitest";
+import { sleep } from "../../src/core/async/time.ts";
 import { openDispatcher } from "../../src/core/dispatch/dispatcher.ts";
 import { memoryDriver } from "../../src/drivers/memory.ts";
 import { joinRoom, liveMembers } from "../../src/room.ts";
@@ -58,6 +59,14 @@ test("two handles of one client are one member, who leaves with the last", async
   expect([names(first), await codeOf(() => first.update({}))]).toEqual([["Ann"], "CLOSED"]);
   await second.close();
   await expect.poll(() => onlooker.rows).toEqual([]);
+});
+
+test("closing the client closes a room with no error, also one that has an update waiting", async () => {
+  const client = start();
+  const room = await joinRoom(client, "doc.7", { state: { name: "Ann" } });
+  await client.disconnect();
+  await Promise.all([room.update({ page: 2 }), sleep(150).then(() => client.close())]);
+  expect([room.status, room.error, names(room)]).toEqual(["closed", undefined, ["Ann"]]);
 });
 
 test("a burst of updates is merged, and the newest wins", async () => {
