@@ -131,7 +131,11 @@ onEachRelease((release) => {
         // A part that does not know rooms must say so, and never be sent a frame over which it closes its socket.
         const joining = (await PRESENT.load("room")).joinRoom(clients[1], "shop.eu");
         if (durable && mix === "the present bridge and Worker") (await joining).send("hello");
-        else await expect(joining).rejects.toMatchObject({ code: "UNSUPPORTED" });
+        else {
+          // A released Hub passes on its bridge's word that the room's channel is not on the allow-list.
+          const code = mix === "a released Hub and a present Gateway" ? "FORBIDDEN" : "UNSUPPORTED";
+          await expect(joining).rejects.toMatchObject({ code });
+        }
         expect(clients[1].stats().reconnects).toBe(0);
         const { liveRows } = await PRESENT.load("client");
         await expect(liveRows(clients[1], "orders")).rejects.toMatchObject({
