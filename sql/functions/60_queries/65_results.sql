@@ -60,10 +60,11 @@ $$;
 
 -- Makes `result` the channel's rows, or with `keys` its rows for those keys, and publishes the difference as part of
 -- this transaction. `writers` are transactions that it takes in, so that a client need not ask about them.
--- It gives by how many the rows have grown.
+-- It gives by how many the rows have grown, and how many have changed. The caller then calls herald.send_published.
 create or replace function herald.publish_result(
-  state herald.query_states, id bigint, channel text, keys text[], result text[], writers text[]
-) returns integer
+  state herald.query_states, id bigint, channel text, keys text[], result text[], writers text[],
+  out grown integer, out changed integer
+)
 language plpgsql set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan
 set enable_seqscan = off set enable_bitmapscan = off set jit = off set extra_float_digits = 1 as $$
 declare
@@ -73,8 +74,9 @@ declare
   places double precision[];
   change record;
   fields text;
-  grown integer := 0;
 begin
+  grown := 0;
+  changed := 0;
   if state.is_ordered and keys is null then
     places := herald.place_rows(array(
       select (select place from herald.query_rows as r where (channel_id, r.routed_key, r.key) = (id, fresh.routed_key, fresh.key))
@@ -96,6 +98,7 @@ begin
       order by fresh.key is not null
     ) as changes
   loop
+    changed := change.count;
     if change.new is null then
       delete from herald.query_rows where ctid = change.row_id;
       grown := grown - 1;
@@ -115,13 +118,35 @@ begin
     if octet_length(fields) > herald.max_payload_bytes(true) - 1000 then
       fields := concat('"key":', change.key, ',"new":null,"old":null,"truncated":true');
     end if;
-    perform herald.append(channel, case
+    insert into herald.pending (channel, payload) values (channel, case
       when change.count > max_messages then herald.query_message(state.template, 'reload', '"key":null,"new":null,"old":null', txid)
       else herald.query_message(state.template,
         case when change.new is null then 'delete' when change.old is null then 'insert' else 'update' end, fields, txid)
     end);
   end loop;
-  return grown;
+end
+$$;
+
+-- Sees that this transaction's messages reach the log. It numbers a few itself, which spares them the wait for the
+-- sequencer, and otherwise wakes that. The bookmark is herald.sequence's, and lasts as long as the session.
+create or replace function herald.send_published(count integer) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+  step record;
+begin
+  if count <= 500 then
+    begin
+      perform from herald.log_state where only_row for update nowait;
+      step := herald.sequence(coalesce(current_setting('herald.bookmark', true), ''));
+      perform set_config('herald.bookmark', step.bookmark, false);
+      if not step.more then
+        return;
+      end if;
+    exception when lock_not_available or query_canceled then
+      null;
+    end;
+  end if;
+  notify "herald.wake";
 end
 $$;
 

@@ -100,6 +100,8 @@ declare
   snapshot pg_snapshot;
   batch bigint;
   grown integer;
+  changed integer;
+  published integer := 0;
   outcome text := 'done';
 begin
   if current_setting('transaction_isolation') not like 'read %' then
@@ -109,7 +111,7 @@ begin
   if not found or not herald.has_shape(state) then
     return outcome;
   end if;
-  -- Whatever a crash takes from here is followed by a reload, and the sequencer's own commit waits for the disk.
+  -- Whatever a crash takes from here is followed by a reload, and a commit that numbers messages waits for the disk.
   perform set_config('synchronous_commit', 'off', true);
   is_time := coalesce(state.clock_read_at + state.every <= now(), false);
 
@@ -128,8 +130,11 @@ begin
       continue;
     end if;
 
-    grown := case when change.failure is not null or change.keys = '{}' then 0
-      else herald.publish_result(state, change.id, change.channel, change.keys, change.result, change.writers) end;
+    grown := 0;
+    if change.failure is null and change.keys is distinct from '{}' then
+      select * into grown, changed from herald.publish_result(state, change.id, change.channel, change.keys, change.result, change.writers);
+      published := published + changed;
+    end if;
     if change.failure is not null or change.row_count + grown > limits.query_max_rows then
       perform herald.close_channels(state, array[change.id]);
       state.last_failure := regexp_replace(coalesce(change.failure, 'It gives too many rows.'), 'the key .* twice', 'a key twice');
@@ -149,6 +154,9 @@ begin
     key_reads = state.key_reads, whole_runs = state.whole_runs, last_failure = state.last_failure, last_failure_at = state.last_failure_at,
     work_ms = work_ms + extract(epoch from clock_timestamp() - started) * 1000
   where id = state_id;
+  if published > 0 then
+    perform herald.send_published(published);
+  end if;
   return outcome;
 exception
   when lock_not_available or transaction_rollback then

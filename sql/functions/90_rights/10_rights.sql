@@ -30,6 +30,7 @@ create or replace view herald.right_objects (right_name, names) as values
     'track_shape', 'forget_shape', 'compare_shapes', 'mark_crash_point', 'crash_token', 'reload_count', 'reload_if_overtaken',
     'track_watch', 'track_new_watches', 'answer_request', 'end_request', 'wait_out_migration', 'reload_for_released',
     'merge_notes', 'new_notes', 'runs_as_owner', 'query_surroundings', 'has_shape', 'is_current', 'settle_state',
+    'shape_relations', 'query_ground', 'compiled_state', 'send_published',
     'begin_run', 'locked_relations', 'result_failure', 'run_query', 'check_files', 'follow_notes', 'place_rows',
     'query_message', 'close_channels', 'publish_result', 'keeps_order', 'has_query_reader', 'first_run',
     'open_channel', 'read_query_page', 'channel_needs', 'read_changes', 'due_queries', 'close_idle_channels',
