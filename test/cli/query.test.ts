@@ -41,6 +41,13 @@ test("query defines a folder's files as Windows saves them, and rows, types, sta
     }),
   );
 
+  await db.query("alter table issues rename title to name");
+  expect(await diagnose([], { db })).toMatchObject({
+    code: 1,
+    faults: expect.arrayContaining([
+      expect.objectContaining({ message: expect.stringContaining("i.title does not exist") }),
+    ]),
+  });
   expect((await run(["query", "--remove", "board.{p}"], { db })).stderr).toContain("Removed");
   expect(JSON.parse((await run(["query", "--json"], { db })).stdout)).toMatchObject([{ channel: "total" }]);
 });

@@ -58,7 +58,7 @@ test("what cannot be kept right is refused with its fix, and leaves nothing behi
 
   await db.define(
     "q.{n}",
-    "\uFEFF /* a /* nested */ ; */ select ';$2' as id, $x$ ) $x$ as \"a;b\" -- the end\r\n ;; \r\n",
+    "\uFEFF /* a /* nested */ ; */ select\u00a0';$2' as id, $x$ ) $x$ as \"a;b\" -- the end\r\n ;; \r\n",
   );
   expect((await db.open("q.1")).rows).toEqual([{ id: ";$2", "a;b": " ) " }]);
   await expect(db.define("{all}.1", "select 1 as id")).rejects.toThrow(/"q.\{n\}" can name the same channel/);

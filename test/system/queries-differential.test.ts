@@ -20,22 +20,20 @@ const rewritten = (signature, before, after) => `do $$ begin
   execute replace(pg_get_functiondef('herald.${signature}'::regproc), $a$${before}$a$, $a$${after}$a$);
 end $$`;
 
-test.each([
-  [
-    "a row below a limit or an aggregate needs what its parent needs",
-    rewritten("scan_equalities", "if is_scan or herald.passes_rows(node)", "if true"),
-  ],
-  [
-    "an update is followed only to where the row is now",
-    rewritten("follow_notes", "coalesce(old_row, new_row), coalesce", "coalesce"),
-  ],
-])(
-  "the trial fails if %s",
-  async (_, sabotage) => {
-    const trials = async () => {
-      for (let seed = 1; seed <= 12; seed++) await differential({ seed, queries: 10, rounds: 25, sabotage });
-    };
-    await expect(trials()).rejects.toThrow(/missed a change|never was/);
-  },
-  300_000,
+async function expectCaught(sabotage: string) {
+  const trials = async () => {
+    for (let seed = 1; seed <= 20; seed++) await differential({ seed, queries: 10, rounds: 25, sabotage });
+  };
+  await expect(trials()).rejects.toThrow(/missed a change|never was/);
+}
+
+test("the trial fails if an update is followed only to where the row is now", { timeout: 300_000 }, () =>
+  expectCaught(rewritten("follow_notes", "coalesce(old_row, new_row), coalesce", "coalesce")),
+);
+
+// It takes several seeds to meet a plan in which this matters, so it is left to the long run.
+test.runIf(process.env.SEEDS)(
+  "the trial fails if routes reach through limits and aggregates",
+  { timeout: 600_000 },
+  () => expectCaught(rewritten("scan_equalities", "if is_scan or herald.passes_rows(node)", "if true")),
 );

@@ -99,6 +99,11 @@ begin
   if starts_with(encode(convert_to(left(sql, 1), getdatabaseencoding()), 'hex'), 'efbbbf') then
     sql := substr(sql, case when getdatabaseencoding() = 'UTF8' then 2 else 4 end);
   end if;
+  -- SQL that was copied from a web page has no-break spaces, which Postgres would take for letters.
+  if getdatabaseencoding() in ('UTF8', 'LATIN1') then
+    select string_agg(case when kind = 'word' and token !~ '^"' then replace(token, chr(160), ' ') else token end, '' order by place)
+    into sql from herald.sql_tokens(sql);
+  end if;
   with tokens as materialized (
     select * from herald.sql_tokens(sql)
   ), kept as (

@@ -2,6 +2,7 @@
 import type { Query } from "../../drivers/sql-driver.ts";
 import { paint, print, printTable, safe } from "../output/terminal.ts";
 import { counted, formatDuration } from "../output/wording.ts";
+import { onlyRow } from "./log-reports.ts";
 
 /** How a change to one table reaches a query's rows. */
 export interface TableRoute {
@@ -34,7 +35,16 @@ export interface LiveQuery {
   readonly last_failure_at: string | null;
 }
 
+/** A standby cannot read the queries' state, and so lists none. */
 export async function readQueries(query: Query): Promise<LiveQuery[]> {
+  const { standby, mayRefresh } = await onlyRow<{ standby: boolean; mayRefresh: boolean }>(
+    query,
+    `select pg_is_in_recovery() as standby,
+       herald.has_right('listen') and current_setting('transaction_read_only') = 'off' as "mayRefresh"`,
+  );
+  if (standby) return [];
+  // With no reader running, nobody has yet compiled the queries that the last migration changed.
+  if (mayRefresh) await query("select herald.refresh_query(name) from herald.query_definitions");
   const rows = await query<{ one: LiveQuery }>(
     'select to_json(q) as one from herald.queries q order by channel collate "C"',
   );
