@@ -14,6 +14,7 @@ test("what cannot be kept right is refused with its fix, and leaves nothing behi
     ${plpgsql("lying", "immutable", "select count(*) into n from users")}
     ${plpgsql("frozen_user", "immutable", "n := current_setting('request.jwt.claim.sub')")}
     ${plpgsql("aging", "stable", "n := current_date - date '2020-01-01'")}
+    ${plpgsql("older", "stable", "n := extract(day from age(make_date(2020, 1, 1)))")}
     ${plpgsql("gambling", "stable", "n := random()")}
     select herald.watch('users', channel => 'people.{id}', rows => true)`);
   const refusals: [string, RegExp, string?][] = [
@@ -34,6 +35,7 @@ test("what cannot be kept right is refused with its fix, and leaves nothing behi
       /'today' stands for/,
       "key => '{id}', every => '1 hour'",
     ],
+    ["select older() as id", /age\(\) in public.older\(\)/],
     ["select dynamic() as id", /uses EXECUTE/],
     ["select lying() as id", /IMMUTABLE, but reads public.users/],
     ["select frozen_user() as id", /IMMUTABLE, but reads current_setting/],

@@ -54,7 +54,7 @@ language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   return query
   with tokens as materialized (
-    select token, word, lead(token) over near as next, lag(token) over near = '.' as is_dotted,
+    select place, depth, token, word, lead(token) over near as next, lag(token) over near = '.' as is_dotted,
       case when lag(token) over near = '.' then lag(word, 2) over near end as qualifier,
       lower(case when lag(token) over near = '.' then lag(token, 3) over near else lag(token) over near end) as previous
     from herald.sql_tokens(function.prosrc) where kind <> 'space' window near as (order by place)
@@ -64,7 +64,12 @@ begin
   ), called as (
     select pg_proc.oid, provolatile = 'v' as is_volatile, bool_and(provolatile = 'v') over (partition by proname) as all_volatile
     from names join pg_proc on (proname, pronamespace) = (word::name, home)
-    where next = '(' and proname <> 'pg_sleep'
+    -- Only with one argument does age read the clock.
+    where next = '(' and proname <> 'pg_sleep' and case when proname = 'age' and pronargs = 1 then (
+      select later.token = ')' from tokens as later
+      where later.place > names.place and (later.token, later.depth) in ((',', names.depth + 1), (')', names.depth))
+      order by later.place limit 1
+    ) else true end
   )
   select jsonb_build_object('kind', 'function', 'id', oid) from (
     select oid from called where all_volatile or not is_volatile or oid >= 16384
@@ -118,7 +123,7 @@ begin
       'id', function.proname || '()')
     where function.provolatile = 's' and (
       function.proname ~ '^(now|(transaction|statement)_timestamp|current_setting|has_.*_privilege|txid_.*|inet_(client|server)_.*)$'
-      or function.proname = 'age' and function.pronargs = 1 and step -> 'inside' is null
+      or function.proname = 'age' and function.pronargs = 1
       or function.proname ~ '^pg_' and function.proname !~ '^pg_(typeof|column_size|input_.*|collation_for)$'
     );
     return;
