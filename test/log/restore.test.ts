@@ -95,3 +95,27 @@ test("readers that stay connected through a restore in place get a gap without w
   await db.query("delete from herald.log where payload = 'lost'");
   for (const live of readers) await live.sees("kept", "lost", "gap:expired");
 });
+
+test("with the clock behind the log, each history steps to a stamp of its own, and later steps are small", async () => {
+  const db = await logDatabase();
+  await db.publish("c", "from the future");
+  await db.query("select herald.maintain(); update herald.log set sequenced_at = now() + interval '1 hour'");
+  const session = await db.session();
+  const stepMs = async () => {
+    await session.query("select herald.publish('c', 'next'); select herald.sequence()");
+    const { rows } =
+      await session.query(`select 1000 * extract(epoch from max(sequenced_at) - min(sequenced_at))::float8 as ms
+      from (select sequenced_at from herald.log order by seq desc limit 2) newest`);
+    return rows[0].ms;
+  };
+
+  const firstSteps = [];
+  for (let history = 0; history < 20; history++) {
+    await session.query("rollback; begin");
+    firstSteps.push(await stepMs());
+  }
+
+  expect(Math.min(...firstSteps)).toBeGreaterThan(0);
+  expect(Math.max(...firstSteps)).toBeGreaterThan(100);
+  expect(await stepMs()).toBeLessThan(1.01);
+});

@@ -53,8 +53,12 @@ declare
   moved integer;
 begin
   -- Readers rely on stamps that never go back, and on new ones after a restore, even if the clock was set back.
+  -- Only chance then keeps two histories apart. So a session's first step in an epoch is one of a million, and its later
+  -- ones are small, which lets the clock catch up.
   if stamp <= last_stamp then
-    stamp := last_stamp + (1 + random() * 1000) * interval '1 microsecond';
+    stamp := last_stamp + interval '1 microsecond'
+      * (1 + random() * case when current_setting('herald.stepped_in', true) = herald.epoch() then 1e3 else 1e6 end);
+    perform set_config('herald.stepped_in', herald.epoch(), false);
   end if;
   -- Readers must never see a number that a crash could give to another message.
   if current_setting('synchronous_commit') = 'off' then
