@@ -18,8 +18,8 @@ const REFUSALS: Record<string, ErrorCode> = {
   "42602": "INVALID_CHANNEL",
 };
 
-/** What the earlier pages of a load have come to, their fence, and then the position that herald.read_rows gave. */
-const AFTER = /^(\d{1,9}) (\d{1,9}) ([\w.-]{1,150}) ([^\0]*)$/;
+/** What the earlier pages of a load have come to, their fence and epoch, and then the position that herald.read_rows gave. */
+const AFTER = /^(\d{1,9}) (\d{1,9}) ([\w.-]{1,150}) ([\d.]{1,30} \d{1,10}) ([^\0]*)$/;
 
 interface PageRow {
   page: string;
@@ -41,7 +41,7 @@ const lostPlace = (cause?: unknown): HeraldError =>
 
 /**
  * `pages` runs the statement that reads the table, and `fences` those whose cost is small and fixed.
- * `flush` resolves once all that has been committed is in the log.
+ * `flush` runs on the reader's own session, and resolves once all that has been committed is in the log.
  */
 export async function readRows(
   { pages, fences }: Readonly<Record<"pages" | "fences", Query>>,
@@ -55,8 +55,13 @@ export async function readRows(
   }
   const place = after === undefined ? [] : AFTER.exec(after);
   if (!place) throw lostPlace();
-  const [, rowsBefore = 0, bytesBefore = 0, fenceBefore, position = null] = place;
-  const read = await readPage(pages, channel, position);
+  const [, rowsBefore = 0, bytesBefore = 0, fenceBefore, epochBefore, position = null] = place;
+  const read = await readPage(pages, channel, position).catch(async (error: HeraldError) => {
+    // A live query is refused while no reader has a session. If this reader's has died unnoticed, the flush fails on it,
+    // and the load is made again on the next one.
+    if (error.code === "UNSUPPORTED") await flush();
+    throw error;
+  });
   const rows = Number(rowsBefore) + read.row_count;
   const bytes = Number(bytesBefore) + read.bytes;
   // The first page has counted the channel's rows, so this many means that they have been replaced or added to since.
@@ -71,9 +76,10 @@ export async function readRows(
   const { fence, epoch, isIntact } = await readFence(fences, channel, fenceBefore);
   // What this page or an earlier one saw may have been taken back, and no stream that is behind would notice.
   if (epoch !== read.epoch) throw new HeraldError("CONNECTION_FAILED", "The log was replaced during a load.");
-  if (!isIntact) throw lostPlace();
+  // An earlier fence may name no message, or one that is pruned, and then only the epoch shows a restore.
+  if (!isIntact || (epochBefore && epochBefore !== epoch)) throw lostPlace();
   if (read.next === null) return { rows: read.page, fence, description: read.description ?? undefined };
-  return { rows: read.page, next: `${rows} ${bytes} ${fence} ${read.next}` };
+  return { rows: read.page, next: `${rows} ${bytes} ${fence} ${epoch} ${read.next}` };
 }
 
 async function readFence(query: Query, channel: string, earlier: string | null = null): Promise<FenceRow> {
