@@ -2,6 +2,7 @@
 import { sleep } from "../../src/core/async/time.ts";
 import { HIBERNATE_AFTER_MS } from "./hosts.ts";
 import type { Plan } from "./plan.ts";
+import { ITEMS_CHANNEL } from "./postgres/application.ts";
 import { LOG_FAULTS, restoreAheadOfStreams } from "./rewinds.ts";
 import type { DurableObjectHost } from "./runtime/durable-object.ts";
 import type { End } from "./runtime/network.ts";
@@ -135,6 +136,18 @@ const GROUP_FAULTS: Record<string, Fault> = {
   },
 };
 
+const RELOAD_FAULTS: Record<string, Fault> = {
+  "write with the watch muted": ({ writer }) => {
+    writer.changeRows(2, true);
+    return ITEMS_CHANNEL;
+  },
+  "close an idle query": ({ postgres: { database } }) =>
+    strike(database.queries?.states.filter(({ kept }) => kept) ?? [], (state) => {
+      database.closeChannel(state);
+      return state.channel;
+    }),
+};
+
 const ROOM_FAULTS: Record<string, Fault> = {
   "kill a guest, who never says that it leaves": ({ guests, visitors }) =>
     strike(
@@ -160,7 +173,7 @@ const FAVOURITES = /restore|fail over|lag|leave|hibernate/;
  * The kinds of fault for one seed, by name. It has only some, so that those meet each other often. Some seeds have
  * only one way to go back, since the gap of one rewind can hide that another had none.
  */
-export function drawFaults({ mode, bridges, groupMembers, guests }: Plan): [string, Fault][] {
+export function drawFaults({ mode, bridges, groupMembers, hasChannelGaps, guests }: Plan): [string, Fault][] {
   const { random } = running.scheduler;
   const kinds = Object.entries({
     ...NETWORK_FAULTS,
@@ -170,6 +183,7 @@ export function drawFaults({ mode, bridges, groupMembers, guests }: Plan): [stri
     ...(guests > 0 && ROOM_FAULTS),
     ...(groupMembers > 0 && GROUP_FAULTS),
     ...(mode === "durable" && LOG_FAULTS),
+    ...(hasChannelGaps && RELOAD_FAULTS),
   }).filter(([name]) => random.chance(FAVOURITES.test(name) ? 0.65 : 0.25));
   if (mode !== "durable" || random.chance(0.7)) return kinds;
   const others = kinds.filter(([name]) => !(name in LOG_FAULTS)).slice(0, random.between(0, 2));

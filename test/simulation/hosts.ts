@@ -5,6 +5,7 @@ import { createGateway } from "../../src/server.ts";
 import { ROOM } from "../chaos/guests.ts";
 import { CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
 import type { Plan } from "./plan.ts";
+import { ITEMS_CHANNEL, QUERY_CHANNELS, VAULT_CHANNEL } from "./postgres/application.ts";
 import { postgresDriver } from "./postgres/server.ts";
 import { DurableObjectHost, type ObjectClass } from "./runtime/durable-object.ts";
 import { httpServer, SimulatedRequest, SimulatedResponse, sendRequest } from "./runtime/http.ts";
@@ -12,7 +13,6 @@ import { running } from "./runtime/running.ts";
 import type { Machine } from "./runtime/scheduler.ts";
 import { WebSocketPair } from "./runtime/socket.ts";
 import { UpgradeStream } from "./runtime/ws.ts";
-import { ITEMS_CHANNEL, VAULT_CHANNEL } from "./writer.ts";
 
 export interface Closable {
   close(): Promise<void>;
@@ -64,7 +64,7 @@ export const startNodeBridge = ({ mode, timing, limits }: Plan): Promise<Closabl
     edge: `http://${EDGE_HOST}`,
     secret: SECRET,
     durable: mode === "durable",
-    channels: mode === "durable" ? ["chaos.*", ITEMS_CHANNEL, VAULT_CHANNEL] : CHANNELS,
+    channels: mode === "durable" ? ["chaos.*", ITEMS_CHANNEL, VAULT_CHANNEL, ...QUERY_CHANNELS] : CHANNELS,
     maxQueueBytes: limits.maxQueueBytes,
     lazy: true,
     log: ({ message }) => running.log(message),

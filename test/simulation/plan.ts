@@ -2,11 +2,11 @@
 import type { TimingOptions } from "../../src/core/timing.ts";
 import type { Truth } from "../chaos/checker.ts";
 import { CHANNELS } from "../chaos/writers.ts";
-import type { PageSizes } from "./postgres/database.ts";
+import { ITEMS_CHANNEL, VAULT_CHANNEL } from "./postgres/application.ts";
+import type { DatabaseOptions } from "./postgres/database.ts";
 import type { Random } from "./runtime/random.ts";
-import { ITEMS_CHANNEL, VAULT_CHANNEL } from "./writer.ts";
 
-export interface Plan {
+export interface Plan extends DatabaseOptions {
   readonly mode: Truth["mode"];
   readonly nodeGateways: number;
   /** With none there is no edge. */
@@ -27,7 +27,8 @@ export interface Plan {
   readonly timing: TimingOptions;
   readonly limits: Record<"windowMs" | "windowBytes" | "maxQueueBytes" | "maxBufferedBytes", number>;
   readonly parkAfterMs: number;
-  readonly pageSizes: PageSizes;
+  /** Whether there may be gaps that concern only some channels: of unreadable messages, and of reloads. */
+  readonly hasChannelGaps: boolean;
   readonly maxDelayMs: number;
   /** The longest pause between two steps of the script. */
   readonly paceMs: number;
@@ -65,9 +66,10 @@ export function drawPlan(random: Random): Plan {
   const hasGateway = parts.nodeGateways + parts.bridges > 0;
   const isCrowded = parts.bridges > 0 && !parts.nodeGateways && random.chance(0.015);
   const rarely = <Value>(rare: Value, usual: Value): Value => (random.chance(0.25) ? rare : usual);
-  const maxHubChannels = mode === "durable" ? rarely(2, 10_000) : 10_000;
-  // A Hub that follows the whole allow-list gives the gap of an unreadable message to every reader.
-  const hasVault = random.chance(0.3) && (maxHubChannels > 2 || !parts.bridges);
+  const maxHubChannels = mode === "durable" && random.chance(0.1) ? 2 : 10_000;
+  // A Hub that follows the whole allow-list, as for a crowd, gives each gap to every reader. The checker forbids that.
+  const hasChannelGaps = mode === "durable" && !isCrowded && (maxHubChannels > 2 || !parts.bridges);
+  const hasVault = hasChannelGaps && random.chance(0.3);
   // A room is a channel that a Hub follows by its name, so a full Hub refuses it.
   const mayHaveRoom = hasGateway && mode === "durable" && (maxHubChannels > 2 || !parts.bridges);
   const logChannels = [ITEMS_CHANNEL, ITEMS_CHANNEL, ...(hasVault ? [VAULT_CHANNEL] : [])];
@@ -78,6 +80,9 @@ export function drawPlan(random: Random): Plan {
     browsers: isCrowded ? CROWD : hasGateway ? random.between(1, 2) : 0,
     regions: isCrowded ? ["weur"] : ["weur", "apac"],
     maxHubChannels,
+    hasChannelGaps,
+    hasQueries: hasChannelGaps && (hasGateway || parts.hasNodeListener) && random.chance(0.35),
+    lockedTurns: rarely(0.3, 0),
     eventReaders: hasGateway ? random.between(0, 1) : 0,
     guests: mayHaveRoom && random.chance(0.15) ? random.between(2, 4) : 0,
     channels: [...CHANNELS, random.pick(CHANNELS), ...(mode === "durable" ? logChannels : [])],

@@ -1,4 +1,4 @@
-// The readers that only the simulation has: a copy of the watched table, and a consumer group.
+// The readers that only the simulation has: a copy of a channel's rows, and a consumer group.
 import { sleep } from "../../src/core/async/time.ts";
 import { messageOf } from "../../src/core/errors.ts";
 import { consume, type LiveRows, liveRows, preloadRows } from "../../src/index.ts";
@@ -7,29 +7,37 @@ import { type Listenable, Recorder } from "../chaos/listeners.ts";
 import { CHANNELS } from "../chaos/writers.ts";
 import type { Closable } from "./hosts.ts";
 import type { Plan } from "./plan.ts";
-import type { Item } from "./postgres/database.ts";
+import { type Data, ITEMS_CHANNEL, ROWS_OF, type RowsChannel } from "./postgres/application.ts";
 import { postgresDriver } from "./postgres/server.ts";
 import { running } from "./runtime/running.ts";
-import { ITEMS_CHANNEL } from "./writer.ts";
+import type { Writer } from "./writer.ts";
 
-/** Each state that it shows must be one that the table has been in, and no earlier than the one before. */
+/** Each state that it shows must be right for one that the tables have been in, and no earlier than the one before. */
 export class Viewer {
   readonly name: string;
   readonly #herald: Listenable;
-  readonly #states: readonly string[];
+  readonly #channel: RowsChannel;
+  readonly #writer: Writer;
   readonly #journal: Journal;
   #leaving = new AbortController();
-  #copy: LiveRows<Item> | undefined;
+  #copy: LiveRows<object> | undefined;
+  /** Set from a wrong state until the copy is stale. Only between a restore and the gap that tells of it is that allowed. */
+  #awaitsGap = false;
 
-  constructor(name: string, herald: Listenable, states: readonly string[], journal: Journal) {
+  constructor(name: string, herald: Listenable, channel: RowsChannel, writer: Writer, journal: Journal) {
     this.name = name;
     this.#herald = herald;
-    this.#states = states;
+    this.#channel = channel;
+    this.#writer = writer;
     this.#journal = journal;
   }
 
   get isExact(): boolean {
-    return this.#copy?.status === "live" && JSON.stringify(this.#copy.rows) === this.#states.at(-1);
+    return (
+      !this.#awaitsGap &&
+      this.#copy?.status === "live" &&
+      JSON.stringify(this.#copy.rows) === this.#rowsAt(this.#writer.states.length - 1)
+    );
   }
 
   get shown(): string {
@@ -41,36 +49,44 @@ export class Viewer {
     const { signal } = this.#leaving;
     const fail = (error: unknown): void =>
       void (signal.aborted || this.#journal.fail(this.name, messageOf(error)));
-    let place = this.#states.length - 1;
+    // The result that is kept for a query may be behind the tables.
+    let place = this.#channel === ITEMS_CHANNEL ? this.#writer.states.length - 1 : 0;
     const copy = await this.#load(signal).catch(fail);
     if (!copy) return;
     this.#copy = copy;
     const look = (): void => {
       this.#journal.note(this.name, this.shown);
       if (copy.error) fail(copy.error);
-      const found = this.#states.indexOf(JSON.stringify(copy.rows), place);
-      if (found < 0)
-        fail(`wrong rows: it is ${this.shown}, which the table has not held since its last state`);
-      else place = found;
+      const rows = JSON.stringify(copy.rows);
+      const found = this.#writer.states.findIndex((_, each) => each >= place && this.#rowsAt(each) === rows);
+      place = Math.max(place, found);
+      this.#awaitsGap = copy.status === "live" && (this.#awaitsGap || found < 0);
+      if (found < 0 && !this.#writer.hasLostChanges)
+        fail(`wrong rows: it is ${this.shown}, which was never right or is older than its last`);
     };
     look();
     copy.on("change", look);
     copy.on("status", look);
   }
 
+  #rowsAt(place: number): string {
+    return JSON.stringify(ROWS_OF[this.#channel](this.#writer.states[place] as Data).map(([, row]) => row));
+  }
+
   /** Some copies start from rows that were loaded a while before, as a page that a server has rendered does. */
-  async #load(signal: AbortSignal): Promise<LiveRows<Item>> {
+  async #load(signal: AbortSignal): Promise<LiveRows<object>> {
     const { random } = running.scheduler;
     const initial = random.chance(0.3)
-      ? await preloadRows(this.#herald, ITEMS_CHANNEL, { signal, timeoutMs: Infinity })
+      ? await preloadRows(this.#herald, this.#channel, { signal, timeoutMs: Infinity })
       : undefined;
     if (initial) await sleep(random.duration(1, 1000), signal);
-    return liveRows<Item>(this.#herald, ITEMS_CHANNEL, { signal, initial });
+    return liveRows<object>(this.#herald, this.#channel, { signal, initial });
   }
 
   close(): void {
     this.#leaving.abort();
     this.#copy = undefined;
+    this.#awaitsGap = false;
   }
 }
 

@@ -8,6 +8,7 @@ import type { Outcome } from "./trial.ts";
 
 const TRACE_LINES = 40;
 const TRACES_SHOWN = 1;
+const PROGRESS_SEEDS = 5000;
 
 const options = new Command("npm run simulate --")
   .description(
@@ -50,6 +51,8 @@ for (let isFound = false; totals.seeds < options.seeds && !isFound; ) {
   totals.faults += faults.length;
   totals.events += events;
   if (options.journal) console.log([`Seed ${seed}: ${JSON.stringify(plan)}`, ...journal()].join("\n"));
+  if (totals.seeds % PROGRESS_SEEDS === 0 && totals.seeds < options.seeds)
+    console.log(`Seed ${seed} is done.`);
   if (!failures.length) continue;
   console.log(`FAIL seed ${seed}, ${plan.mode}: ${failures[0]}`);
   isFound = !!mutation?.causes.test(failures[0] as string);

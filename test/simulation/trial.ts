@@ -105,7 +105,8 @@ async function awaitMembers({ guests: all, postgres }: World, journal: Journal):
 async function deliverMarkers({ listeners, visitors, writer }: World, journal: Journal): Promise<void> {
   let late: Recorder[] = [];
   await awaitAll(() => visitors.filter(({ isAway }) => isAway), HEALING_MS);
-  for (let patienceMs = 1000; patienceMs < HEALING_MS; patienceMs *= 2) {
+  const deadline = performance.now() + HEALING_MS;
+  for (let patienceMs = 1000; performance.now() < deadline; patienceMs += 1000) {
     const markers = writer.publish(CHANNELS);
     const isServed = ({ last, channels }: Recorder): boolean =>
       last?.type === "message" && last.id === markers[CHANNELS.indexOf(channels.at(-1) as string)];

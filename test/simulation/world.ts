@@ -8,6 +8,7 @@ import { type Habits, type Listenable, type Recorder, Subscriber } from "../chao
 import { CHANNELS, PRIVATE_CHANNELS, PUBLIC_CHANNELS } from "../chaos/writers.ts";
 import { type Closable, EDGE_HOST, startNodeBridge, startNodeGateway, Worker } from "./hosts.ts";
 import type { Plan } from "./plan.ts";
+import { ITEMS_CHANNEL, QUERY_CHANNELS, type RowsChannel, VAULT_CHANNEL } from "./postgres/application.ts";
 import { Database } from "./postgres/database.ts";
 import { PostgresServer, postgresDriver } from "./postgres/server.ts";
 import { ConsumerGroup, Viewer } from "./readers.ts";
@@ -16,7 +17,7 @@ import { sendRequest } from "./runtime/http.ts";
 import { running } from "./runtime/running.ts";
 import { type Machine, Process } from "./runtime/scheduler.ts";
 import { WebSocket } from "./runtime/ws.ts";
-import { VAULT_CHANNEL, Writer } from "./writer.ts";
+import { Writer } from "./writer.ts";
 
 /** A program that a fault can stop, and that is then started again. */
 export class Service {
@@ -76,7 +77,7 @@ export class World {
     this.#journal = journal;
     running.fetch = (request) => this.#route(request);
     const machine = this.#addMachine("postgres");
-    const database = new Database(() => START_MS + performance.now() + machine.clockOffsetMs, plan.pageSizes);
+    const database = new Database(() => START_MS + performance.now() + machine.clockOffsetMs, plan);
     this.postgres = new PostgresServer(machine, database);
     this.writer = new Writer(database, plan.mode);
     this.worker = plan.bridges ? new Worker(plan, (name) => this.#addMachine(name)) : undefined;
@@ -195,7 +196,9 @@ export class World {
       habits.options = {
         slowReader,
         bufferSize: random.pick([2, 4, 10_000]),
-        replayLast: random.chance(0.15),
+
+        // With no cursors, the last messages of several channels come in the order of the channels.
+        replayLast: hasCursors && random.chance(0.15),
       };
       const subscriber = new Subscriber(`${name}.${place}`, herald, habits, this.#journal);
       // A reader that went back behind a gap would be sent the messages that the gap has counted.
@@ -211,8 +214,13 @@ export class World {
     if (random.chance(0.5)) void herald.listen([...allowed], () => {});
     if (!hearsAll) return;
     if (this.plan.channels.includes(VAULT_CHANNEL)) void herald.listen(VAULT_CHANNEL, () => {});
-    if (random.chance(0.3)) return;
-    const viewer = new Viewer(`${name}.rows`, herald, this.writer.states, this.#journal);
+    for (const channel of [ITEMS_CHANNEL, ...(this.plan.hasQueries ? QUERY_CHANNELS : [])] as const)
+      if (random.chance(0.7)) this.#view(`${name}.${channel}`, herald, channel);
+  }
+
+  #view(name: string, herald: Listenable, channel: RowsChannel): void {
+    const process = running.scheduler.current;
+    const viewer = new Viewer(name, herald, channel, this.writer, this.#journal);
     this.viewers.push(viewer);
     this.visitors.push({
       name: viewer.name,

@@ -1,13 +1,19 @@
 // A model of the log's tables, and of the functions in sql/functions/20_log/ that work on them.
 
 export interface Written {
-  readonly id: string;
+  /** An `unreadable` message has bytes that are not UTF-8. An `unreported` entry reloads the template in `channel`. */
+  readonly kind: "message" | "unreadable" | "unreported";
   readonly channel: string;
-  readonly payload: string;
+  readonly id?: string;
+  readonly payload?: string;
   /** Whether its transaction has a later message on the channel. */
-  readonly continues: boolean;
-  /** Whether it has bytes that cannot be sent as UTF-8. */
-  readonly unreadable: boolean;
+  readonly continues?: boolean;
+}
+
+interface PendingReload {
+  readonly template: string;
+  /** Whether it has been sent ahead of a batch already. */
+  readonly isAnnounced: boolean;
 }
 
 interface Logged extends Written {
@@ -15,13 +21,9 @@ interface Logged extends Written {
   readonly stamp: number;
 }
 
-export interface ReadRow {
-  readonly kind: "expired" | "message" | "unreadable" | "more" | "end";
+export interface ReadRow extends Partial<Omit<Written, "kind">> {
+  readonly kind: Written["kind"] | "expired" | "more" | "end";
   readonly cursor: string | null;
-  readonly channel?: string;
-  readonly payload?: string;
-  readonly id?: string;
-  readonly continues?: boolean;
 }
 
 export type Wants = (channel: string) => boolean;
@@ -40,10 +42,13 @@ export const numberIn = (cursor: string): number => Number(/\.(\d+)\./.exec(curs
 export class Log {
   readonly name = "log";
   pending: readonly Written[] = [];
+  pendingReloads: readonly PendingReload[] = [];
   /** The messages from number `prunedSeq + 1` on. */
   messages: readonly Logged[] = [];
   prunedSeq = 0;
   prunedStamp: number;
+  /** The epoch in which a stamp last had to be ahead of the clock. */
+  steppedIn: string | undefined;
 
   constructor(stamp: number) {
     this.prunedStamp = stamp;
@@ -67,20 +72,44 @@ export class Log {
     return cursor !== null && this.cursorAt(seq) === cursor ? seq : undefined;
   }
 
-  lastOn(channel: string): number | undefined {
-    const index = this.messages.findLastIndex((message) => message.channel === channel);
+  /** The newest message on `channel`, or if asked for, the newest of those and its reloads. */
+  lastOn(channel: string, orReload = false): number | undefined {
+    const index = this.messages.findLastIndex(
+      (entry) => entry.channel === channel && (orReload || entry.kind !== "unreported"),
+    );
     return index < 0 ? undefined : this.prunedSeq + index + 1;
   }
 
-  /** Moves what is pending to the log, and counts it. Stamps never go back, though the clock may. */
-  sequence(clock: number): number {
-    const moved = this.pending.length;
-    if (!moved) return 0;
+  addReload(template: string): void {
+    this.pendingReloads = [...this.pendingReloads, { template, isAnnounced: false }];
+  }
+
+  /**
+   * Moves the pending messages to the log, and after them the first `reloads` of the pending reloads. A reload also goes
+   * ahead of its template's messages. It counts what it has logged. Stamps never go back, though the clock may.
+   */
+  sequence(clock: number, epoch: string, reloads: number): number {
+    const isAhead = ({ template, isAnnounced }: PendingReload): boolean =>
+      !isAnnounced && this.pending.some(({ channel }) => channel === template);
+    const entriesOf = (pending: readonly PendingReload[]): Written[] =>
+      [...new Set(pending.map(({ template }) => template))]
+        .sort()
+        .map((channel) => ({ kind: "unreported", channel }));
+    const entries = [
+      ...entriesOf(this.pendingReloads.filter(isAhead)),
+      ...this.pending,
+      ...entriesOf(this.pendingReloads.slice(0, reloads)),
+    ];
     const last = this.messages.at(-1)?.stamp ?? 0;
-    const stamp = clock > last ? clock : last + 1 + Math.floor(Math.random() * 1000);
-    this.messages = [...this.messages, ...this.pending.map((written) => ({ ...written, stamp }))];
+    const stamp =
+      clock > last ? clock : last + 1 + Math.floor(Math.random() * (this.steppedIn === epoch ? 1e3 : 1e6));
+    if (clock <= last) this.steppedIn = epoch;
+    this.messages = [...this.messages, ...entries.map((entry) => ({ ...entry, stamp }))];
+    this.pendingReloads = this.pendingReloads
+      .slice(reloads)
+      .map(({ template }) => ({ template, isAnnounced: true }));
     this.pending = [];
-    return moved;
+    return entries.length;
   }
 
   prune(through: number): void {
@@ -95,7 +124,7 @@ export class Log {
   }
 
   fence(channel: string): string {
-    return this.cursorAt(this.lastOn(channel) ?? Number.NaN) ?? `${this.name}.${this.prunedSeq}`;
+    return this.cursorAt(this.lastOn(channel, true) ?? Number.NaN) ?? `${this.name}.${this.prunedSeq}`;
   }
 
   /** Whether nothing has been taken back from before a fence, as far as the log can tell. */
@@ -122,10 +151,9 @@ export class Log {
       rows.push({ kind: "expired", cursor: this.cursorAt(place) });
     }
     for (let left = Math.max(maxRows, 1); place < head && left > 0; ) {
-      const { channel, payload, id, continues, unreadable } = this.#at(++place) as Logged;
-      if (!wants(channel)) continue;
-      const kind = unreadable ? "unreadable" : "message";
-      rows.push({ kind, cursor: this.cursorAt(place), channel, payload, id, continues });
+      const { stamp: _, ...entry } = this.#at(++place) as Logged;
+      if (entry.kind !== "unreported" && !wants(entry.channel)) continue;
+      rows.push({ ...entry, cursor: this.cursorAt(place) });
       left--;
     }
     return [...rows, { kind: place < head ? "more" : "end", cursor: this.cursorAt(place) }];

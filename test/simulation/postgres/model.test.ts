@@ -5,18 +5,21 @@ import { promisify } from "node:util";
 import { expect, inject, test } from "vitest";
 import { installScript } from "../../../src/schema/script.ts";
 import { administer, freshDatabase } from "../../support/database.ts";
-import type { Step } from "./database.ts";
+import { QUERIES_SQL, TABLES_SQL } from "./application.ts";
+import { EMPTY_UNLOGGED_TABLES, type Step } from "./database.ts";
 import { TABLE_STATEMENTS } from "./statements.ts";
 
-const SCHEMA = `
-  create table items (id integer primary key, value integer);
-  select herald.watch('items', channel => 'items', rows => true);
+const SCHEMA = `${TABLES_SQL};
   update herald.log_state set name = 'log';
   -- The model prunes up to a number, and knows nothing of age.
   create or replace function herald.last_expired(max_rows integer) returns bigint language sql
     return nullif(current_setting('test.prune_through', true), '')::bigint`;
 
-const TABLES = ["items", "herald.log", "herald.pending", "herald.log_state", "herald.groups"];
+const TABLES = [
+  "items",
+  "labels",
+  ...["log", "pending", "pending_reloads", "log_state", "groups"].map((name) => `herald.${name}`),
+];
 
 const copyName = (table, step) => `"${table} ${step}"`;
 const backUp = (step) =>
@@ -27,22 +30,19 @@ const restore = (step) =>
       insert into ${table} overriding system value table ${copyName(table, step)}`,
   ).join(";");
 
-function commit({ channel, payload, unreadable }) {
-  if (unreadable) return `select herald.publish('${channel}', convert_from('\\xff', 'SQL_ASCII'))`;
-  if (channel !== "items") return `select herald.publish('${channel}', '${payload}')`;
-  const { op, key, new: row } = JSON.parse(payload);
-  if (op === "insert") return `insert into items values (${row.id}, ${row.value})`;
-  return `${op === "update" ? `update items set value = ${row.value}` : "delete from items"} where id = ${key.id}`;
-}
-
 /** Leaves out of a row what the model does not claim to know: ids, sizes, and the spelling of JSON. */
-function essence({ id, bookmark, bytes, join_group, ...row }) {
+function essence({ id, bookmark, bytes, join_group, snapshot, ...row }) {
   if (row.page) row.page = JSON.parse(row.page);
+  if (row.description) row.description = [row.description.schema, row.description.table];
+  if (row.kind === "unreported") row.continues = null;
   if (row.kind === "unreadable") row.payload = null;
-  else if (row.channel === "items") {
-    const { txid, ...change } = JSON.parse(row.payload);
-    row.payload = change;
+  else if (row.payload?.includes('"txid"')) {
+    const { txid, txids, ...change } = JSON.parse(row.payload);
+    // The changes of a query's turn come in no fixed order, so only their form is compared. Loads show their sum.
+    row.payload = row.channel === "items" ? change : [Object.keys(change), change.schema, change.table];
   }
+  if (Array.isArray(row.outdated)) row.outdated = row.outdated.length;
+  if ("state_id" in row) return { outcome: row.outcome ?? null, more: row.more };
   // No restart is repeated here, so only the part of an epoch that names the log's file is compared.
   if (row.epoch) row.epoch = `file ${row.epoch.split(" ").at(-1)}`;
   return Object.fromEntries(Object.entries(row).filter(([, value]) => value !== null && value !== ""));
@@ -70,7 +70,7 @@ function translator() {
   };
 }
 
-test("Postgres gives the model's answer to every statement about the log, the rows and the group", {
+test("Postgres gives the model's answer to every statement about the log, rows, groups and queries", {
   timeout: 180_000,
 }, async () => {
   const main = join(import.meta.dirname, "transcripts-main.ts");
@@ -81,31 +81,34 @@ test("Postgres gives the model's answer to every statement about the log, the ro
   const session = await db.session();
   await session.query(`${SCHEMA}; select herald.maintain()`);
   const transcripts: Record<string, Step[]> = JSON.parse((await simulating).stdout);
+  const hasQueries = ([first]) => first?.text === EMPTY_UNLOGGED_TABLES;
+  const inOrder = Object.entries(transcripts).sort(([, a], [, b]) => hasQueries(a) - hasQueries(b));
+  let isWatching = false;
   const compared = new Set<string>();
 
   await session.query(backUp("empty"));
-  for (const [seed, transcript] of Object.entries(transcripts)) {
+  for (const [seed, transcript] of inOrder) {
+    if (!isWatching && hasQueries(transcript)) await session.query(QUERIES_SQL);
+    isWatching = hasQueries(transcript);
     const { real, modelled } = translator();
     const backups = new Set(transcript.map((step) => step.type === "restore" && step.before));
     await session.query(`${restore("empty")}; select pg_advisory_unlock_all()`);
     for (const [number, step] of transcript.entries()) {
       if (backups.has(number)) await session.query(backUp(`${seed} ${number}`));
-      if (step.type === "commit") await session.query(step.written.map(commit).join(";"));
+      if (step.type === "sql") await session.query(step.text);
       if (step.type === "restore") await session.query(restore(`${seed} ${step.before}`));
-      if (step.type === "truncate") await session.query("truncate herald.log");
-      if (step.type === "prune")
-        await session.query(`set local test.prune_through = ${step.through}; select herald.prune()`);
       if (step.type !== "statement") continue;
       const piece = Object.keys(TABLE_STATEMENTS).find((each) => step.text.includes(each));
       if (!piece) continue;
       const expected = step.rows.map(essence);
-      const { rows } = await session.query(step.text, real(step.params));
+      const text = step.text.replace(/'query_(\w+)'/, "herald.query_name('$1')");
+      const { rows } = [await session.query(text, real(step.params))].flat().at(-1);
       const what = `seed ${seed}, step ${number}: ${step.text} ${JSON.stringify(step.params)}`;
       expect(modelled(rows.map(essence), expected), what).toEqual(expected);
       for (const name of [piece, ...rows.map(({ kind }) => kind)]) compared.add(name);
     }
   }
 
-  const kinds = ["message", "unreadable", "expired", "more", "end"];
+  const kinds = ["message", "unreadable", "unreported", "expired", "more", "end"];
   expect([...Object.keys(TABLE_STATEMENTS), ...kinds].filter((name) => !compared.has(name))).toEqual([]);
 });

@@ -8,12 +8,13 @@ import type { End } from "../runtime/network.ts";
 import { running } from "../runtime/running.ts";
 import { type Machine, Process } from "../runtime/scheduler.ts";
 import type { Database, Session } from "./database.ts";
+import { SqlError } from "./statement.ts";
 import { execute } from "./statements.ts";
 
 /** What a client has the server do. The rows that it gives are the reply. */
 type Command = (database: Database, session: Session) => object[];
 
-type Reply = object[] | { readonly channel: string; readonly payload: string };
+type Reply = object[] | SqlError | { readonly channel: string; readonly payload: string };
 
 const ADDRESS = "postgres";
 
@@ -32,7 +33,7 @@ export class PostgresServer {
 
   start(): void {
     this.process = new Process(this.machine);
-    this.database.starts++;
+    this.database.start();
     running.network.servers.set(ADDRESS, { process: this.process, accept: (end) => this.#accept(end) });
   }
 
@@ -54,7 +55,14 @@ export class PostgresServer {
       },
     };
     database.sessions.add(session);
-    end.onData = (command) => end.send((command as Command)(database, session));
+    end.onData = (command) => {
+      try {
+        end.send((command as Command)(database, session));
+      } catch (error) {
+        if (!(error instanceof SqlError)) throw error;
+        end.send(error);
+      }
+    };
     end.onEnd = () => database.endSession(session);
   }
 }
@@ -81,6 +89,7 @@ function openSession(sink?: Sink): SqlConnection {
   end.onData = (data) => {
     const reply = data as Reply;
     if (Array.isArray(reply)) waiting.shift()?.resolve(reply as never);
+    else if (reply instanceof SqlError) waiting.shift()?.reject(reply);
     else sink?.deliver({ type: "message", ...reply });
   };
   end.onEnd = () => {

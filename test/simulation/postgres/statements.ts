@@ -1,25 +1,21 @@
 // Answers each statement that the library sends, from the model. A statement is known by a piece of its text.
 import { roomOf } from "../../../src/protocol/rooms.ts";
 import { SCHEMA_VERSION } from "../../../src/schema/version.ts";
+import { ITEMS_CHANNEL, type KeyedRow, QUERY_CHANNELS, type QueryChannel, ROWS_OF } from "./application.ts";
 import type { Database, Session } from "./database.ts";
 import { Group } from "./group.ts";
 import { type Log, numberIn, wantsOf } from "./log.ts";
-
-/** A parameter is null only where its statement says so. */
-type Params = readonly [string, string, string, string, string, string, string, string];
-
-type Statement = (params: Params, database: Database, session: Session) => object[];
+import { keptRows, QUERY_STATEMENTS, SLOW_LANE } from "./query-statements.ts";
+import type { Params, Statement } from "./statement.ts";
 
 const SETUP: Record<string, Statement> = {
   "has_schema_privilege(": () => [{ readable: true, functions: "schema_version" }],
   "herald.schema_version()": () => [{ version: SCHEMA_VERSION, intact: true, oldest: SCHEMA_VERSION }],
-  "herald.offer_query_work(": () => [{ needed: false }],
   "herald.has_right('rooms')": () => [{ has: true }],
   "herald.has_right(": () => [{ listen: true, read: true, publish: true }],
   "set_config('idle_session_timeout'": () => [{}],
   "current_setting('server_encoding')": () => [{ encoding: "SQL_ASCII" }],
-  // No table is altered in a simulation.
-  "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
+  "set statement_timeout": () => [],
   " as term": (_, database) => [{ term: Math.floor(database.clock / 1000) }],
 };
 
@@ -27,6 +23,11 @@ const ELECTIONS: Record<string, Statement> = {
   "pg_try_advisory_lock("([name], { locks }, session) {
     if (!locks.has(name)) locks.set(name, session);
     return [{ won: locks.get(name) === session }];
+  },
+  "pg_advisory_unlock("([name], database, session) {
+    if (database.locks.get(name) === session) database.locks.delete(name);
+    database.notify("herald.vacancy");
+    return [{}];
   },
   "pg_advisory_unlock_all("(_, database, session) {
     database.unlockAll(session);
@@ -36,15 +37,18 @@ const ELECTIONS: Record<string, Statement> = {
 };
 
 const LOG: Record<string, Statement> = {
-  "herald.sequence(": (_, database) => [{ bookmark: "{}", moved: database.sequence(), more: false }],
+  "herald.sequence(": (_, database) => [{ bookmark: "{}", ...database.sequence() }],
   "herald.take_turn("(_, database, session) {
-    const moved = database.sequence();
+    const { moved, more } = database.sequence();
     if (moved) database.locks.delete("asleep");
     else database.locks.set("asleep", session);
-    return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more: false, asleep: !moved }];
+    return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more, asleep: !moved }];
+  },
+  "herald.check_watches("(_, database) {
+    database.compareShapes(QUERY_CHANNELS);
+    return [{ snapshot: null, outdated: false }];
   },
   // No message grows old in a simulation. Pruning is one of its faults.
-  "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
   "herald.prune()"(_, database) {
     database.changeRooms((rooms, nowMs) => rooms.sweep(nowMs));
     return [{ pruned: 0 }];
@@ -56,8 +60,13 @@ const LOG: Record<string, Statement> = {
       const [after = "", until = ""] = ends.split(",");
       return { ends, ...tables.log.read(after, () => false, 1, until)[0] };
     }),
-  "herald.read($1": ([after, names, pattern, maxRows, until], { tables, pageSizes }) =>
-    tables.log.read(after, wantsOf(names, pattern), Math.min(Number(maxRows), pageSizes.messages), until),
+  "herald.read($1": ([after, names, pattern, maxRows, until], { tables, options }) =>
+    tables.log.read(
+      after,
+      wantsOf(names, pattern),
+      Math.min(Number(maxRows), options.pageSizes.messages),
+      until,
+    ),
   "herald.cursor_at(herald.head()) as cursor": (_, { tables: { log } }) => [
     { cursor: log.cursorAt(log.head) },
   ],
@@ -66,17 +75,25 @@ const LOG: Record<string, Statement> = {
   ],
 };
 
+/** A channel's rows in the order of their keys, and the table that its messages name. */
+function rowsOf(database: Database, channel: string): [KeyedRow[], { schema?: string; table: string }] {
+  const { rooms, data } = database.tables;
+  const room = roomOf(channel);
+  if (room) return [rooms.rows(room).map((row) => [{ id: row.id }, row]), { table: "members" }];
+  if (channel === ITEMS_CHANNEL) return [ROWS_OF[channel](data), { schema: "public", table: channel }];
+  return [keptRows(database, channel as QueryChannel), { schema: "herald", table: channel }];
+}
+
 const ROWS: Record<string, Statement> = {
-  "herald.read_rows("([channel, after], { tables, pageSizes, epoch }) {
-    const room = roomOf(channel);
-    const last = after?.slice(1, -1);
-    const left: readonly { id: number | string }[] = room
-      ? tables.rooms.rows(room).filter(({ id }) => after === null || id > last)
-      : tables.items.filter(({ id }) => after === null || id > Number(last));
-    const items = left.slice(0, pageSizes.rows);
-    const page = JSON.stringify(items.map((item) => [{ id: item.id }, item]));
-    const next = items.length < left.length ? `{${items.at(-1)?.id}}` : null;
-    return [{ page, row_count: items.length, bytes: page.length, next, epoch }];
+  "herald.read_rows("([channel, after], database) {
+    const { options, epoch } = database;
+    const [all, source] = rowsOf(database, channel);
+    const left = all.filter(([key]) => after === null || JSON.stringify(key) > after);
+    const rows = left.slice(0, options.pageSizes.rows);
+    const page = JSON.stringify(rows);
+    const next = rows.length < left.length ? JSON.stringify(rows.at(-1)?.[0]) : null;
+    const description = next ? null : { ...source, types: {} };
+    return [{ page, row_count: rows.length, bytes: page.length, next, description, epoch }];
   },
   "herald.fence(": ([channel, earlier], { tables: { log }, epoch }) => [
     { fence: log.fence(channel), isIntact: earlier === null || log.isIntact(earlier), epoch },
@@ -153,9 +170,17 @@ const GROUPS: Record<string, Statement> = {
 };
 
 /** The statements whose answers depend only on the tables. model.test.ts holds them against real Postgres. */
-export const TABLE_STATEMENTS = { ...LOG, ...ROWS, ...GROUPS };
+export const TABLE_STATEMENTS = { ...LOG, ...ROWS, ...GROUPS, ...QUERY_STATEMENTS };
 
-const STATEMENTS = Object.entries({ ...SETUP, ...ELECTIONS, ...TABLE_STATEMENTS, ...ROOMS, ...MUTATED });
+/** A statement gets the answer of the first piece that it has, so the pieces that other statements share come last. */
+const STATEMENTS = Object.entries({
+  ...TABLE_STATEMENTS,
+  ...SLOW_LANE,
+  ...ROOMS,
+  ...MUTATED,
+  ...ELECTIONS,
+  ...SETUP,
+});
 
 const known = new Map<string, Statement>();
 
@@ -168,5 +193,5 @@ export function execute(
   const statement = known.get(text) ?? STATEMENTS.find(([piece]) => text.includes(piece))?.[1];
   if (!statement) throw new Error(`Add this statement to test/simulation/postgres/statements.ts: ${text}`);
   known.set(text, statement);
-  return database.runStatement(text, params, () => statement(params as Params, database, session));
+  return database.runStatement(text, params, () => statement(params as Params, database, session, text));
 }

@@ -12,7 +12,7 @@ for (let seed = 1; seed <= FIRST_SEEDS || (unsent.length && seed <= MAX_SEEDS); 
   // Real Postgres ends a page of so few bytes only at the number of rows that it was asked for.
   const pageSizes = { messages: Infinity, rows: Infinity };
   // Rooms go by the clock, so their model has a test of its own.
-  const { transcript } = await runTrial(seed, { pageSizes, guests: 0 });
+  const { transcript } = await runTrial(seed, { pageSizes, lockedTurns: 0, guests: 0 });
   const left = unsent.filter(
     (piece) => !transcript.some((step) => "text" in step && step.text.includes(piece)),
   );
