@@ -149,23 +149,17 @@ export class Database {
   }
 
   reload(template: string): void {
-    this.tables.log.addReload(template);
+    const { log } = this.tables;
+    log.pendingReloads = [...log.pendingReloads, template];
     this.notify("herald.wake");
   }
 
-  /** Reloads each of `templates` whose shape has changed. */
-  compareShapes(templates: Iterable<string>): void {
-    for (const template of templates) if (this.queries?.changedShapes.delete(template)) this.reload(template);
-  }
-
-  sequence(): { moved: number; more: boolean } {
+  sequence(): number {
     const { log } = this.tables;
-    const reloads = log.pendingReloads.length;
-    if (!log.pending.length && !reloads) return { moved: 0, more: false };
+    if (!log.pending.length && !log.pendingReloads.length) return 0;
     this.backUp();
-    this.compareShapes(log.pending.map(({ channel }) => channel));
     this.notify("herald.log");
-    return { moved: log.sequence(this.clock, this.epoch, reloads), more: log.pendingReloads.length > 0 };
+    return log.sequence(this.clock, this.epoch);
   }
 
   closeChannel(state: QueryState): void {

@@ -16,8 +16,6 @@ const message = (table: string, op: string, fields: object): string =>
 export class LiveQueries {
   /** The compiled queries. The one whose last turn is longest ago comes first. */
   states: QueryState[] = [];
-  /** The queries whose shapes have changed, and have not been compared since. */
-  readonly changedShapes = new Set<string>(QUERY_CHANNELS);
 
   get uncompiled(): QueryChannel[] {
     return QUERY_CHANNELS.filter((channel) => !this.stateOf(channel));
@@ -34,7 +32,6 @@ export class LiveQueries {
   compile(channel: QueryChannel): QueryState {
     const state = { channel, kept: undefined, isBehind: false };
     this.states.push(state);
-    this.changedShapes.delete(channel);
     return state;
   }
 

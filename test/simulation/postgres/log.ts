@@ -10,12 +10,6 @@ export interface Written {
   readonly continues?: boolean;
 }
 
-interface PendingReload {
-  readonly template: string;
-  /** Whether it has been sent ahead of a batch already. */
-  readonly isAnnounced: boolean;
-}
-
 interface Logged extends Written {
   /** When it was sequenced, in microseconds. */
   readonly stamp: number;
@@ -42,7 +36,8 @@ export const numberIn = (cursor: string): number => Number(/\.(\d+)\./.exec(curs
 export class Log {
   readonly name = "log";
   pending: readonly Written[] = [];
-  pendingReloads: readonly PendingReload[] = [];
+  /** By their templates. */
+  pendingReloads: readonly string[] = [];
   /** The messages from number `prunedSeq + 1` on. */
   messages: readonly Logged[] = [];
   prunedSeq = 0;
@@ -80,34 +75,22 @@ export class Log {
     return index < 0 ? undefined : this.prunedSeq + index + 1;
   }
 
-  addReload(template: string): void {
-    this.pendingReloads = [...this.pendingReloads, { template, isAnnounced: false }];
-  }
-
   /**
-   * Moves the pending messages to the log, and after them the first `reloads` of the pending reloads. A reload also goes
-   * ahead of its template's messages. It counts what it has logged. Stamps never go back, though the clock may.
+   * Moves the pending messages to the log, and after them the pending reloads. A reload also goes ahead of its template's
+   * messages. It counts what it has logged. Stamps never go back, though the clock may.
    */
-  sequence(clock: number, epoch: string, reloads: number): number {
-    const isAhead = ({ template, isAnnounced }: PendingReload): boolean =>
-      !isAnnounced && this.pending.some(({ channel }) => channel === template);
-    const entriesOf = (pending: readonly PendingReload[]): Written[] =>
-      [...new Set(pending.map(({ template }) => template))]
-        .sort()
-        .map((channel) => ({ kind: "unreported", channel }));
-    const entries = [
-      ...entriesOf(this.pendingReloads.filter(isAhead)),
-      ...this.pending,
-      ...entriesOf(this.pendingReloads.slice(0, reloads)),
-    ];
+  sequence(clock: number, epoch: string): number {
+    const reloads = [...new Set(this.pendingReloads)]
+      .sort()
+      .map((channel): Written => ({ kind: "unreported", channel }));
+    const ahead = reloads.filter((reload) => this.pending.some(({ channel }) => channel === reload.channel));
+    const entries = [...ahead, ...this.pending, ...reloads];
     const last = this.messages.at(-1)?.stamp ?? 0;
     const stamp =
       clock > last ? clock : last + 1 + Math.floor(Math.random() * (this.steppedIn === epoch ? 1e3 : 1e6));
     if (clock <= last) this.steppedIn = epoch;
     this.messages = [...this.messages, ...entries.map((entry) => ({ ...entry, stamp }))];
-    this.pendingReloads = this.pendingReloads
-      .slice(reloads)
-      .map(({ template }) => ({ template, isAnnounced: true }));
+    this.pendingReloads = [];
     this.pending = [];
     return entries.length;
   }

@@ -1,7 +1,7 @@
 // Answers each statement that the library sends, from the model. A statement is known by a piece of its text.
 import { roomOf } from "../../../src/protocol/rooms.ts";
 import { SCHEMA_VERSION } from "../../../src/schema/version.ts";
-import { ITEMS_CHANNEL, type KeyedRow, QUERY_CHANNELS, type QueryChannel, ROWS_OF } from "./application.ts";
+import { ITEMS_CHANNEL, type KeyedRow, type QueryChannel, ROWS_OF } from "./application.ts";
 import type { Database, Session } from "./database.ts";
 import { Group } from "./group.ts";
 import { type Log, numberIn, wantsOf } from "./log.ts";
@@ -37,17 +37,15 @@ const ELECTIONS: Record<string, Statement> = {
 };
 
 const LOG: Record<string, Statement> = {
-  "herald.sequence(": (_, database) => [{ bookmark: "{}", ...database.sequence() }],
+  "herald.sequence(": (_, database) => [{ bookmark: "{}", moved: database.sequence(), more: false }],
   "herald.take_turn("(_, database, session) {
-    const { moved, more } = database.sequence();
+    const moved = database.sequence();
     if (moved) database.locks.delete("asleep");
     else database.locks.set("asleep", session);
-    return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more, asleep: !moved }];
+    return [{ bookmark: "{}", held: moved ? 0 : 1, moved, more: false, asleep: !moved }];
   },
-  "herald.check_watches("(_, database) {
-    database.compareShapes(QUERY_CHANNELS);
-    return [{ snapshot: null, outdated: false }];
-  },
+  // No table is altered in a simulation.
+  "herald.check_watches(": () => [{ snapshot: null, outdated: false }],
   // No message grows old in a simulation. Pruning is one of its faults.
   "herald.prune()"(_, database) {
     database.changeRooms((rooms, nowMs) => rooms.sweep(nowMs));
