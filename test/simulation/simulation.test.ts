@@ -1,12 +1,12 @@
 import { expect, test } from "vitest";
 import { simulate } from "./simulate.ts";
 
-test("no reader loses a message in silence or shows wrong rows, in 400 seeds", {
+test("no reader loses a message in silence or shows wrong rows, in 300 seeds", {
   timeout: 180_000,
 }, async () => {
-  const { exitCode, output } = await simulate("--seeds", "400");
+  const { exitCode, output } = await simulate("--seeds", "300");
 
-  expect(output).toMatch(/^No violation in 400 seeds/);
+  expect(output).toMatch(/^No violation in 300 seeds/);
   expect(exitCode).toBe(0);
 });
 

@@ -2,7 +2,7 @@
 
 /** These start whole programs: the CLI, both hosts and the examples. That takes too long for every `npm test`. */
 export const SYSTEM_SUITES =
-  "test/{{bridge,chaos,cli,conformance,examples,system}/**/*,simulation/mutations}.test.ts";
+  "test/{{bridge,chaos,cli,conformance,examples,system}/**/*,simulation/mutations,simulation/postgres/model}.test.ts";
 
 export const IN_NODE = {
   globalSetup: ["test/support/global-setup.ts"],
