@@ -12,10 +12,11 @@ import {
 } from "drizzle-orm";
 import { toCamelCase, toSnakeCase } from "drizzle-orm/casing";
 import { HeraldError } from "../core/errors.ts";
+import { asWritten } from "../live/as-written.ts";
 import type { Columns } from "../live/row-table.ts";
 import { columnMapping } from "./column-mapping.ts";
 import { columnValue, expressionValue } from "./values.ts";
-import { asWritten, parseRows } from "./written-rows.ts";
+import { parseRows } from "./written-rows.ts";
 
 export interface FromDrizzleOptions {
   /** The `casing` of your Drizzle instance. Default: whichever spelling the rows have. */

@@ -1,9 +1,8 @@
 // Keeps each row's numbers as Postgres wrote them, because Drizzle gives a numeric as that very text.
 import { parseJson } from "../core/codecs/json.ts";
+import { twins } from "../live/as-written.ts";
 import type { Columns } from "../live/row-table.ts";
 import { markNumbers } from "../live/written-numbers.ts";
-
-const twins = new WeakMap<object, unknown>();
 
 /** Gives what `parseJson` does, so that keys and sorting work as ever. Where a number differs, it notes a twin with the digits. */
 export function parseRows(text: string): unknown {
@@ -18,6 +17,3 @@ function pair(value: unknown, twin: unknown): void {
   twins.set(value, twin);
   for (const [key, part] of Object.entries(value)) pair(part, (twin as Columns)[key]);
 }
-
-/** The row with marked numbers, which `digitsOf` reads. */
-export const asWritten = (row: Columns): Columns => (twins.get(row) as Columns | undefined) ?? row;

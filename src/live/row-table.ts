@@ -1,6 +1,7 @@
 // Rows by key, which remembers what has changed since it was last asked.
 
 import type { ColumnTypes } from "../core/driver.ts";
+import { asWritten } from "./as-written.ts";
 import type { Change } from "./change.ts";
 
 export type Columns = Readonly<Record<string, unknown>>;
@@ -17,6 +18,8 @@ export type RowDifference = readonly [before: KeyedRow | undefined, after: Keyed
 /** Whether a change says too little, so that the rows must be loaded again. */
 export const needsLoad = (change: Change): boolean =>
   change.op === "truncate" ? !!change.partition : !(change.key && (change.new || change.op === "delete"));
+
+const textOf = ([key, row, place]: KeyedRow): string => JSON.stringify([key, asWritten(row), place]);
 
 export class RowTable {
   readonly rows: Map<string, KeyedRow>;
@@ -64,7 +67,7 @@ export class RowTable {
     const differences: RowDifference[] = [];
     for (const [id, before] of this.#before) {
       const after = this.rows.get(id);
-      if (!before ? after : JSON.stringify(before) !== JSON.stringify(after))
+      if (before && after ? textOf(before) !== textOf(after) : before !== after)
         differences.push([before, after]);
       else if (before) this.rows.set(id, before);
     }

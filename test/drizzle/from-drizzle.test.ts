@@ -190,3 +190,23 @@ test("a live query is preloaded in its order, decoded by a view that exists only
     { shopId: 2, total: "2.50" },
   ]);
 });
+
+test("an update of nothing but trailing zeros is shown, for a table and for a live query", async () => {
+  const { db, herald } = await start();
+  await db.query(`create table prices (id int primary key, price numeric); insert into prices values (1, 12.5), (2, 1.0);
+    select herald.watch('prices', rows => true), herald.watch_query('listed', 'select * from prices', key => '{id}')`);
+  const decode = fromDrizzle(t.pgTable("prices", { id: t.integer(), price: t.numeric() }));
+  const copies = await Promise.all(["prices", "listed"].map((name) => liveRows(herald, name, { decode })));
+  const others = copies.map(({ rows }) => rows[1]);
+
+  for (const price of ["12.50", "12.500", "12.5"]) {
+    const [{ txid }] = await db.query(
+      `update prices set price = ${price} where id = 1 returning pg_current_xact_id()::text as txid`,
+    );
+    for (const [index, live] of copies.entries()) {
+      await live.awaitTransaction(txid);
+      expect(live.rows[0]).toEqual({ id: 1, price });
+      expect(live.rows[1]).toBe(others[index]);
+    }
+  }
+});
