@@ -73,6 +73,8 @@ export interface RowsDescription {
   readonly schema?: string;
   readonly table?: string;
   readonly types?: ColumnTypes;
+  /** Set if a live query's rows may lack a write from before the load. They have all such once this transaction has arrived. */
+  readonly catchUpTo?: string;
 }
 
 export interface RowsPage {

@@ -9,6 +9,9 @@ import { RowCopy } from "./row-copy.ts";
 import type { LiveSource } from "./source.ts";
 import { markNumbers, unmarkNumbers } from "./written-numbers.ts";
 
+/** A page is waiting, and the worker of live queries usually needs only a few milliseconds. */
+const FIRST_PAUSE_MS = 2;
+
 export interface PreloadOptions {
   /** How long to wait, so that a page does not hang while the database is down. Default: 10,000. */
   readonly timeoutMs?: number | undefined;
@@ -17,8 +20,8 @@ export interface PreloadOptions {
 }
 
 /**
- * The rows of a channel. A table's include all that was committed before the call, and a live query's may be a moment
- * behind. It applies no access rule, so check first that the user may see them. Fails as `liveRows` does, or with `TIMEOUT`.
+ * The rows of a channel, with all that was committed before the call. It applies no access rule, so check first that
+ * the user may see them. Fails as `liveRows` does, or with `TIMEOUT`.
  */
 export async function preloadRows(
   source: LiveSource,
@@ -32,11 +35,17 @@ export async function preloadRows(
   const copy = new RowCopy(source as Dispatcher, channel, (text) => JSON.parse(markNumbers(text)));
   const late = `The rows of ${JSON.stringify(channel)} did not load in ${timeoutMs} ms. Check the database, or raise timeoutMs.`;
   const timer = after(timeoutMs, () => copy.close(new HeraldError("TIMEOUT", late)));
+  const asking = new AbortController();
+  let awaited: string | undefined;
   const loading = new Promise<InitialRows>((resolve, reject) => {
     const check = (): void => {
       const { status, cursor, table, description } = copy;
       if (status === "closed") reject(copy.error ?? closedError());
-      else if (cursor) {
+      else if (!cursor) return;
+      else if (description?.catchUpTo && !awaited) {
+        awaited = description.catchUpTo;
+        copy.askAbout(awaited, asking.signal, FIRST_PAUSE_MS).catch(reject);
+      } else if (!awaited || copy.txids.has(awaited)) {
         const rows = unmarkNumbers(JSON.stringify([...table.rows.values()]));
         resolve({ channel, cursor, rows, ...(description && { description }) });
       }
@@ -47,6 +56,7 @@ export async function preloadRows(
     return await (signal ? abortable(loading, signal) : loading);
   } finally {
     clearTimeout(timer);
+    asking.abort();
     copy.close();
   }
 }

@@ -94,8 +94,8 @@ export class RowCopy {
    * Adds `txid` to `txids` once Postgres says that it has ended and the stream has caught up with it. That finds a
    * transaction that a load has already seen, or that changed nothing on this channel.
    */
-  async askAbout(txid: string, signal: AbortSignal): Promise<void> {
-    for (let pauseMs = 200; ; pauseMs *= 1.5) {
+  async askAbout(txid: string, signal: AbortSignal, firstPauseMs = 200): Promise<void> {
+    for (let pauseMs = firstPauseMs; ; pauseMs *= 1.5) {
       await sleep(pauseMs, signal);
       const { fence } = await this.#ask({ txid }, signal);
       if (!fence || !(await this.#pass(fence, signal))) continue;

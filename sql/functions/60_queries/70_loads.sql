@@ -169,9 +169,14 @@ begin
   page := '[' || array_to_string(entries, ',') || ']';
   row_count := cardinality(entries);
   if next is null then
-    description := json_build_object('schema', 'herald', 'table', state.template, 'types', (
-      select coalesce(json_object_agg(c.name, kind) filter (where kind is not null), '{}')
-      from jsonb_to_recordset(state.columns) as c (name text, type oid), herald.value_kind(type) as kind
+    -- `catchUpTo` is this transaction, which ends after all that were committed before the load.
+    description := json_strip_nulls(json_build_object(
+      'schema', 'herald', 'table', state.template,
+      'types', (
+        select coalesce(json_object_agg(c.name, kind) filter (where kind is not null), '{}')
+        from jsonb_to_recordset(state.columns) as c (name text, type oid), herald.value_kind(type) as kind
+      ),
+      'catchUpTo', case when not herald.query_has_reached(channel, pg_snapshot_xmax(pg_current_snapshot())) then pg_current_xact_id()::text end
     ));
     -- If a table was altered before this load ends, the reload is then logged before the load's fence.
     perform herald.compare_shapes(array[state.template]);
