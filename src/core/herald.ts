@@ -137,6 +137,8 @@ type NotifyArguments<Data> = undefined extends Data
 
 /** A dispatcher: one connection, and any number of subscriptions on it. */
 export interface Herald<Typed extends Channels = Channels> extends AsyncDisposable {
+  /** Never set. It lets TypeScript infer the channels from an interface that extends this one. */
+  readonly "~channels"?: Typed;
   /** The three `ReaderOptions`. A change holds at once, for every subscription without its own. */
   slowReader: SlowReader;
   bufferSize: number;

@@ -62,9 +62,9 @@ export class MemoryGateway implements Driver {
   }
 
   /** Replaces a channel's rows in one transaction, and gives its id. */
-  setRows(channel: string, rows: readonly object[], key: readonly string[]): string {
+  setRows(channel: string, rows: readonly object[], key: readonly string[], isOrdered = false): string {
     const txid = `${++this.#transactions}`;
-    this.publish(channel, this.rows.replace(channel, rows, key, txid));
+    this.publish(channel, this.rows.replace(channel, rows, key, txid, isOrdered));
     return txid;
   }
 

@@ -12,9 +12,17 @@ export class MemoryRows {
   }
 
   /** Replaces the rows, and gives the payload of each change. Throws, and changes nothing, if a key is missing or repeated. */
-  replace(channel: string, rows: readonly object[], key: readonly string[], txid: string): string[] {
+  replace(
+    channel: string,
+    rows: readonly object[],
+    key: readonly string[],
+    txid: string,
+    isOrdered: boolean,
+  ): string[] {
     // Rows reach a real client as JSON, so a date becomes text here too.
-    const keyed = (parseJson(writeJson(rows)) as Columns[]).map((row): KeyedRow => [keyOf(row, key), row]);
+    const keyed = (parseJson(writeJson(rows)) as Columns[]).map(
+      (row, place): KeyedRow => (isOrdered ? [keyOf(row, key), row, place] : [keyOf(row, key), row]),
+    );
     const distinct = new RowTable();
     distinct.replace(keyed);
     if (distinct.rows.size < keyed.length)
@@ -34,6 +42,7 @@ export class MemoryRows {
         key: (after ?? before)?.[0],
         new: after?.[1] ?? null,
         old: before?.[1] ?? null,
+        place: after?.[2],
         txid,
       }),
     );

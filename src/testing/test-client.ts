@@ -22,12 +22,13 @@ export type TestClientOptions<Typed extends Channels = Channels> = Pick<
 export interface TestClient<Typed extends Channels = Channels> extends Client<Typed> {
   /**
    * Replaces a channel's rows in one transaction, and gives its id. A channel starts with none. `key` names the key's
-   * columns. Default: `id`. Fails with `INVALID_OPTION` if a key is missing or repeated.
+   * columns. Default: `id`. With `ordered` they arrive in this order, as from a live query with ORDER BY, and otherwise
+   * by key. Fails with `INVALID_OPTION` if a key is missing or repeated.
    */
   setRows(
     channel: string,
     rows: readonly object[],
-    options?: { readonly key?: string | readonly string[] },
+    options?: { readonly key?: string | readonly string[]; readonly ordered?: boolean },
   ): Promise<string>;
   /** Sends a message, as your server would. */
   publish(channel: string, data?: unknown): Promise<void>;
@@ -83,8 +84,8 @@ export function createTestClient<Typed extends Channels = Record<never, never>>(
   }
 
   const controls: Omit<TestClient<Typed>, keyof Herald> = {
-    setRows: (channel, rows, { key = "id" } = {}) =>
-      control(channel, () => gateway.setRows(channel, rows, [key].flat())),
+    setRows: (channel, rows, { key = "id", ordered } = {}) =>
+      control(channel, () => gateway.setRows(channel, rows, [key].flat(), ordered)),
     setMembers: (room, members) => control(room, () => gateway.rooms.setOthers(room, members)),
     sendSignal: (room, from, data) => control(room, () => gateway.rooms.signal(room, from, data)),
     sentSignals: (room) => gateway.rooms.sentIn(room),

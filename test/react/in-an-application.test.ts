@@ -8,6 +8,8 @@ import { HeraldProvider, useHerald, useLiveRows } from "../../src/react.ts";
 import { createTestClient } from "../../src/testing.ts";
 import { browserTabs } from "../client/page.ts";
 import { scriptedEdge } from "../client/scripted-edge.ts";
+import { queryDatabase } from "../queries/rig.ts";
+import { startNodeHost } from "../support/node-host.ts";
 
 const openTab = browserTabs();
 
@@ -70,6 +72,17 @@ function useOptimisticText() {
       await awaitTransaction(await client.setRows("a", [{ id: 1, title }]));
     });
   return title;
+}
+
+function useTotalText() {
+  const { rows, awaitTransaction } = useLiveRows(useHerald(), "total");
+  const [text, setText] = React.useOptimistic(`${rows[0]?.points ?? ""}`);
+  window.edit = (guess, sql) =>
+    React.startTransition(async () => {
+      setText(guess);
+      await awaitTransaction(await window.write(sql));
+    });
+  return text;
 }
 
 const BOARDS = `await client.setRows("a", [{ id: 1 }]); await client.setRows("b", [{ id: 2 }])`;
@@ -180,6 +193,37 @@ describe.skipIf(!chromiumPath)("in a browser", () => {
     await render(null);
     await page.evaluate("client.reconnect().then(() => waiting)");
     await expect.poll(() => page.evaluate("client.activeChannels")).toBe(0);
+  });
+
+  test("an optimistic edit of a live query lasts until its rows follow, or it is known to change none", async () => {
+    const db = await queryDatabase();
+    await db.define("total", "select sum(points)::int as points from issues", "");
+    const host = await startNodeHost(db.url, { durable: true, vars: { HERALD_PUBLIC_CHANNELS: "total" } });
+    onTestFinished(host.destroy);
+    const { page, shows, takeTexts } = await mount(useTotalText, { provider: { url: host.wsUrl } });
+    const questions = vi.fn();
+    await page.exposeFunction("write", db.write);
+    await page.exposeFunction("noteQuestion", questions);
+    await page.evaluate(() => {
+      const { send } = WebSocket.prototype;
+      WebSocket.prototype.send = function (frame) {
+        if (frame.includes("txid")) window.noteQuestion();
+        send.call(this, frame);
+      };
+    });
+    await shows("16");
+
+    // The write commits while the worker is held up. A second question means that the first was answered "not yet".
+    const blocker = await db.session();
+    await blocker.query("begin; select from herald.query_states for no key update");
+    await page.evaluate("edit('3?', 'update issues set points = 1')");
+    await expect.poll(() => questions.mock.calls.length).toBeGreaterThan(1);
+    await blocker.query("commit");
+    await shows("3");
+    await page.evaluate(`edit("same?", "update issues set title = 'other'")`);
+    await expect.poll(() => page.evaluate("texts")).toContain("same?");
+    await shows("3");
+    expect(await takeTexts()).toEqual(["", "16", "3?", "3", "same?", "3"]);
   });
 });
 

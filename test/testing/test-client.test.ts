@@ -58,3 +58,12 @@ test("rows are keyed by id unless told, and bad ones change nothing", async () =
   await client.close();
   await expect(client.publish("seats")).rejects.toMatchObject({ code: "CLOSED" });
 });
+
+test("ordered rows keep their order, in a load and in a change", async () => {
+  const client = start();
+  await client.setRows("chat", [{ id: 2 }, { id: 1 }], { ordered: true });
+  const live = await liveRows(client, "chat");
+  expect(live.rows).toEqual([{ id: 2 }, { id: 1 }]);
+  await client.setRows("chat", [{ id: 3 }, { id: 1 }, { id: 2 }], { ordered: true });
+  expect(live.rows).toEqual([{ id: 3 }, { id: 1 }, { id: 2 }]);
+});

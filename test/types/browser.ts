@@ -20,6 +20,9 @@ export function Component(): unknown {
   const takeText = (event: browser.HeraldEvent<string>): unknown => event;
   useSubscription(inMemory, "log", takeText);
   useSubscription(remote, "log", takeText);
+  useSubscription(testClient, "log", (event) => {
+    expectTypeOf(event).toEqualTypeOf<browser.HeraldEvent<string>>();
+  });
   const client = useHerald<typeof channels>();
   useSubscription(client, "log", takeText);
 
