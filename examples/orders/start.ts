@@ -67,7 +67,7 @@ async function start(stack: AsyncDisposableStack, interrupted: AbortSignal): Pro
   });
 
   const secret = randomBytes(32).toString("base64url");
-  const vars = { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: CHANNELS };
+  const vars = { HERALD_BRIDGE_SECRET: secret, HERALD_PUBLIC_CHANNELS: CHANNELS, HERALD_ROOMS: "orders" };
   const worker = await onFreePort(USUAL_PORTS.edge, (port) => startWorker({ port, vars }));
   stack.defer(worker.destroy);
 

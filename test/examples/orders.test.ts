@@ -192,6 +192,17 @@ describe.skipIf(!chromiumPath)("the orders page", () => {
     await texts(tab, "#to-ship b").toEqual(["3"]);
   });
 
+  test("a tab shows who else is looking, until they leave", async () => {
+    const tab = await openTab();
+    const alone = ["Open a second tab to have company"];
+    await texts(tab, "#visitors").toEqual(alone);
+    const other = await openTab();
+    for (const each of [tab, other])
+      await texts(each, "#visitors").toEqual([expect.stringMatching(/^\w+ is also looking$/)]);
+    await other.goto("about:blank");
+    await texts(tab, "#visitors").toEqual(alone);
+  });
+
   test("a bulk insert shows its newest orders, and a truncate empties the page", async () => {
     const tab = await openTab();
 

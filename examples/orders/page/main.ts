@@ -7,6 +7,7 @@ import { showNotice } from "./notice.ts";
 import { drawFailure, drawOrders, type Order } from "./order-list.ts";
 import { request } from "./requests.ts";
 import { showTotal } from "./total.ts";
+import { showVisitors } from "./visitors.ts";
 
 /** The server fills this in when it bundles the page. */
 declare const EDGE_URL: string;
@@ -74,6 +75,7 @@ async function follow(): Promise<void> {
   herald.on("status", showOutage);
   void keepTrying(() => showOrders(herald).catch(showEnd));
   void keepTrying(() => showTotal(herald).catch(showNotice));
+  void keepTrying(() => showVisitors(herald).catch(showNotice));
 }
 
 async function keepTrying(show: () => Promise<void>): Promise<never> {
