@@ -66,9 +66,9 @@ function checkBlocks(blocks: (Block & { path: string })[]): string[] {
   }
 }
 
-/** The ecosystem's examples need dependencies of their own, so `npm run check:ecosystem` checks their types. */
+/** Two examples need dependencies of their own, so `check:ecosystem` and `check:tracker` check their types. */
 const examples = (pattern: string): string[] =>
-  globSync(`examples/${pattern}`, { exclude: ["examples/ecosystem"] });
+  globSync(`examples/${pattern}`, { exclude: ["examples/ecosystem", "examples/tracker"] });
 
 function checkExamples(): string[] {
   const results = examples("**/tsconfig.json").map(typecheck);
