@@ -148,12 +148,18 @@ export class Database {
       "--file=-",
       url,
     ];
-    // It takes its locks in another order than the readers and writers do. They are to lose each deadlock.
-    const env = { ...process.env, PGOPTIONS: "-c deadlock_timeout=1min" };
+    // It takes its locks in another order than the readers and writers do, so it takes them all first. If that loses a
+    // deadlock, nothing has changed yet, and it tries again.
+    const lockAll = `do $$ begin loop begin
+      execute (select 'lock table ' || string_agg(oid::regclass::text, ', ') from pg_class
+        where relkind in ('r', 'v') and relnamespace::regnamespace::text in ('herald', 'public'));
+      exit;
+    exception when deadlock_detected then null; end; end loop; end $$;
+    set deadlock_timeout = '1min';`;
     return () =>
       this.rewind(() => {
-        const restoring = run(join(binDir, "psql"), flags, { env });
-        restoring.child.stdin?.on("error", () => {}).end(stdout);
+        const restoring = run(join(binDir, "psql"), flags);
+        restoring.child.stdin?.on("error", () => {}).end(`${lockAll}\n${stdout}`);
         return restoring;
       });
   }

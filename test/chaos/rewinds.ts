@@ -143,9 +143,12 @@ const restoreHubs: Aim = (system) => ({
 export const REWINDS: Record<string, Aim> = {
   "restore Postgres": restoreDatabase,
   "restore Postgres, quiet": restoreQuietDatabase,
-  "restore Postgres in place": restoreInPlace,
   "promote a standby": promoteStandby,
   "restore the Hubs": restoreHubs,
 };
 
-export const LOG_REWINDS: Record<string, Aim> = { "empty the log": emptyLog };
+/** These end no session, so with NOTIFY they lose no message and leave nothing to notice. */
+export const LOG_REWINDS: Record<string, Aim> = {
+  "empty the log": emptyLog,
+  "restore Postgres in place": restoreInPlace,
+};

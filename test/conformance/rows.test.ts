@@ -13,7 +13,7 @@ async function countLoads(db) {
     create sequence loads;
     alter function herald.read_rows rename to uncounted_rows;
     create function herald.read_rows(text, text, int, int, out page text, out row_count int, out next text, out description text)
-    language sql as $$
+    language sql set lock_timeout = 0 as $$
       select nextval('public.loads'); select pg_advisory_xact_lock_shared(7);
       select page, row_count, next, description from herald.uncounted_rows($1, $2, $3, $4)
     $$`);
