@@ -18,7 +18,7 @@ env.PORT ||= `${await freePort(3000)}`;
 if (!env.DATABASE_URL) {
   env.DATABASE_URL = (await startPostgres()).url;
   console.log(`The database is ${env.DATABASE_URL}. Ctrl-C deletes it.`);
+  // Exiting stops Postgres and removes its files. Nothing is kept, so the server need not close first.
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => process.exit());
 }
-// Exiting stops Postgres and removes its files, which being killed would not.
-process.on("SIGHUP", () => process.exit());
 await import(new URL("server.ts", home).href);
