@@ -1,6 +1,6 @@
 // One WebSocket to the edge: it opens, paces what it sends, matches replies to requests, and says why it ended.
 
-import { abortable, sleep } from "../core/async/time.ts";
+import { abortable, after, sleep, type Timer } from "../core/async/time.ts";
 import { type ErrorCode, HeraldError } from "../core/errors.ts";
 import { type ClientFrame, CloseCode, PING, PONG, type ServerFrame } from "../protocol/client-frames.ts";
 import { parseServerFrame } from "../protocol/packed.ts";
@@ -30,6 +30,8 @@ export interface SendLimits {
 
 /** After a quiet spell, frames go out unpaced until they have used up this much time. */
 const BURST_MS = 2_500;
+/** How long a closing socket waits for the gateway to read its last frames. */
+const LAST_FRAMES_MS = 1_000;
 
 /** A frame, or the last moment at which the socket can still send. */
 export type SocketEvent = ServerFrame | { type: "ending"; reason: unknown };
@@ -64,6 +66,8 @@ export async function openGatewaySocket(
   const pongs: (() => void)[] = [];
   const listeners: GatewaySocket["listeners"] = new Set();
   let opened = false;
+  let isClosed = false;
+  let cutting: Timer | undefined;
   let lastId = 0;
   let dueAt = 0;
   let turn: Promise<unknown> | undefined;
@@ -78,13 +82,18 @@ export async function openGatewaySocket(
   };
 
   signal.addEventListener("abort", () => {
+    const maySend = listeners.size > 0 && !isClosed;
     for (const hear of listeners) hear({ type: "ending", reason: signal.reason });
     socket.close(1000);
-    // Without this, `ws` waits half a minute for a dead link to answer, and keeps the process alive.
-    socket.terminate?.();
+    // Unless it is terminated, `ws` waits half a minute for a dead link to answer, and keeps the process alive.
+    // But a proxy may drop the last frames of a link that is cut at once, such as those that leave rooms.
+    if (maySend && socket.terminate) cutting = after(LAST_FRAMES_MS, () => socket.terminate?.());
+    else socket.terminate?.();
   });
   on("error", ({ message, error }) => lose(message ? `failed: ${message}` : "failed", error));
   on("close", ({ code, reason }) => {
+    isClosed = true;
+    clearTimeout(cutting);
     if (code === CloseCode.frameTooLarge) limits.frameBytes /= 2;
     if (code === CloseCode.tooManyFrames) limits.frameIntervalMs *= 2;
     const error = lose(
