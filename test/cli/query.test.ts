@@ -58,6 +58,8 @@ test("query says what is wrong with a file", async () => {
     ["select 1", /names no channel/, 2],
     ["-- channel: a\n-- channel: b\nselect 1", /Line 2 .* the only "channel"/, 1],
     ["-- channel: a\nselect id\n-- role: member\nfrom orders", /Line 3 .* seems to name a role/, 1],
+    ["-- channel: a\n-- rol: member\nselect 1", /Line 2 .* "rol", which is no setting. Write "role"/, 1],
+    ["-- channel: a\n-- note: x\n-- Keys: id\nselect 1", /Line 3 .* Write "key"/, 1],
     ["-- channel: a\nselect now()", /standard input: The query reads now\(\)/, 1],
   ];
   const results = await Promise.all(cases.map(([input]) => run(["query", "-"], { db, input })));

@@ -31,6 +31,16 @@ export function readQueryFiles(paths: readonly string[]): QueryFile[] {
   });
 }
 
+/** Whether `word` is `setting` with one letter more or less, or with its letters in another order. */
+function isSlipFor(word: string, setting: string): boolean {
+  const sorted = (text: string): string => [...text].sort().join("");
+  const shortened = (text: string): string[] =>
+    [...text].map((_, at) => text.slice(0, at) + text.slice(at + 1));
+  return (
+    sorted(word) === sorted(setting) || shortened(word).includes(setting) || shortened(setting).includes(word)
+  );
+}
+
 function parse(path: string, bytes: Buffer): QueryFile {
   const lines = [...new LineReader(path).read(bytes, true)];
   const settings: QuerySettings = {};
@@ -38,6 +48,11 @@ function parse(path: string, bytes: Buffer): QueryFile {
     if (!/^\s*(--|$)/.test(text)) break;
     const [, word = "", value = ""] = /^\s*--\s*(\w+)\s*:(.*)$/.exec(text) ?? [];
     const name = SETTINGS.find((setting) => setting === word.toLowerCase());
+    const meant = SETTINGS.find((setting) => isSlipFor(word.toLowerCase(), setting));
+    if (!name && meant)
+      throw new Failure(
+        `Line ${number} of ${path} has "${word}", which is no setting. Write "${meant}", or reword the comment.`,
+      );
     if (!name) continue;
     if (name in settings || !value.trim())
       throw new Failure(`Line ${number} of ${path} must be the only "${name}", and have a value.`);
