@@ -74,8 +74,8 @@ begin
       return;
     end if;
     perform herald.wait_out_migration(channel);
-    raise exception 'No watch with rows has the channel "%". Watch its table with rows => true.', channel
-      using errcode = 'undefined_object';
+    raise exception 'No watch with rows has the channel "%", and no live query. Watch its table with rows => true, or define a query.',
+      channel using errcode = 'undefined_object';
   end if;
 
   snapshot := pg_current_snapshot()::text;

@@ -101,7 +101,7 @@ const COMMANDS: [sql: string, result: string | RegExp, since?: number][] = [
   ["alter schema s rename to z", RELOAD],
   ["alter table t rename to old; create table t (like old including all)", /another has taken its name/],
   ["alter table t rename to old; create view t as table old", RELOAD],
-  ["drop table t", /No watch with rows/],
+  ["drop table t", /No watch with rows .* and no live query/],
 
   ["alter table parted attach partition high for values from (10) to (20)", RELOAD],
   ["create table top partition of parted default", RELOAD],
