@@ -113,10 +113,16 @@ declare
   template text := herald.template(watch);
   stored jsonb;
   one record;
+  earlier herald.watch_definition := herald.watch_with_prefix(watch.root, watch.prefix);
   -- Replacing a trigger undoes its owner's ENABLE ALWAYS.
   always_on herald.watch_triggers[] := array(select t from herald.reporting_triggers(watch) as t where always);
 begin
   perform herald.ask(watch.root, watch.prefix, 'compare');
+  -- A plain ENABLE TRIGGER undoes ENABLE ALWAYS, so a copy that was loaded since may have missed replicated writes.
+  -- A watch has a table_name if it has rows and is from 0.2.0 or later, so an upgrade alone reloads nothing.
+  if earlier.table_name is not null and exists (select from herald.reporting_triggers(earlier) where not always) then
+    perform herald.send_reload(earlier);
+  end if;
   for one in
     select relation, name from herald.present_triggers(watch)
     union

@@ -41,7 +41,10 @@ begin
   execute format('lock table only %s in row exclusive mode', "table");
   watches := herald.find_watches("table", name);
   if watches is null then
-    raise exception '% has no watch%. See herald.watches.', "table", coalesce(' named "' || name || '"', '')
+    raise exception '% has no watch%. %', "table", coalesce(' named "' || name || '"', ''),
+      case when pg_partition_root("table") <> "table"
+        then format('It is a partition of %s, so mute the parent that is watched.', pg_partition_root("table"))
+        else 'See herald.watches.' end
       using errcode = 'undefined_object';
   end if;
   foreach watch in array watches loop

@@ -84,6 +84,30 @@ onEachServer((url) => {
     ]);
   });
 
+  test.for(["herald.compile_watches()", "herald.watch('t', rows => true)"])(
+    "replicated writes that a plain ENABLE TRIGGER hid are made up for by a reload at %s",
+    async (mend) => {
+      const db = await installed(url(), `${TABLE} select herald.watch('t', rows => true)`);
+      await db.query("alter table t disable trigger user; alter table t enable trigger user");
+      await db.query("select herald.check_shapes()");
+      expect(await reloaded(db)).toEqual(["t"]);
+      await db.query("set local session_replication_role = replica; insert into t values (1)");
+      await db.query(`select ${mend}`);
+      expect(await reloaded(db)).toEqual(["t"]);
+      await db.query(`select ${mend}`);
+      expect(await reloaded(db)).toEqual([]);
+    },
+  );
+
+  test("muting a partition names its parent", async () => {
+    const db = await installed(
+      url(),
+      `create table t (id int primary key) partition by range (id); create table leaf partition of t default;
+       select herald.watch('t', rows => true)`,
+    );
+    await expect(db.query("select herald.mute('leaf')")).rejects.toThrow(/partition of public.t, so mute/);
+  });
+
   test("a deferred key's transaction is logged after one that gave the key up while it was open", async () => {
     const db = await installed(
       url(),
