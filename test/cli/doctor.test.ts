@@ -104,6 +104,20 @@ test("it finds a disabled trigger, and its advice makes the same watch again", a
   expect(await db.query("select * from herald.watches")).toEqual(healthy);
 });
 
+test("it finds a condition that a renamed enum label has broken, also on a table with no index", async () => {
+  const db = await installedDatabase();
+  await db.query(`create type state as enum ('new'); alter table orders add state state;
+    select herald.watch('orders', 'o.{item}', condition => $$state = 'new'$$, rows => true)`);
+  await db.query("alter type state rename value 'new' to 'fresh'");
+  expect((await diagnose([], { db })).faults).toContainEqual(
+    expect.objectContaining({
+      status: "fail",
+      message: expect.stringContaining("a load of its rows failed"),
+      fix: expect.stringMatching(/enum label.*pgherald watch orders/),
+    }),
+  );
+});
+
 test("it tries a load of rows, and says that listeners bypass row-level security", async () => {
   const db = await installedDatabase();
   await db.query(`create function fails(int) returns boolean immutable language plpgsql as 'begin raise division_by_zero; end';

@@ -9,6 +9,8 @@ import type { Finding } from "./finding.ts";
 const check = "triggers";
 
 const LOCK_NOT_AVAILABLE = "55P03";
+/** The largest table, in Postgres' pages of 8 KiB, that a trial load may scan. */
+const MAX_SCANNED_PAGES = 4096;
 
 export async function checkTriggers(query: Query, watches: Watch[]): Promise<Finding[]> {
   const { replica, unused } = await onlyRow<{ replica: boolean; unused: number }>(
@@ -41,26 +43,26 @@ export async function checkTriggers(query: Query, watches: Watch[]): Promise<Fin
   return [{ check, status: "ok", message: `${countTables(watches)} watched, with every trigger enabled.` }];
 }
 
-/** Reads two one-row pages of each watch with rows, if this role may. A load that would scan its table is left out. */
+/** Reads two one-row pages of each watch with rows, if this role may. A load that would scan a large table is left out. */
 async function tryLoads(query: Query, watches: Watch[]): Promise<Finding[]> {
-  const loadable = watches.filter(
-    ({ rows, problems }) => rows && !problems.some((text) => text.startsWith("No index")),
-  );
+  const loadable = watches.filter(({ rows }) => rows);
   if (!loadable.length) return [];
-  const samples = await query<{ template: string; channel: string }>(
-    `select (watch).channel as template, herald.sample_channel(watch) as channel
+  const samples = await query<{ template: string; channel: string; large: boolean }>(
+    `select (watch).channel as template, herald.sample_channel(watch) as channel,
+       (select sum(relpages) > $1 from pg_class where oid in (select herald.table_tree((watch).root))) as large
      from herald.rows_watches() where (select herald.has_right('listen'))`,
+    [String(MAX_SCANNED_PAGES)],
   );
-  const channels = new Map(samples.map(({ template, channel }) => [template, channel]));
+  const byTemplate = new Map(samples.map((sample) => [sample.template, sample]));
   const findings: Finding[] = [];
   for (const watch of loadable) {
-    const channel = channels.get(watch.channel);
-    if (channel === undefined) continue;
+    const sample = byTemplate.get(watch.channel);
+    if (!sample || (sample.large && watch.problems.some((text) => text.startsWith("No index")))) continue;
     try {
       await query(
         `select (select row_count from herald.read_rows($1, first.next, 1) where first.next is not null)
          from herald.read_rows($1, null, 1) as first`,
-        [channel],
+        [sample.channel],
       );
     } catch (error) {
       const { code, hint } = error as { code?: string; hint?: string };
@@ -69,12 +71,18 @@ async function tryLoads(query: Query, watches: Watch[]): Promise<Finding[]> {
         check,
         status: isBusy ? "warn" : "fail",
         message: `${watchLabel(watch)}: a load of its rows failed. ${hint ?? messageOf(error)}`,
-        fix: isBusy ? "Try again when the table is free." : "Mend that, and open the live rows again.",
+        fix: isBusy ? "Try again when the table is free." : loadFix(watch, hint),
       });
     }
   }
   return findings;
 }
+
+/** Postgres' own message may quote a hidden row, so herald.read_rows gives only the code of an error in a condition. */
+const loadFix = (watch: Watch, hint: string | undefined): string =>
+  watch.condition !== null && hint?.includes("SQLSTATE")
+    ? `Its condition may raise that error, or name an enum label that is gone. Correct it in this command, and run it: ${watchCommand(watch)}`
+    : "Mend that, and open the live rows again.";
 
 /** A problem that ends in a statement carries its own fix. Watching the table again fixes the others. */
 export function findingsOfWatch(watch: Watch): Finding[] {
