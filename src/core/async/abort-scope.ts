@@ -1,4 +1,5 @@
 // Gives a piece of work a signal that does not outlive it.
+import { onAbort } from "./abort.ts";
 
 /**
  * Runs `work` with a signal that aborts with any of `causes`, and in any case once the work has ended. Unlike
@@ -10,12 +11,12 @@ export async function withinAny<Result>(
 ): Promise<Result> {
   const scope = new AbortController();
   const abort = (): void => scope.abort(causes.find((cause) => cause.aborted)?.reason);
-  for (const cause of causes) cause.addEventListener("abort", abort);
+  const stops = causes.map((cause) => onAbort(cause, abort));
   if (causes.some((cause) => cause.aborted)) abort();
   try {
     return await work(scope.signal);
   } finally {
-    for (const cause of causes) cause.removeEventListener("abort", abort);
+    for (const stop of stops) stop();
     abort();
   }
 }

@@ -14,3 +14,23 @@ export const reasonOf = (signal: AbortSignal): unknown =>
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw reasonOf(signal);
 }
+
+const hearers = new WeakMap<EventTarget, Set<() => void>>();
+
+function tellHearers(event: Event): void {
+  for (const hear of hearers.get(event.target as EventTarget) ?? []) hear();
+}
+
+/**
+ * Calls `hear` when `signal` aborts, until the returned function is called. All who wait on one signal share one
+ * listener, because Node 20 warns of a leak at the eleventh, and portable code cannot lift that limit.
+ */
+export function onAbort(signal: AbortSignal, hear: () => void): () => void {
+  const waiting = hearers.get(signal) ?? new Set();
+  hearers.set(signal, waiting.add(hear));
+  signal.addEventListener("abort", tellHearers);
+  return () => {
+    waiting.delete(hear);
+    if (!waiting.size) signal.removeEventListener("abort", tellHearers);
+  };
+}
