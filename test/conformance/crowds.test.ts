@@ -112,7 +112,7 @@ describe.for(HOSTS)("at the %s host", (host) => {
   });
 
   test("clients that return to a host which has lost its memory share their reads of the log", async () => {
-    const system = await startSystem({ host, durable: true, vars: { HERALD_LOG_READS_PER_SECOND: "10" } });
+    const system = await startSystem({ host, durable: true, vars: { HERALD_LOG_READS_PER_SECOND: "2" } });
     const proxy = await faultProxy(system.worker.wsUrl);
     const publish = (payload) =>
       system.database.query(
