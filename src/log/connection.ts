@@ -30,6 +30,7 @@ import { readTogether } from "./read-together.ts";
 import { forbidden, rightsOf } from "./rights.ts";
 import { LOG_CHANNEL, Sequencer } from "./sequencer.ts";
 import type { SignalBus } from "./signal-bus.ts";
+import { StandIn } from "./stand-in.ts";
 
 /** Three times the longest that a reader goes without a query, whatever its heartbeat is. */
 const LEASE_MS = 15_000;
@@ -46,12 +47,13 @@ export async function openLogConnection(
   signals: SignalBus,
   sink: Sink,
   context: ConnectContext,
+  isGuest: boolean,
 ): Promise<Connection> {
   const session = await openSharedConnection(sql, context, (error) => sink.lost(error));
   const worker = new QueryWorker(session, sql, context.onError);
   const connection = new LogConnection(session, worker, sql.questions, signals, sink, context.signal);
   try {
-    await abortable(connection.start(), context.signal);
+    await abortable(connection.start(isGuest), context.signal);
     return connection;
   } catch (error) {
     await connection.close();
@@ -84,6 +86,7 @@ class LogConnection implements Connection {
   /** How far the live stream has been delivered. Empty until the first listen. */
   #cursor = "";
   #reading = false;
+  #isGuest = false;
   #encoding = "";
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
   readonly #turns = new Turns();
@@ -104,7 +107,8 @@ class LogConnection implements Connection {
     this.#reads = new ClientReads(questions, () => this.#sequencer.flush(), signal);
   }
 
-  async start(): Promise<void> {
+  async start(isGuest: boolean): Promise<void> {
+    this.#isGuest = isGuest;
     const rights = await rightsOf(this.#session.query);
     if (rights.listen) await this.#startReading();
     else if (!rights.publish) throw forbidden("listen");
@@ -115,13 +119,16 @@ class LogConnection implements Connection {
     await takeLease(this.#session, LEASE_MS);
     this.#encoding = await readEncoding(this.#session.query);
     await this.#session.listen(LOG_CHANNEL, this.#grown.wake, signal);
-    await this.#worker.offer(signal);
+    const fail = (error: unknown): void => {
+      if (!signal.aborted) this.#sink.lost(error);
+    };
+    if (this.#isGuest) await new StandIn(this.#session, this.#worker, fail).start(signal);
+    else {
+      await this.#worker.offer(signal);
+      Promise.all([this.#sequencer.run(signal), this.#worker.run(signal)]).catch(fail);
+    }
     this.#reading = true;
-    Promise.all([this.#sequencer.run(signal), this.#worker.run(signal), this.#follow(signal)]).catch(
-      (error: unknown) => {
-        if (!signal.aborted) this.#sink.lost(error);
-      },
-    );
+    this.#follow(signal).catch(fail);
   }
 
   listen(topics: readonly Topic[]): Promise<void> {

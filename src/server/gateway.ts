@@ -43,7 +43,7 @@ export async function createGateway(target?: Target, options: GatewayOptions = {
 export async function startGateway(
   target: Target,
   settings: ServerSettings,
-  options: HostOptions,
+  options: HostOptions & { readonly isGuest?: boolean },
 ): Promise<Gateway> {
   const { authorize, onStatus, onError = (error) => console.error("pgherald:", error) } = options;
   const basePath = normalBasePath(options.basePath);
@@ -54,7 +54,7 @@ export async function startGateway(
     } catch {}
   };
   const upstream = new FeedUpstream({
-    driver: options.durable ? logDriver(toSqlDriver(target)) : toDriver(target),
+    driver: options.durable ? logDriver(toSqlDriver(target), options.isGuest) : toDriver(target),
     settings,
     feedOptions: options,
     verifyToken: async (token) => (authorize ? authorize(token) : verifyJwt(token, settings)),

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { expect, onTestFinished, test } from "vitest";
+import { checkSessions } from "../../src/cli/explain/sessions.ts";
 import { BRIDGE_SECRET, HOSTS, signClaims, startSystem } from "../system/system.ts";
 import { installedDatabase, run } from "./run.ts";
 
@@ -40,6 +41,8 @@ test("it names the first thing that is wrong with a channel's name", async () =>
     ["Order.7", 0, /^source: No watch or query.*Did you mean orders.\{total\}\?/],
     [" orders.7 ", 1, /^mode: .*which nobody reads.*--durable/],
   ];
+  expect((await db.query("select problems::text from herald.watches"))[0].problems).toContain("No index");
+  expect((await explain(["orders.7"], { db })).stdout).not.toContain("No index");
   for (const [channel, code, first] of cases)
     expect(await explain([channel], { db })).toMatchObject({ code, first: expect.stringMatching(first) });
 });
@@ -61,6 +64,9 @@ test("it says which grant or rule decides, gives the rule's own error, and keeps
       code,
       said: { [check]: expect.stringMatching(words) },
     });
+  expect((await explain(["user.team.undefined", "--sub", "42"], { db, env })).stdout).toContain(
+    "Put a value of the right type",
+  );
   expect(await db.query("select from asked")).toEqual([]);
 });
 
@@ -91,6 +97,15 @@ test.each(HOSTS)("with --edge it adds the user's sessions and refusals, on the %
   });
   expect((await ask("internal")).first).toMatch(/^forwarding: .*does not forward it/);
   expect((await ask("refunds")).first).toMatch(/^mode: .*sends through NOTIFY, but .* reads the log/);
+  expect((await ask("refund")).first).toMatch(/^source: .*Did you mean refunds/);
+  const expired = await signClaims({ sub: "8" }, -600);
+  expect((await ask("user.team.7", "--token", expired)).first).toMatch(
+    /^token: The token expired 10 min ago/,
+  );
+  await db.query("insert into members values ('42', 8)");
+  expect((await ask("user.team.8", "--sub", "42")).said.access).toMatch(
+    /allows user 42. But the gateway refused/,
+  );
   const foreign = await signClaims({ sub: "9" }, 3600, "x".repeat(32));
   const refused = await ask("user.team.7", "--token", foreign);
   expect(refused.first).toMatch(/^token: The gateway does not take the token: .*signature/);
@@ -107,6 +122,20 @@ test.each(HOSTS)("with --edge it adds the user's sessions and refusals, on the %
     sessionCount: 0,
     refusals: [{ sub: "42", channel: "user.team.8" }],
     unanswered: 0,
+  });
+});
+
+test("the refusal of the channel in question is listed, however many others came after it", () => {
+  const refusals = Array.from({ length: 20 }, (_, n) => ({
+    at: 0,
+    count: 1,
+    channel: `team.${n}`,
+    cause: "No.",
+  }));
+  const findings = checkSessions("team.19", "42", { sessions: [], sessionCount: 0, refusals });
+  expect(findings[1]).toMatchObject({
+    status: "warn",
+    message: expect.stringMatching(/^team.19 was refused/),
   });
 });
 

@@ -5,11 +5,11 @@ import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { chromiumPath, launchBrowser } from "../../dev/browser.ts";
-import { consume } from "../../src/index.ts";
+import { connect, consume } from "../../src/index.ts";
 import { joinRoom } from "../../src/room.ts";
 import { freshDatabase } from "../support/database.ts";
 import { BRIDGE_SECRET, faultProxy, signClaims, startSystem } from "../system/system.ts";
-import { installedDatabase, start } from "./run.ts";
+import { installedDatabase, run, start } from "./run.ts";
 
 const MARKUP = "<img src=x onerror=alert(1)>";
 
@@ -143,6 +143,38 @@ describe.skipIf(!chromiumPath)("the page", () => {
     await page.shows("Messages", "hello");
     proxy.cut();
     await page.shows("Messages", /gap: reconnect.*hello/s);
+  });
+
+  test("with no reader it shows live rows, still says that there is none, and makes way for one", async () => {
+    const db = await installedDatabase();
+    await db.query(`create table notes (id int primary key);
+      select herald.watch('notes', rows => true), herald.watch_query('total', 'select count(*) from notes')`);
+    const leaders = async () =>
+      (
+        await db.query(
+          "select herald.leader_pid('sequencer') as log, herald.leader_pid('queries') as queries",
+        )
+      )[0];
+    const { link } = await startInspector(db);
+    const page = await open(link);
+    await page.enter("Channel", "total");
+    await page.shows("Rows", /count\s+0/);
+    await db.query("insert into notes values (1)");
+    await page.shows("Rows", /count\s+1/);
+    await page.enter("Channel", "notes");
+    await page.shows("Rows", /id\s+1/);
+    await db.query("alter table notes add body text default 'migrated'");
+    await page.shows("Rows", "migrated");
+    expect((await run(["explain", "notes"], { db })).stdout).toContain("which nobody reads");
+    expect((await leaders()).log).toBeNull();
+
+    const reader = await connect(db.url, { durable: true });
+    onTestFinished(() => reader.close());
+    await expect.poll(leaders).toSatisfy(({ log, queries }) => log !== null && log === queries);
+    await reader.close();
+    await expect.poll(leaders).toEqual({ log: null, queries: expect.any(Number) });
+    await db.query("insert into notes values (2, 'alone again')");
+    await page.shows("Rows", "alone again");
   });
 
   test("it finds one of 500 watches on a phone in the dark, and does not become a reader of the log", async () => {

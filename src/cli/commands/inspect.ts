@@ -17,7 +17,7 @@ export function addInspect(program: Command): void {
     .summary("watch channels, costs, groups and users in a browser")
     .description(
       "Serve a page that shows the watches and queries, any channel live, the log, the groups and the rooms, and print " +
-        "its address. It only reads, and only this machine can reach it.",
+        "its address. It changes none of your data, and only this machine can reach it.",
     )
     .option("--port <port>", "the port to listen on (default: a free one)", wholeNumber(0, 65_535))
     .addOption(

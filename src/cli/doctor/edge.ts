@@ -127,7 +127,7 @@ function explain(error: unknown): Finding {
   const fix =
     error instanceof Failure
       ? "Fix the Worker's settings and bindings. Its log says more: run `wrangler tail`, or see `wrangler dev`."
-      : "Check the URL, and that the Worker is deployed, or that `pgherald dev` or your gateway is running.";
+      : "Check the URL, and that the Worker is deployed, or that `pgherald dev` or your gateway is running. A proxy in front of it must pass on /health, /stats and /stats/sessions.";
   return { check: "edge", ...fault, fix };
 }
 

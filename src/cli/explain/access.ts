@@ -22,6 +22,9 @@ interface MatchingRule {
 
 const check = "access";
 
+export const ASK_AS_GATEWAY =
+  "A rule runs as the role of the gateway or bridge, which may lack a right. Their log has the error, and so does explain with their database URL as --url.";
+
 /** `sessionGrants` are those that the gateway has given to a session of the user. Throws for a bad `channels` claim. */
 export async function rightsOf(
   { publicChannels, grantTemplates }: AccessSettings,
@@ -72,10 +75,12 @@ interface AccessQuestion {
   readonly settings: AccessSettings;
   /** Whether the settings are the gateway's own, and not those of this machine. */
   readonly isFromGateway: boolean;
+  /** Whether the gateway has lately forbidden the channel to this user. */
+  readonly wasForbidden: boolean;
 }
 
 export async function checkAccess(question: AccessQuestion): Promise<Finding> {
-  const { query, topic, user, rights, settings, isFromGateway } = question;
+  const { query, topic, user, rights, settings, isFromGateway, wasForbidden } = question;
   if (topic === RECHECK_CHANNEL)
     return { check, status: "fail", message: "This channel is pgherald's own.", fix: "Use another name." };
   const right = rights.find(({ topics }) => allows(topics, topic));
@@ -104,17 +109,21 @@ export async function checkAccess(question: AccessQuestion): Promise<Finding> {
   }
   const name = nameOf(user);
   const yes = answers.find(({ allowed }) => allowed)?.rule;
-  if (yes)
-    return { check, status: "ok", message: `The rule ${yes.function} for ${yes.template} allows ${name}.` };
+  if (yes) {
+    const message = `Asked as ${yes.role}, the rule ${yes.function} for ${yes.template} allows ${name}.`;
+    if (!wasForbidden) return { check, status: "ok", message };
+    const differs = `${message} But the gateway refused them when they last tried.`;
+    return { check, status: "warn", message: differs, fix: ASK_AS_GATEWAY };
+  }
   const broken = answers.find(({ problem }) => problem);
   if (broken) {
     const message = `Asked as ${broken.rule.role}, ${broken.problem}`;
-    return {
-      check,
-      status: "fail",
-      message,
-      fix: `Mend ${broken.rule.function}. Until then it allows nobody.`,
-    };
+    // Postgres ends its complaint about a cast with the value.
+    const unfit = channel.split(".").find((part) => broken.problem?.endsWith(`: "${part}"`));
+    const fix = unfit
+      ? `The rule cannot take "${unfit}". Put a value of the right type into the channel's name.`
+      : `Mend ${broken.rule.function}, or give ${broken.rule.role} the rights that it needs.`;
+    return { check, status: "fail", message, fix };
   }
   const more = user.isNameOnly
     ? " Only sub was given, so if the real token has more, pass its claims or the token."

@@ -13,12 +13,12 @@ import { readGateway } from "../edge/gateway-report.ts";
 import { UsageError } from "../failure.ts";
 import { findSetting, isLoopback } from "../input/settings.ts";
 import type { Explanation, GatewayReport, UserGrant } from "../inspector/reports.ts";
-import { checkAccess, type Right, rightsOf } from "./access.ts";
+import { ASK_AS_GATEWAY, checkAccess, type Right, rightsOf } from "./access.ts";
 import { checkActivity, readHistory } from "./activity.ts";
 import { checkForwarding, checkMode } from "./delivery.ts";
-import { checkSessions, tryToken } from "./sessions.ts";
+import { checkSessions, isStillForbidden, tryToken } from "./sessions.ts";
 import { type Catalog, checkSource, findSources, noSource } from "./sources.ts";
-import { checkToken, SIGN_TO_MATCH, type User } from "./user.ts";
+import { checkExpiry, checkToken, SIGN_TO_MATCH, type User } from "./user.ts";
 import { checkValues } from "./values.ts";
 
 export interface Surroundings {
@@ -66,12 +66,14 @@ async function reachGateway(edge: URL, sub: string | undefined) {
 /** The gateway's own verdict on a token goes before ours, since only it has its keys and its hook. */
 async function askGateway(
   edge: URL,
-  { token = "", sub }: User,
+  { token = "", sub, claims }: User,
   topic: Topic,
   access: Finding,
 ): Promise<Finding[]> {
   const failed = await tryToken(edge, token, topic);
   if (failed?.step === "token") {
+    const expired = checkExpiry(claims);
+    if (expired) return [expired];
     const recorded = (await readGateway(edge, sub).catch(() => undefined))?.inspection?.refusals;
     const cause = recorded?.find(
       ({ channel, code }) => channel === undefined && code === failed.error.code,
@@ -90,8 +92,7 @@ async function askGateway(
   }
   if (access.status === "fail") return [taken, access];
   const message = `The gateway did not let the token listen (${failed.error.code}): ${failed.error.message}`;
-  const fix =
-    "If no step above says why, see the log of the gateway and the bridge. Their role may lack a right.";
+  const fix = `If no step above says why, suspect a rule. ${ASK_AS_GATEWAY}`;
   return [taken, access, { check: "client", status: "fail", message, fix }];
 }
 
@@ -119,7 +120,11 @@ async function checkUser(
     };
   }
   const query = database?.query;
-  const access = await checkAccess({ query, topic, user, rights, settings, isFromGateway: !!inspection });
+  const isFromGateway = !!inspection;
+  // A token gets the gateway's verdict of now, which goes before its record.
+  const wasForbidden =
+    isFromGateway && user?.sub !== undefined && !user.token && isStillForbidden(topic, inspection);
+  const access = await checkAccess({ query, topic, user, rights, settings, isFromGateway, wasForbidden });
   const grant = { channels: rights.some(({ topics }) => allows(topics, topic)) ? [topic] : [], claims };
   if (!user?.token) return { findings: [access], grant };
   if (edge && gateway?.connected) {
@@ -143,6 +148,8 @@ export async function explain(
   const log = mayRead ? await readLog(database.query) : undefined;
   const history = mayRead ? await readHistory(database.query, topic) : undefined;
   const isLogged = !!history?.times.length;
+  const fed = gateway?.connected ? gateway : undefined;
+  const forwarding = fed && checkForwarding(topic, sources, fed);
 
   if (database) {
     const isRoom = allows(parseTopicList(gateway?.inspection?.access.rooms ?? []), topic);
@@ -150,13 +157,12 @@ export async function explain(
     else if (isLogged || isRoom) {
       const message = `No watch or query gives it. ${isLogged ? "Your own code publishes to it." : "It is a room."}`;
       findings.push({ check: "source", status: "ok", message });
-    } else findings.push(noSource(database.catalog, topic));
+    } else findings.push(noSource(database.catalog, topic, forwarding?.status === "fail"));
     for (const source of sources) findings.push(...(await checkValues(database.query, source)));
   }
   findings.push(...faults);
-  const fed = gateway?.connected ? gateway : undefined;
   if (fed || !edge) findings.push(...checkMode(topic, sources, fed, log));
-  if (fed) findings.push(checkForwarding(topic, sources, fed));
+  if (forwarding) findings.push(forwarding);
   const { findings: ofUser, grant } = await checkUser(surroundings, topic, user, gateway);
   findings.push(...ofUser);
 

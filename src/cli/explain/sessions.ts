@@ -55,13 +55,22 @@ function describeRefusal({ at, count, channel, cause, unverified }: RecordedRefu
   return `${what} was refused ${count > 1 ? `${count} times, last ` : ""}${ago} ago: ${cause}`;
 }
 
+const hearing =
+  (topic: Topic) =>
+  ({ subscribed }: SessionReport): boolean =>
+    subscribed.some((name) => covers(parseTopic(name), topic));
+
+/** Whether the gateway has forbidden the channel to the user of `inspection`, who has not got past that since. */
+export const isStillForbidden = (topic: Topic, { sessions, refusals }: Inspection): boolean =>
+  !sessions.some(hearing(topic)) &&
+  refusals.some(({ channel, code }) => channel === topicText(topic) && code === "FORBIDDEN");
+
 /** `inspection` is the result of a search for `sub`, or with no `sub` the whole. */
 export function checkSessions(topic: Topic, sub: string | undefined, inspection: Inspection): Finding[] {
   const check = "sessions";
   const { sessions, sessionCount, refusals, unanswered } = inspection;
   const findings: Finding[] = [];
-  const hears = ({ subscribed }: SessionReport): boolean =>
-    subscribed.some((name) => covers(parseTopic(name), topic));
+  const hears = hearing(topic);
   if (sub !== undefined && !sessionCount) {
     const fix =
       "Check that their page connects to this gateway, from an allowed origin, and sends a valid token.";
@@ -79,7 +88,8 @@ export function checkSessions(topic: Topic, sub: string | undefined, inspection:
   }
   const concerns = ({ channel }: RecordedRefusal): boolean =>
     channel === topicText(topic) || (channel === undefined && sub !== undefined);
-  for (const refusal of refusals.filter((one) => sub !== undefined || concerns(one)).slice(0, LISTED)) {
+  const others = sub === undefined ? [] : refusals.filter((one) => !concerns(one));
+  for (const refusal of [...refusals.filter(concerns), ...others].slice(0, LISTED)) {
     // A refusal that the user has since got past is only history.
     const isCurrent = sub !== undefined && concerns(refusal) && !sessions.some(hears);
     const whose = sub === undefined && refusal.sub !== undefined ? `For user ${refusal.sub}, ` : "";

@@ -85,9 +85,13 @@ export function checkSource({ label, template, hasRows, watch, query }: Source):
     !hasRows && "It has no live rows.",
   ];
   const gives = `${capitalized(label)} gives it${watch && template.includes("{") ? `, as ${template}` : ""}.`;
+  // A missing index keeps nothing from a user, so it is left to the doctor.
+  const faults = (watch ? findingsOfWatch(watch) : []).filter(
+    ({ fix }) => !fix?.startsWith("Run: create index"),
+  );
   return [
     { check, status: "ok", message: [gives, ...limits].filter(Boolean).join(" ") },
-    ...(watch ? findingsOfWatch(watch).map((finding) => ({ ...finding, check })) : []),
+    ...faults.map((finding) => ({ ...finding, check })),
   ];
 }
 
@@ -95,7 +99,8 @@ export function checkSource({ label, template, hasRows, watch, query }: Source):
 const stemOf = (name: string): string =>
   /^[\p{L}\p{N}]*/u.exec(name.toLowerCase())?.[0].replace(/s$/, "") ?? "";
 
-export function noSource(catalog: Catalog, topic: Topic): Finding {
+/** A name that is near a template, and that the gateway does not forward either, is taken for a slip. */
+export function noSource(catalog: Catalog, topic: Topic, isHeldBack: boolean): Finding {
   const stem = stemOf(topicText(topic));
   const similar = allSources(catalog)
     .filter(({ template, watch }) =>
@@ -104,7 +109,7 @@ export function noSource(catalog: Catalog, topic: Topic): Finding {
     .map(({ template }) => template);
   return {
     check,
-    status: "warn",
+    status: similar.length && isHeldBack ? "fail" : "warn",
     message: "No watch or query gives this channel, so it has only what your own code sends to it.",
     fix: similar.length
       ? `Did you mean ${[...new Set(similar)].slice(0, 3).join(" or ")}?`

@@ -59,6 +59,13 @@ export const nameOf = ({ sub }: User): string => (sub === undefined ? "this user
 
 const check = "token";
 
+export function checkExpiry(claims: Claims | undefined): Finding | undefined {
+  const pastMs = Date.now() - Number(claims?.exp) * 1000;
+  if (!(pastMs >= 0)) return undefined;
+  const fix = "Give the client a function as its token, so that it fetches a fresh one in time.";
+  return { check, status: "fail", message: `The token expired ${formatDuration(pastMs)} ago.`, fix };
+}
+
 /** Checks a token with the settings of this machine. */
 export async function checkToken(
   token: string,
@@ -71,10 +78,8 @@ export async function checkToken(
     return { check, status: "fail", message: "The token is not a JWT.", fix };
   }
   const leftMs = Number(claims.exp) * 1000 - Date.now();
-  if (leftMs <= 0) {
-    const fix = "Give the client a function as its token, so that it fetches a fresh one in time.";
-    return { check, status: "fail", message: `The token expired ${formatDuration(-leftMs)} ago.`, fix };
-  }
+  const expired = checkExpiry(claims);
+  if (expired) return expired;
   if (Number.isNaN(leftMs))
     return { check, status: "fail", message: "The token has no exp claim.", fix: "Sign it with an expiry." };
   if (!settings.jwtSecret && !settings.jwksUrl) {

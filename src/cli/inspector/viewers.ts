@@ -1,8 +1,9 @@
 // The gateways through which the inspector's page follows a channel. Each runs only while a page uses it.
 import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
-import { createGateway } from "../../server/gateway.ts";
+import { startGateway } from "../../server/gateway.ts";
 import type { Gateway } from "../../server/options.ts";
+import { settingsFromOptions } from "../../server/settings.ts";
 import type { UserGrant } from "./reports.ts";
 
 export class Viewers {
@@ -20,8 +21,9 @@ export class Viewers {
   async upgrade(request: IncomingMessage, stream: Duplex, head: Buffer): Promise<void> {
     this.#sockets++;
     stream.once("close", () => --this.#sockets || this.close());
-    this.#gateway ??= createGateway(this.#target, {
+    this.#gateway ??= startGateway(this.#target, settingsFromOptions({}), {
       durable: this.#durable,
+      isGuest: true,
       lazy: true,
       // The probe sends a notification, and the inspector only reads.
       probe: false,
