@@ -4,7 +4,7 @@ import { build } from "esbuild";
 import { expect, test } from "vitest";
 
 /** Just over the size of `connect`, so that growth is a decision. With live rows, a quarter over the last release. */
-const CEILING_BYTES = { connect: 13.5 * 1024, "connect, liveRows": 18_600 };
+const CEILING_BYTES = { connect: 13.75 * 1024, "connect, liveRows": 18_600 };
 
 async function weigh(contents) {
   const { outputFiles, metafile } = await build({

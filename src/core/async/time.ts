@@ -1,5 +1,5 @@
 // Waiting: backoff, pauses and deadlines.
-import { reasonOf } from "./abort.ts";
+import { onAbort, reasonOf } from "./abort.ts";
 
 /** The longest delay that a timer takes. A longer one would fire at once. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -45,9 +45,8 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
 export function abortable<Result>(work: Promise<Result>, signal: AbortSignal): Promise<Result> {
   return new Promise((resolve, reject) => {
     const abort = (): void => reject(reasonOf(signal));
-    signal.addEventListener("abort", abort);
     if (signal.aborted) abort();
-    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
+    work.then(resolve, reject).finally(onAbort(signal, abort));
   });
 }
 
