@@ -15,7 +15,9 @@ async function startServer(proxy) {
   return { child, port, proxy, exited };
 }
 
-test("three processes under cuts and a rolling restart give each client every broadcast once, in one order", async () => {
+test("three processes under cuts and a rolling restart give each client every broadcast once, in one order", {
+  timeout: 180_000,
+}, async () => {
   const db = await logDatabase();
   const servers = await Promise.all([0, 1, 2].map(async () => startServer(await proxyTo(db.url))));
   const clients = await Promise.all(

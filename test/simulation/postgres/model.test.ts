@@ -80,6 +80,9 @@ test("Postgres gives the model's answer to every statement about the log, rows, 
   await administer(db.url, installScript());
   const session = await db.session();
   await session.query(`${SCHEMA}; select herald.maintain()`);
+  // The model's worker leaves its messages to the sequencer, as the real one does whenever the log is locked.
+  await session.query(`create or replace function herald.send_published(count integer) returns void
+    language plpgsql as 'begin notify "herald.wake"; end'`);
   const transcripts: Record<string, Step[]> = JSON.parse((await simulating).stdout);
   const hasQueries = ([first]) => first?.text === EMPTY_UNLOGGED_TABLES;
   const inOrder = Object.entries(transcripts).sort(([, a], [, b]) => hasQueries(a) - hasQueries(b));
