@@ -20,5 +20,8 @@ if (!env.DATABASE_URL) {
   console.log(`The database is ${env.DATABASE_URL}. Ctrl-C deletes it.`);
   // Exiting stops Postgres and removes its files. Nothing is kept, so the server need not close first.
   for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => process.exit());
+  // Ctrl-C reaches Postgres too, and Node hears of the lost connection before it handles the signal.
+  const { error } = console;
+  console.error = (...parts) => void setTimeout(error, 100, ...parts);
 }
 await import(new URL("server.ts", home).href);
