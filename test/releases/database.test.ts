@@ -82,11 +82,13 @@ onEachRelease((release) => {
       await owning.query("select herald.compile_watches()");
       expect(await round(present)).toEqual(before.messages);
       // A problem may be worded better, or fixed by the upgrade, but none may appear. A function that is
-      // compiled again gets a new name.
+      // compiled again gets a new name, and a watch whose triggers are off is left as it is.
       expect(await watches()).toMatchObject(
-        before.watches.map(({ problems, function: _, ...watch }) =>
-          problems.length ? watch : { ...watch, problems },
-        ),
+        before.watches.map(({ problems, function: _, compiled, ...watch }) => ({
+          ...watch,
+          ...(!problems.length && { problems }),
+          ...(compiled !== undefined && { compiled: compiled && watch.enabled }),
+        })),
       );
       await owning.query("select herald.watch('shop.plain', durable => $1)", [durable]);
       expect(await round(present)).toEqual(before.messages);

@@ -15,6 +15,11 @@ export function onEachRelease(suite: (release: Build) => void): void {
 /** The first release has schema 8, one cell and no live rows, so some of its meetings with the present are its own. */
 export const isFirst = ({ name }: Build): boolean => name === RELEASES[0];
 
+export function onEachReleaseWithRows(suite: (release: Build) => void): void {
+  for (const release of releases)
+    if (!isFirst(release)) describe(`against ${release.name}`, () => suite(release));
+}
+
 export const manualPages = ({ dir }: Build): string[] =>
   globSync(["README.md", "docs/*.md"], { cwd: dir }).map((page) => join(dir, page));
 

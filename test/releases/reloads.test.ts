@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { PRESENT } from "../../scripts/releases/release.ts";
 import { record } from "../client/record.ts";
 import { freshDatabase } from "../support/database.ts";
-import { onEachRelease } from "./each-release.ts";
+import { onEachRelease, onEachReleaseWithRows } from "./each-release.ts";
 
 const present = await PRESENT.load("index");
 
@@ -34,10 +34,11 @@ onEachRelease((release) => {
     await expect.poll(() => seen.filter((event) => event === "gap:expired")).toHaveLength(2);
     if (live) await expect.poll(() => live.rows).toEqual(await db.query("select * from t order by id"));
   });
+});
 
-  test("a watch with rows that the release compiled serves and follows them before it is compiled again", async (context) => {
+onEachReleaseWithRows((release) => {
+  test("a watch with rows that the release compiled serves and follows them before it is compiled again", async () => {
     const [db, released] = [await freshDatabase(), await release.load("index")];
-    if (!released.liveRows) context.skip();
     const [installer, owner] = ["installer", "owner"].map((job) => `${db.name}_${job}`);
     const urlOf = (username: string) => Object.assign(new URL(db.url), { username }).href;
     await db.query(`create role ${installer} login password 'herald'; create role ${owner};

@@ -32,8 +32,7 @@ test("the trial fails if an update is followed only to where the row is now", { 
 );
 
 // It takes several seeds to meet a plan in which this matters, so it is left to the long run.
-test.runIf(process.env.SEEDS)(
-  "the trial fails if routes reach through limits and aggregates",
-  { timeout: 600_000 },
-  () => expectCaught(rewritten("scan_equalities", "if is_scan or herald.passes_rows(node)", "if true")),
-);
+if (process.env.SEEDS)
+  test("the trial fails if routes reach through limits and aggregates", { timeout: 600_000 }, () =>
+    expectCaught(rewritten("scan_equalities", "if is_scan or herald.passes_rows(node)", "if true")),
+  );
