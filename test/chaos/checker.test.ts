@@ -124,6 +124,16 @@ describe("after a rewind", () => {
     expect(verdict(words, truth)).toEqual(expected);
   });
 
+  test("a reload is let pass only after it, and excuses no loss", () => {
+    const withReload = (at, before, after) => {
+      const events = [...before.map(seen), { type: "gap", reason: "unreported", at }, ...after.map(seen)];
+      return verdict("", truth, { events });
+    };
+    expect(withReload(9000, ["a1", "a2", "a11"], ["a12"])).toEqual([]);
+    expect(withReload(9000, ["a1", "a2", "a11"], [])).toEqual(["loss at 4"]);
+    expect(withReload(5, ["a1"], ["a2", "a11", "a12"])).toEqual(["gap at 1"]);
+  });
+
   test("a message is not taken back by a rewind that it outlasted", () => {
     const [kept, later] = commits("a3! a11!");
     const twice = (lastEra) => ({ ...truth, orders: [[{ ...kept, lastEra }, later]], rewinds: [10, 20] });

@@ -181,6 +181,7 @@ function* checkEvents(
   history: History,
   committed: Map<string, Committed>,
   fair: FairGaps,
+  firstRewind = Infinity,
 ): Generator<Violation> {
   const arrived = new Set<string>();
   let lastUndone: Committed | undefined;
@@ -188,6 +189,9 @@ function* checkEvents(
   for (const [index, event] of history.events.entries()) {
     if (event.type === "gap") {
       const firmEra = fair.get(event);
+      // A restore in place makes the watched tables again, so they are reloaded once when that is noticed and once when
+      // their watches are compiled. Such a gap excuses nothing.
+      if (firmEra === undefined && event.reason === "unreported" && event.at > firstRewind) continue;
       const isEcho = event.at < era.since + ECHO_MS;
       if (firmEra === undefined && !isEcho) yield { kind: "gap", index, detail: event.reason };
       if (firmEra) arrived.clear();
@@ -247,7 +251,7 @@ export function check(history: History, truth: Truth): Violation[] {
   const binding = history.isGroup ? orders.map((order) => order.filter(({ undone }) => !undone)) : orders;
   return [
     ...binding.flatMap((order) => [...checkOrder(history, order, fair, truth.mode === "notify")]),
-    ...checkEvents(history, committed, fair),
+    ...checkEvents(history, committed, fair, truth.rewinds?.[0]),
     ...checkKeys(history),
   ].sort((a, b) => a.index - b.index);
 }
