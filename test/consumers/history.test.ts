@@ -2,7 +2,6 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { findPostgres } from "../../dev/find-postgres.ts";
 import { startPostgres } from "../../dev/postgres.ts";
 import { startProxy } from "../../dev/proxy.ts";
 import { install } from "../../src/index.ts";
@@ -208,8 +207,8 @@ test("after a standby that lacks the sequencer's commit is promoted, a message k
 
 test("a member that was busy through a restore in place acknowledges nothing of the new history", async () => {
   const db = await logDatabase();
-  const program = (name, args, input) =>
-    execFileSync(join(findPostgres(), name), [...args, db.url], { input });
+  const binDir = await db.value("select setting from pg_config where name = 'BINDIR'");
+  const program = (name, args, input) => execFileSync(join(binDir, name), [...args, db.url], { input });
   const [busy, released] = [Promise.withResolvers(), Promise.withResolvers()];
   const batch = (name, count) => numbers(count).map((number) => `${name} ${number}`);
   const group = await member(db.url, {

@@ -131,6 +131,7 @@ test("only a role with grant_rooms writes members, or learns the channel of sign
   await db.query(`select herald.grant_listen('${role.name}'); grant pg_read_all_data to ${role.name}`);
   expect(await write(asRole, [member("x")])).toBe("FORBIDDEN");
   await expect(asRole.query("select herald.signal_channel()")).rejects.toMatchObject({ code: "42501" });
+  await asRole.query("set row_security = on");
   expect(await asRole.query("select * from herald.room_upkeep")).toEqual([]);
 
   await db.query(`revoke pg_read_all_data from ${role.name}; select herald.grant_rooms('${role.name}')`);

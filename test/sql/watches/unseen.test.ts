@@ -105,7 +105,9 @@ onEachServer((url) => {
       `create table t (id int primary key) partition by range (id); create table leaf partition of t default;
        select herald.watch('t', rows => true)`,
     );
-    await expect(db.query("select herald.mute('leaf')")).rejects.toThrow(/partition of public.t, so mute/);
+    await expect(db.query("select herald.mute('leaf')")).rejects.toThrow(
+      /partition of "?public"?."?t"?, so mute/,
+    );
   });
 
   test("a deferred key's transaction is logged after one that gave the key up while it was open", async () => {
