@@ -23,6 +23,15 @@ const asksForWebSocket = ({ method, headers }: IncomingMessage): boolean =>
 
 function ignore(): void {}
 
+/** An upgrade that no other listener will take would stay open for ever. */
+function refuseIfUnheard(this: Server, _request: IncomingMessage, stream: Duplex): void {
+  if (this.listenerCount("upgrade") > 1) return;
+  stream.on("error", ignore);
+  stream.end("HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n", () =>
+    stream.destroy(),
+  );
+}
+
 function wrapEmit(server: Server): Map<string, TakeUpgrade> {
   const paths = new Map<string, TakeUpgrade>();
   const emit = server.emit as Emit;
@@ -48,6 +57,8 @@ function wrapEmit(server: Server): Map<string, TakeUpgrade> {
     setImmediate(() => server.off("upgrade", ignore));
     return true;
   };
+  // Bun decides only once whether a request is an upgrade, so there the server needs a listener all the time.
+  if (process.versions.bun) server.on("upgrade", refuseIfUnheard);
   takers.set(server, paths);
   return paths;
 }
