@@ -10,13 +10,20 @@ import { readRows } from "./rows.ts";
 export class ClientReads {
   readonly #pool: QuestionRunner;
   readonly #flush: () => Promise<void>;
+  readonly #readStream: () => Promise<void>;
   readonly #ended: AbortSignal;
   readonly #postponements = new Postponements();
 
   /** `ended` aborts with the connection, whose callers then ask the next one. */
-  constructor(pool: QuestionRunner, flush: () => Promise<void>, ended: AbortSignal) {
+  constructor(
+    pool: QuestionRunner,
+    flush: () => Promise<void>,
+    readStream: () => Promise<void>,
+    ended: AbortSignal,
+  ) {
     this.#pool = pool;
     this.#flush = flush;
+    this.#readStream = readStream;
     this.#ended = ended;
   }
 
@@ -54,7 +61,7 @@ export class ClientReads {
       const table = await pool.tableOf(request.channel, { asker, signal });
       return pool.queryFor({ table, asker, signal, length: long ? "long" : "unknown" })(text, params);
     };
-    return readRows({ pages, fences }, this.#flush, request);
+    return readRows({ pages, fences }, this.#flush, request, this.#readStream);
   }
 
   #whileWanted<Result>(

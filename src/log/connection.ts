@@ -86,6 +86,8 @@ class LogConnection implements Connection {
   /** How far the live stream has been delivered. Empty until the first listen. */
   #cursor = "";
   #reading = false;
+  /** A live read that loads have asked for, until it begins. */
+  #nextRead: Promise<void> | undefined;
   #isGuest = false;
   #encoding = "";
   /** Live reads and changes of topics take turns, so each change has one place in the stream. */
@@ -104,7 +106,12 @@ class LogConnection implements Connection {
     this.#signals = signals;
     this.#sink = sink;
     this.#sequencer = new Sequencer(session);
-    this.#reads = new ClientReads(questions, () => this.#sequencer.flush(), signal);
+    this.#reads = new ClientReads(
+      questions,
+      () => this.#sequencer.flush(),
+      () => this.#readStream(),
+      signal,
+    );
   }
 
   async start(isGuest: boolean): Promise<void> {
@@ -243,6 +250,15 @@ class LogConnection implements Connection {
       await this.#grown.wait(IDLE_READ_MS, signal);
       while (!signal.aborted && (await this.#turns.run(() => this.#deliverPage())));
     }
+  }
+
+  /** Reads one live page, beginning after this call. Callers that wait together share it. */
+  #readStream(): Promise<void> {
+    this.#nextRead ??= this.#turns.run(async () => {
+      this.#nextRead = undefined;
+      if (await this.#deliverPage()) this.#grown.wake();
+    });
+    return this.#nextRead;
   }
 
   /** Resolves true if the log holds more. */

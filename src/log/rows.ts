@@ -1,4 +1,5 @@
 // Reads the rows of a channel from Postgres, a page at a time, and holds a load to the limits on a channel.
+import { parseCursor } from "../core/cursor.ts";
 import type { RowsDescription, RowsPage, RowsRequest } from "../core/driver.ts";
 import { type ErrorCode, HeraldError, messageOf } from "../core/errors.ts";
 import type { Query } from "../drivers/sql-driver.ts";
@@ -42,11 +43,13 @@ const lostPlace = (cause?: unknown): HeraldError =>
 /**
  * `pages` runs the statement that reads the table, and `fences` those whose cost is small and fixed.
  * `flush` runs on the reader's own session, and resolves once all that has been committed is in the log.
+ * `readStream` resolves once the reader's live stream has had its cursor judged by the log as it is now.
  */
 export async function readRows(
   { pages, fences }: Readonly<Record<"pages" | "fences", Query>>,
   flush: () => Promise<void>,
   { channel, after, txid }: RowsRequest,
+  readStream?: () => Promise<void>,
 ): Promise<RowsPage> {
   if (txid !== undefined) {
     if (!(await hasEnded(fences, txid, channel))) return { rows: "[]" };
@@ -73,7 +76,13 @@ export async function readRows(
     );
   }
   await flush();
-  const { fence, epoch, isIntact } = await readFence(fences, channel, fenceBefore);
+  let fenced = await readFence(fences, channel, fenceBefore);
+  // A fence that names no message cannot show a copy that its stream is of another history, so the stream must find out.
+  if (read.next === null && readStream && !parseCursor(fenced.fence)?.check) {
+    await readStream();
+    fenced = await readFence(fences, channel, fenceBefore);
+  }
+  const { fence, epoch, isIntact } = fenced;
   // What this page or an earlier one saw may have been taken back, and no stream that is behind would notice.
   if (epoch !== read.epoch) throw new HeraldError("CONNECTION_FAILED", "The log was replaced during a load.");
   // An earlier fence may name no message, or one that is pruned, and then only the epoch shows a restore.
@@ -90,8 +99,10 @@ async function readFence(query: Query, channel: string, earlier: string | null =
   return row as FenceRow;
 }
 
-/** The transaction may have altered the channel's table, so its shape is compared too. */
-/** A live query's rows follow a moment after the transaction, so on its channel this waits for them too. */
+/**
+ * The transaction may have altered the channel's table, so its shape is compared too. A live query's rows follow a moment
+ * after the transaction, so on its channel this also waits for them.
+ */
 async function hasEnded(query: Query, txid: string, channel: string): Promise<boolean> {
   const [row] = await query<{ ended: boolean }>(
     `select pg_visible_in_snapshot($1::text::xid8, pg_current_snapshot())

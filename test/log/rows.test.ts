@@ -21,3 +21,18 @@ test("a refusal to load counts only while the reader's own session is alive", as
   await expect(load(async () => {})).rejects.toMatchObject({ code: "UNSUPPORTED" });
   await expect(load(() => Promise.reject(lost))).rejects.toBe(lost);
 });
+
+test("a fence that names no message waits for the live stream to be read, and is then taken again", async () => {
+  const steps = [];
+  const pages = async () => [{ page: "[]", row_count: 0, bytes: 2, next: null, epoch: "1" }];
+  const load = (fence) => {
+    const fences = async () => steps.push("fence") && [{ fence, isIntact: true, epoch: "1" }];
+    const readStream = async () => void steps.push("stream");
+    return readRows({ pages, fences }, async () => {}, { channel: "items" }, readStream);
+  };
+
+  await load("log.7.stamp");
+  expect(steps.splice(0)).toEqual(["fence"]);
+  await load("log.0");
+  expect(steps).toEqual(["fence", "stream", "fence"]);
+});
