@@ -15,7 +15,7 @@ export type HearSignals = (signals: readonly Signal[]) => void;
  * Transactions that notify commit one at a time. This pause after each statement bounds how often signals stand in that
  * line, and since they write nothing, they never wait in it for a disk.
  */
-const PAUSE_MS = 10;
+const PAUSE_MS = 25;
 /** A statement that hangs holds up later signals for no longer than this. */
 const SEND_MS = 5_000;
 const ASK_AGAIN_MS = 5_000;
